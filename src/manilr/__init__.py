@@ -1,0 +1,1 @@
+"""Low-rank matrix recovery on manifolds."""

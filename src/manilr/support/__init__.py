@@ -1,0 +1,1 @@
+"""Small helpers that every layer shares. Nothing here is public."""
