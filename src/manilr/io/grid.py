@@ -1,0 +1,162 @@
+"""A file's cells before any meaning is given to them: what every format is read into."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from manilr.io.notation import Notation
+
+_SENTINELS = frozenset({99, 999, 9999, 99999, -9, -99, -200, -999, -9999, -99999})
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows and columns of raw cells.
+
+    Attributes
+    ----------
+    cells : DataFrame
+        Columns are numbered from 0. The index holds the numbers that `locate` takes.
+    names : list of str or None
+        The header.
+    notes : list of str
+        How the file was read, in phrases.
+    locate : callable
+        Says where a row is in the file, for error messages.
+    separator : str or None
+        Set for delimited text alone.
+    bom : bool
+        Whether text written back needs a byte-order mark to open as the original did.
+    index_names : tuple
+        The names of the leading columns that were a DataFrame's index.
+    origin : int
+        The number of the first row, for the program that wrote the file.
+    """
+
+    cells: pd.DataFrame
+    names: list[str] | None
+    notes: list[str]
+    notation: Notation
+    locate: Callable[[int], str] = field(default=lambda row: f"row {row + 1}")
+    separator: str | None = None
+    bom: bool = False
+    index_names: tuple[Any, ...] = ()
+    origin: int = 1
+
+    @property
+    def width(self) -> int:
+        return self.cells.shape[1]
+
+    def name(self, column: int) -> str:
+        """The column's name, or its position if it has none."""
+        return (self.names and self.names[column]) or str(column + 1)
+
+    def list_names(self, columns: Sequence[int]) -> str:
+        """The first few names of `columns`, for a message."""
+        names = [" ".join(self.name(column).split()) for column in columns[:8]]
+        return ", ".join(names) + (f" and {len(columns) - 8} more" if len(columns) > 8 else "")
+
+    def place(self, row: int, column: int) -> str:
+        """Where a cell is, in the terms of the user's editor."""
+        return f"{self.locate(self.cells.index[row])}, column {self.list_names([column])}"
+
+    def find(self, wanted: Sequence[str]) -> list[int]:
+        """The columns that the user chose, by name or else by position from 1."""
+        names = self.names or []
+        found = []
+        for choice in wanted:
+            matches = [i for i, name in enumerate(names) if name == choice] or [
+                i for i, name in enumerate(names) if name.lower() == choice.strip().lower()
+            ]
+            if not matches and choice.isdecimal() and 1 <= int(choice) <= self.width:
+                matches = [int(choice) - 1]
+            if len(matches) != 1:
+                raise ValueError(
+                    f"{'several columns are' if matches else 'no column is'} called {choice!r}. "
+                    f"Give a position, or one of: {self.list_names(range(self.width))}."
+                )
+            found += matches
+        return found
+
+    def numbers(self, column: int) -> np.ndarray:
+        """A column that must hold numbers, with NaN where one is missing."""
+        return self.checked(column, *self.notation.numbers(self.cells[column]))
+
+    def checked(self, column: int, values: np.ndarray, words: np.ndarray) -> np.ndarray:
+        """Return `values`, unless a word or an infinity is among them."""
+        bad = words | np.isinf(values)
+        if bad.any():
+            row = int(bad.argmax())
+            cell = str(self.cells[column].iloc[row])
+            mark = "," if self.notation.decimal == "." else "."
+            remedy = (
+                f"If {mark!r} marks decimals, pass --decimal {mark}"
+                if Notation(mark).number(cell) is not None and words[row]
+                else f"If it means missing, pass --missing {cell[:40]!r}"
+            )
+            raise ValueError(
+                f"{self.place(row, column)}: {cell[:40]!r} is not a finite number. {remedy}; "
+                "if the column is not data, name it in --exclude."
+            )
+        return values
+
+
+def tidy(grid: Grid) -> Grid:
+    """Drop the blank rows, and the unnamed empty columns at the sides, of text or a sheet."""
+    cells, names = grid.cells, grid.names
+    blank = np.ones(len(cells), bool)
+    for column in cells:
+        if blank.any():
+            blank[blank] = is_empty(cells[column][blank])
+
+    def is_margin(column: int) -> bool:
+        return not (names and names[column]) and bool(is_empty(cells[column]).all())
+
+    if blank.all():
+        raise ValueError("there are no rows of data.")
+    first, last = 0, grid.width - 1
+    while is_margin(last):
+        last -= 1
+    while names and is_margin(first):
+        first += 1
+    if blank.any():
+        if names is None and not any(grid.notation.numbers(cells[c])[1].any() for c in cells):
+            # In a bare matrix a row is known only by its position, so an inner one must stay.
+            blank[: np.flatnonzero(~blank)[-1]] = False
+        cells = cells[~blank]
+    cells = cells.iloc[:, first : last + 1].set_axis(range(last + 1 - first), axis=1)
+    notes = grid.notes + ([f"{count(blank.sum(), 'blank row')} skipped"] if blank.any() else [])
+    return replace(grid, cells=cells, names=names and names[first : last + 1], notes=notes)
+
+
+def is_empty(column: pd.Series) -> np.ndarray:
+    """Which cells hold nothing at all."""
+    if column.dtype.kind in "iufbmM":
+        return column.isna().to_numpy()
+    return (column.isna() | column.isin(["", " "])).to_numpy()
+
+
+def count(number: int, noun: str) -> str:
+    """A number with its noun, such as "1,024 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def warn_of_markers(values: np.ndarray, source: str) -> None:
+    """Warn if an extreme is a customary code for missing, far from every other value."""
+    for extreme in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
+        if float(extreme) in _SENTINELS:
+            marked = values == extreme
+            rest = values[~marked & ~np.isnan(values)]
+            if marked.sum() < 2 or rest.size < 2:
+                continue
+            gap = np.abs(rest - extreme).min()
+            if gap > 2 * np.ptp(rest) or (extreme < 0 and gap > -0.9 * extreme > 50):
+                warnings.warn(
+                    f"{source}: {extreme:g} occurs {marked.sum():,} times, far from all other "
+                    f"values. If it means missing, pass --missing {extreme:g}.",
+                    stacklevel=3,
+                )

@@ -1,0 +1,82 @@
+"""Ids, which are kept exactly: integers where that loses nothing, and text otherwise."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from manilr.io.grid import Grid
+
+INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_ID_WORDS = frozenset({"id", "uid", "uuid", "key", "zip", "zipcode", "postcode", "isbn", "sku"})
+_ID_NAMES = frozenset(
+    {"", "index", "idx", "row", "rowid", "userid", "itemid", "user", "item", "name", "no", "#"}
+    | {"unnamed 0", "date", "datetime", "timestamp"}
+)
+
+
+def words_of(name: str) -> list[str]:
+    """Split a column name such as "userId" or "Book-Rating" into lower-case words."""
+    return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a column of this name labels its rows, even if it holds numbers."""
+    words = words_of(name)
+    return " ".join(words) in _ID_NAMES or bool(_ID_WORDS & {words[0], words[-1]})
+
+
+def read_ids(grid: Grid, column: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """The ids in some `rows` of a column, none of which may be empty."""
+    cells = grid.cells[column].iloc[rows]
+    if cells.dtype.kind in "iu" and not cells.hasnans:
+        values = cells.to_numpy()
+        return values if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
+    codes, distinct = pd.factorize(cells)
+    ids = exact_ids(distinct.tolist())
+    empty = np.append(ids == "" if ids.dtype == object else np.zeros(len(ids), bool), True)[codes]
+    if empty.any():
+        row = np.arange(len(grid.cells))[rows][empty.argmax()]
+        raise ValueError(f"{grid.place(row, column)}: the id is empty.")
+    return ids[codes]
+
+
+def exact_ids(labels: Iterable[Any]) -> np.ndarray:
+    """Integers if every label is an integer in its plain spelling, and text otherwise."""
+    texts = [_spell(label) for label in labels]
+    if all(map(INTEGER.fullmatch, texts)):
+        integers = [int(text) for text in texts]
+        for dtype in (np.int64, np.uint64):
+            limits = np.iinfo(dtype)
+            if limits.min <= min(integers, default=0) and max(integers, default=0) <= limits.max:
+                return np.array(integers, dtype)
+    return np.array(texts, dtype=object)
+
+
+def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> np.ndarray:
+    """Give each of `ids` the type of the `known` id that is spelled the same.
+
+    A file with the ids 42 and 007 is read as text, and one with 42 alone as integers. Pass ids
+    from a second file, or from the command line, through this before asking a model about them.
+
+    Examples
+    --------
+    >>> match_ids([42, 7], known=["42", "007"]).tolist()
+    ['42', 7]
+    """
+    by_spelling = {_spell(label): label for label in pd.Series(known, dtype=object).unique()}
+    codes, distinct = pd.factorize(pd.Series(ids, dtype=object), use_na_sentinel=False)
+    matched = [by_spelling.get(_spell(label), label) for label in distinct]
+    if any(isinstance(label, str) for label in matched):
+        return np.array(matched, dtype=object)[codes]
+    return exact_ids(matched)[codes]
+
+
+def _spell(label: Any) -> str:
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))  # Workbooks and matrices hold whole numbers as floats.
+    return (
+        label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
+    ).strip()

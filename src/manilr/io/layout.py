@@ -1,0 +1,131 @@
+"""Telling one rating a row (long) from users by items (wide), and which column is which."""
+
+import numpy as np
+
+from manilr.io.grid import Grid, is_empty
+from manilr.io.ids import words_of
+from manilr.io.options import ReadOptions
+
+_ROLES = {
+    "user": "user customer reviewer member visitor viewer client person account reader uid u row",
+    "item": "item movie product book film song track artist anime game joke business article "
+    "recipe asin isbn sku iid i col column title",
+    "rating": "rating score stars star rate overall value grade vote preference count plays r",
+}
+_TIMES = frozenset({"time", "timestamp", "date", "datetime", "ts"})
+_ROWS_JUDGED = 5000
+_MOST_LONG_COLUMNS = 8
+
+
+def find_roles(grid: Grid, options: ReadOptions) -> list[int] | None:
+    """The user, item and rating columns, or None if the grid is users by items."""
+    if options.layout == "wide":
+        return None
+    if options.columns:
+        chosen = grid.find(options.columns)
+        if len(set(chosen)) != 3 or len(chosen) != 3:
+            raise ValueError(
+                "--columns takes three different columns: user, item and rating. "
+                "To choose among the items of a users-by-items table, add --layout wide."
+            )
+        return chosen
+    excluded = grid.find(options.exclude)
+    columns = [column for column in range(grid.width) if column not in excluded]
+    names = {column: words_of(grid.names[column]) for column in columns} if grid.names else {}
+    named = [_named(role, names) for role in _ROLES]
+    if names:
+        columns = [c for c in columns if names[c] not in ([], ["unnamed", "0"], ["index"])]
+        columns = [c for c in columns if not _TIMES.intersection(names[c])]
+    known = [column for column in named if column is not None]
+    others = [column for column in columns if column not in known]
+    long = options.layout == "long" or len(known) >= 2
+    if len(known) + len(others) < 3:
+        if long or (grid.width == 2 and not names):
+            raise ValueError(
+                "ratings need three columns (user, item, rating), and the file has "
+                f"{grid.list_names(range(grid.width))}. For users by items, pass --layout wide."
+            )
+        return None
+    roles = [others.pop(0) if column is None else column for column in named]
+    if long and others and 2 <= len(known) < 3:
+        raise _unclear_columns(grid)
+    if long or _is_long(grid, roles, others):
+        return roles
+    return None
+
+
+def _named(role: str, names: dict[int, list[str]]) -> int | None:
+    """The one column whose name says that it plays `role`."""
+    if role == "rating":
+        spellings = [[word, plural] for word in _ROLES[role].split() for plural in ("", "s")]
+    else:
+        spellings = [[word, end] for end in ("id", "", "name") for word in _ROLES[role].split()]
+    for spelling in spellings:
+        found = [column for column, words in names.items() if "".join(words) == "".join(spelling)]
+        if len(found) > 1:
+            raise ValueError(
+                f"several columns could be the {role}. Pass --columns USER,ITEM,RATING."
+            )
+        if found:
+            return found[0]
+    rated = [column for column, words in names.items() if "rating" in words]
+    return rated[0] if role == "rating" and len(rated) == 1 else None
+
+
+def _is_long(grid: Grid, roles: list[int], others: list[int]) -> bool:
+    """Judge by the cells: ids are never missing or fractional, and lie off the ratings' scale."""
+    step = len(grid.cells) // _ROWS_JUDGED + 1
+    cells = grid.cells.iloc[::step]
+    parsed = [grid.notation.numbers(cells[column]) for column in roles]
+    (users, _), (items, _), (ratings, _) = parsed
+    text_users, text_items, text_ratings = (words.mean() > 0.5 for _, words in parsed)
+    if text_ratings:
+        raise _unclear_columns(grid)
+    if not text_items and len(others) + 3 > _MOST_LONG_COLUMNS:
+        return False
+    for column, (values, words) in zip(roles[:2], parsed, strict=False):
+        fractional = not words.any() and np.any(values[np.isfinite(values)] % 1)
+        if not text_items and (fractional or is_empty(cells[column]).mean() > 0.02):
+            return False
+    if not text_items and np.isnan(items).mean() > 0.02:
+        return False
+
+    scale = ratings[np.isfinite(ratings)]
+    top = np.abs(scale).max(initial=0)
+    repeats = cells[roles[0]].duplicated().any()
+    pairs_differ = cells.duplicated(roles[:2]).mean() < 0.2
+    off_scale = np.fmax.reduce(items) > 1.5 * top or np.any(scale % 1)
+    many_users = np.fmax.reduce(users) > 1.5 * top
+    if text_items or (repeats and text_users):
+        likely = True
+    else:
+        likely = pairs_differ and (off_scale or (repeats and many_users))
+    if likely:
+        _check_rating_column(grid, roles, others, scale)
+        return True
+    if grid.names and roles[0] > 0:
+        return False  # Rows under an unnamed index
+    if len(others) > 1 or (grid.names and not repeats and roles[0] == 0 and text_users):
+        return False
+    raise ValueError(
+        "this could be one rating a row (user, item, rating) or a table of users by items. "
+        "Pass --layout long or --layout wide."
+    )
+
+
+def _check_rating_column(
+    grid: Grid, roles: list[int], others: list[int], ratings: np.ndarray
+) -> None:
+    """Refuse to go by position where the third column looks like a time or an id."""
+    if ratings.size and np.median(ratings) > 1e6:
+        raise _unclear_columns(grid)
+    numbered = grid.cells[roles[0]].iloc[:50].astype(str).tolist()
+    if others and len(numbered) > 5 and numbered == [str(n) for n in range(len(numbered))]:
+        raise _unclear_columns(grid)
+
+
+def _unclear_columns(grid: Grid) -> ValueError:
+    return ValueError(
+        f"it is unclear which of the columns {grid.list_names(range(grid.width))} are the user, "
+        "item and rating. Pass --columns USER,ITEM,RATING, by name or position."
+    )

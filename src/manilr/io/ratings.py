@@ -1,0 +1,153 @@
+"""Reading ratings, in any layout, as three columns: user, item and rating."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from manilr.io.arrays import SparseGrid
+from manilr.io.formats import naming, read_grid
+from manilr.io.grid import Grid, count, warn_of_markers
+from manilr.io.ids import exact_ids, is_id_name, read_ids
+from manilr.io.layout import find_roles
+from manilr.io.notation import Notation
+from manilr.io.options import ReadOptions
+from manilr.support.atomic import PathLike
+
+_Entries = tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """Ratings from a file.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The columns user, item and rating (finite float64), in file order; a wide table is read
+        row by row. A column of ids holds integers if all are plain integers, and text otherwise.
+        Repeated pairs are all kept.
+    description : str
+        One line on how the file was read.
+    """
+
+    frame: pd.DataFrame
+    description: str
+
+
+def read_ratings(path: PathLike, options: ReadOptions | None = None) -> Ratings:
+    """Read one rating a row, a table of users by items, or a sparse matrix.
+
+    Raises
+    ------
+    ValueError
+        If the contents are malformed or ambiguous; the message gives the place or the option.
+    """
+    options = options or ReadOptions()
+
+    def find_ids(first_rows: Grid) -> list[int]:
+        try:
+            return (find_roles(first_rows, options) or [0])[:2]
+        except ValueError:  # The whole file may be clearer than its first rows.
+            return list(range(first_rows.width))
+
+    with naming(path):
+        grid = read_grid(path, options, find_ids)
+        if isinstance(grid, SparseGrid):
+            users, items, values, notes = _from_sparse(grid)
+        elif roles := find_roles(grid, options):
+            users, items, values, notes = _from_long(grid, roles)
+        else:
+            users, items, values, notes = _from_wide(grid, options)
+        if not len(values):
+            raise ValueError("there are no ratings: every one is missing.")
+    warn_of_markers(values, str(path))
+    columns = {"user": users, "item": items, "rating": values.astype(np.float64, copy=False)}
+    summary = f"{count(len(values), 'rating')} from {values.min():g} to {values.max():g}"
+    description = f"{path}: {', '.join(grid.notes)}; {', '.join(notes)}; {summary}"
+    return Ratings(pd.DataFrame(columns, copy=False), description)
+
+
+def _from_long(grid: Grid, roles: list[int]) -> _Entries:
+    user, item, rating = roles
+    values = grid.numbers(rating)
+    notes = [f"user, item and rating from columns {grid.list_names(roles)}"]
+    missing = np.isnan(values)
+    rows: np.ndarray | slice = slice(None)
+    if missing.any():
+        rows = np.flatnonzero(~missing)
+        notes.append(f"{count(missing.sum(), 'row')} without a rating skipped")
+    return read_ids(grid, user, rows), read_ids(grid, item, rows), values[rows], notes
+
+
+def _from_sparse(grid: SparseGrid) -> _Entries:
+    values = grid.notation.without_markers(grid.matrix.data.astype(np.float64))
+    rows, cols = (index.astype(np.int64) for index in grid.matrix.coords)
+    if np.isinf(values).any():
+        at = np.isinf(values).argmax()
+        raise ValueError(f"row {rows[at] + 1}, column {cols[at] + 1}: the rating is infinite.")
+    seen = ~np.isnan(values)
+    notes = [f"users by items, numbered from {grid.origin}"]
+    return rows[seen] + grid.origin, cols[seen] + grid.origin, values[seen], notes
+
+
+def _from_wide(grid: Grid, options: ReadOptions) -> _Entries:
+    excluded = grid.find(options.exclude)
+    chosen = grid.find(options.columns) or range(grid.width)
+    columns = [column for column in chosen if column != 0 and column not in excluded]
+    if not columns:
+        raise ValueError("there are no columns of ratings. Is --separator needed?")
+    values = np.column_stack([grid.numbers(column) for column in columns])
+    role = "excluded" if 0 in excluded else _first_column_role(grid, values)
+    notes = ["users by items"]
+    if role == "users":
+        users = read_ids(grid, 0)
+        notes.append(f"users from column {grid.list_names([0])}")
+    else:
+        users = np.arange(len(values)) + grid.origin
+        notes.append(f"users numbered from {grid.origin}")
+    if role == "counts":
+        notes.append("first column skipped as each user's count of ratings")
+    elif role in ("ratings", "unclear") and 0 in chosen:
+        if role == "unclear" and not options.columns:
+            raise ValueError(
+                "the first column is off the scale of the others, and its values repeat, so it is "
+                "neither ratings nor users. Pass --exclude 1, --missing VALUE or --layout long."
+            )
+        columns, values = [0, *columns], np.column_stack([grid.numbers(0), values])
+    if grid.names:
+        if unnamed := [column for column in columns if not grid.names[column]]:
+            raise ValueError(f"column {unnamed[0] + 1} names no item. Name it, or --exclude it.")
+        items = exact_ids(grid.names[column] for column in columns)
+    else:
+        items = np.array(columns) - (role not in ("ratings", "unclear")) + grid.origin
+        notes.append(f"items numbered from {grid.origin}")
+    rows, cols = np.nonzero(~np.isnan(values))
+    return users[rows], items[cols], values[rows, cols], notes
+
+
+def _first_column_role(grid: Grid, others: np.ndarray) -> str:
+    """What a wide table's first column holds: users, ratings, counts, or something unclear."""
+    # A user or a count may well be 99, the marker of a missing rating.
+    first, words = Notation(grid.notation.decimal).numbers(grid.cells[0])
+    named = grid.index_names or (grid.names and is_id_name(grid.names[0]))
+    if named or words.mean() > 0.5:
+        return "users"
+    if np.isnan(first).any() or np.isinf(first).any() or np.any(first % 1):
+        return "ratings"
+    low, high = np.fmin.reduce(others, axis=None), np.fmax.reduce(others, axis=None)
+    distinct = len(np.unique(first)) == len(first)
+    if len(first) > 5 and np.ptp(first):
+        if np.array_equal(first, np.sum(~np.isnan(others), axis=1)):
+            return "counts"
+        for marker in (low, high):
+            if np.array_equal(first, np.sum(others != marker, axis=1)):
+                raise ValueError(
+                    f"the first column counts the cells that are not {marker:g}, which therefore "
+                    f"marks a missing rating. Pass --missing {marker:g}."
+                )
+    counts_up = len(first) > 5 and np.all(np.diff(first) == 1)
+    off_scale = np.fmax.reduce(grid.notation.without_markers(first)) > high + (high - low)
+    if distinct and (off_scale or counts_up):
+        return "users"
+    return "unclear" if off_scale else "ratings"

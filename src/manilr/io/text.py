@@ -1,0 +1,109 @@
+"""Delimited text as records: its encoding, its separator, and the line that each record is on."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from manilr.io.header import SAMPLE_ROWS, filled, usual_width
+from manilr.io.notation import is_number
+
+# A space stands for any run of spaces and tabs.
+SEPARATORS = {"tab": "\t", "'::'": "::", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+# The parsers take one character, so this control character stands in for a longer separator.
+STAND_IN = "\x1f"
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "UTF-32",
+    codecs.BOM_UTF32_BE: "UTF-32",
+    codecs.BOM_UTF16_LE: "UTF-16",
+    codecs.BOM_UTF16_BE: "UTF-16",
+    codecs.BOM_UTF8: "UTF-8-sig",
+}
+_SAMPLE_BYTES = 1 << 17
+
+
+def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """The text in UTF-8 without a byte-order mark, and the encoding that it had."""
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), ""
+    )
+    head = data[:4096]
+    if not encoding and 4 * head.count(0) > len(head):
+        encoding = "UTF-16-LE" if head[1::2].count(0) > head[::2].count(0) else "UTF-16-BE"
+    if encoding or not data.isascii():
+        for attempt in [encoding] if encoding else ["UTF-8", "Windows-1252"]:
+            try:
+                data, encoding = data.decode(attempt).lstrip("\ufeff").encode(), attempt
+                break
+            except LookupError:
+                raise ValueError(f"--encoding {attempt!r} is not a known encoding.") from None
+            except UnicodeError:
+                continue
+        else:
+            raise ValueError(
+                f"this is not {encoding or 'UTF-8 or Windows-1252'} text, nor any other format "
+                "that manilr reads. If it is text, pass --encoding."
+            )
+    if b"\0" in data or re.search(rb"[\x01-\x08]", data[:4096]):
+        raise ValueError("this is neither text nor any other format that manilr reads.")
+    if b"\n" not in data[:_SAMPLE_BYTES] and b"\r" in data[:_SAMPLE_BYTES]:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a"), encoding or "UTF-8"
+
+
+def records(data: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the cells of every record with the number of its first line, from 1."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    elif len(separator.encode()) > 1:
+        longer, separator = separator, STAND_IN
+        lines = (line.replace(longer, STAND_IN) for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error:
+        raise ValueError(f"line {line}: a quote is never closed, or a cell is too long.") from None
+
+
+def sample(data: bytes, separator: str) -> list[tuple[int, list[str]]]:
+    """The first records: enough to recognise the layout, and fewer if they are very long."""
+    rows, size = [], 0
+    for line, row in islice(records(data, separator), SAMPLE_ROWS):
+        rows.append((line, row))
+        size += sum(map(len, row)) + len(row)
+        if size > _SAMPLE_BYTES and len(rows) > 10:
+            break
+    return rows
+
+
+def find_separator(data: bytes) -> str:
+    """The separator that brings out the most numbers, in rows of one length."""
+    scores: dict[str, tuple[int, float]] = {}
+    tables = {}
+    for separator in SEPARATORS.values():
+        try:
+            rows = [row for _, row in sample(data, separator) if filled(row)]
+        except ValueError:  # Under the wrong separator, a long line is one oversized cell.
+            continue
+        width = usual_width(rows)
+        if width > 1:
+            table = tables[separator] = [row for row in rows if len(row) == width]
+            digits = sum(len(cell.strip()) for row in table for cell in row if is_number(cell))
+            scores[separator] = digits, len(table) / len(rows)
+    spaced = scores.pop(" ", None)
+    best = max(scores, key=scores.__getitem__, default=None)
+    if best is None:
+        return " " if spaced else ","
+    if spaced and spaced > scores[best]:
+        # Spaces also occur inside text, so they win only where the rival would split numbers.
+        split = [cell for cell in tables[" "][-1] if best in cell]
+        if not scores[best][0] or (best == "," and split and all(map(is_number, split))):
+            return " "
+    return best
