@@ -1,22 +1,19 @@
 """Reading delimited text: a sample settles the dialect, and pandas' C parser reads the rest."""
 
-import io
 import re
-import warnings
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, replace
-from itertools import islice
+from collections.abc import Callable, Collection
+from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
+from manilr.io.body import ID, NUMBER, TEXT, Body
 from manilr.io.formulas import unguard
 from manilr.io.grid import Grid, is_empty, tidy
 from manilr.io.header import filled, find_start, usual_width
 from manilr.io.ids import INTEGER
 from manilr.io.notation import Notation, find_decimal, is_number
 from manilr.io.options import ReadOptions
-from manilr.io.text import SEPARATORS, STAND_IN, find_separator, records, sample, to_utf8
+from manilr.io.text import SEPARATORS, find_separator, sample, to_utf8
 
 FindIds = Callable[[Grid], Collection[int]]
 
@@ -45,7 +42,7 @@ def read_delimited(data: bytes, options: ReadOptions, find_ids: FindIds | None =
 
     width = len(names) if names else usual_width(rows)
     fewest = max(i for i, name in enumerate(names, 1) if name or i == 1) if names else width
-    text = _Body(data, separator, body[0][0], fewest, width, decimal)
+    text = Body(data, separator, body[0][0], fewest, width, decimal)
     fields = text.check(body)
     label = next((name for name, mark in SEPARATORS.items() if mark == separator), repr(separator))
     notes = [f"{label}-separated text", *notes]
@@ -60,12 +57,12 @@ def read_delimited(data: bytes, options: ReadOptions, find_ids: FindIds | None =
         separator,
         bom=encoding != "UTF-8",
     )
-    kinds = _quick_kinds(grid, find_ids, text) if find_ids else {}
+    kinds = _quick_kinds(grid, find_ids) if find_ids else {}
     cells = text.parse(fields, kinds)
     if b"'" in data:
-        for column in cells.columns[cells.dtypes == np.dtype(object)]:
-            if "'" in "".join(cells[column].to_numpy()):
-                cells[column] = pd.Series([unguard(cell) for cell in cells[column]], dtype=object)
+        for column, texts in cells.items():
+            if texts.dtype.kind == "O" and texts.str.startswith("'").any():
+                cells[column] = texts.map(unguard).astype(texts.dtype)
     return tidy(replace(grid, cells=cells))
 
 
@@ -81,128 +78,15 @@ def _names(header: list[str], rows: list[list[str]]) -> list[str]:
     return names
 
 
-def _quick_kinds(first: Grid, find_ids: FindIds, text: "_Body") -> dict[int, str]:
-    """The dtype kinds that are acceptable for each column that need not be read as text."""
-    trimmed = tidy(first)
-    if trimmed.names != first.names and first.names and not first.names[0]:
-        return {}  # A left margin shifts the positions that `find_ids` gives.
-    ids = find_ids(trimmed)
+def _quick_kinds(first: Grid, find_ids: FindIds) -> dict[int, str]:
+    """How each column can be parsed, to judge by the first rows."""
+    if is_empty(first.cells[0]).all():
+        return {}  # `tidy` may drop this column, and so shift the positions of the ids.
+    ids = find_ids(tidy(first))
     kinds = {}
     for column, cells in first.cells.items():
         if column in ids:
-            if all(map(INTEGER.fullmatch, cells)):
-                kinds[column] = "iu"
-        elif not first.notation.numbers(cells)[1].any():
-            kinds[column] = "iuf"
-    if "iu" in kinds.values() and text.has_padded_integers():
-        return {column: kind for column, kind in kinds.items() if kind != "iu"}
-    return kinds
-
-
-@dataclass(frozen=True)
-class _Body:
-    """The records from `first_line` on, each of which must have `fewest` to `width` cells."""
-
-    data: bytes
-    separator: str
-    first_line: int
-    fewest: int
-    width: int
-    decimal: str
-
-    def _records(self) -> Iterable[tuple[int, list[str]]]:
-        for line, row in records(self.data, self.separator):
-            if line >= self.first_line and (len(row) > 1 or filled(row)):
-                yield line, row
-
-    def locate(self, row: int) -> str:
-        lines = (f"line {line}" for line, _ in islice(self._records(), row, None))
-        return next(lines, f"row {row + 1}")
-
-    def check(self, rows: Iterable[tuple[int, list[str]]]) -> int:
-        """Refuse a ragged row. Return the most cells in a row, counting empty ones at its end."""
-        fields = self.width
-        for line, row in rows:
-            if len(row) != self.width:
-                if filled(row[self.width :]) or (len(row) < self.fewest and filled(row)):
-                    raise ValueError(
-                        f"line {line}: expected {self.width} cells, found {len(row)}. Mend the "
-                        "line, or pass --separator if the columns are split wrongly."
-                    )
-                fields = max(fields, len(row))
-        return fields
-
-    def has_padded_integers(self) -> bool:
-        """Whether a cell may be spelled like 007, +7 or -0, which parsing would lose."""
-        everything = np.frombuffer(self.data, np.uint8)
-        opens_cell = np.zeros(256, bool)
-        opens_cell[list(b'\r\n\t "' + self.separator.encode())] = True
-        block = 1 << 18  # Small enough to stay in the cache
-        if re.match(rb"0[0-9]|\+|-0", self.data):
-            return True
-        for start in range(0, len(everything), block):
-            part = everything[start : start + block + 2]
-            before, here, after = part[:-2], part[1:-1], part[2:]
-            odd = ((here == ord("0")) | (here == ord("+"))) & (after - ord("0") < 10)
-            odd |= (here == ord("-")) & (after == ord("0"))
-            odd &= before - ord("0") >= 10
-            if odd.any() and opens_cell[before[odd]].any():
-                return True
-        return False
-
-    def parse(self, fields: int, kinds: dict[int, str]) -> pd.DataFrame:
-        """Read all records: as text, but for the columns that come out as one of their `kinds`."""
-        data, separator = self.data, self.separator
-        if len(separator.encode()) > 1:
-            data, separator = data.replace(separator.encode(), STAND_IN.encode()), STAND_IN
-        ends = islice(re.finditer(rb"\r\n?|\n", data), self.first_line - 1)
-        offset = max((end.end() for end in ends), default=0)
-        try:
-            cells = self._parse(data, offset, separator, fields, kinds)
-        except pd.errors.ParserError as error:
-            if (needed := self.check(self._records())) > fields:
-                return self.parse(needed, kinds)
-            last = max(line for line, _ in self._records())
-            raise ValueError(f"line {last}: a quote is never closed.") from error
-        kept = {column: kind for column, kind in kinds.items() if cells[column].dtype.kind in kind}
-        if kept != kinds:
-            return self.parse(fields, kept)
-
-        # pandas pads a short row in silence. Counting separators is a quick way to rule that out.
-        if separator == " ":
-            regular = not is_empty(cells[self.width - 1]).any() and fields == self.width
+            kinds[column] = ID if all(map(INTEGER.fullmatch, cells)) else TEXT
         else:
-            view = np.frombuffer(data, np.uint8, offset=offset)
-            parts = np.array_split(view, len(view) // (1 << 18) + 1)
-            found = sum(np.count_nonzero(part == ord(separator)) for part in parts)
-            if b'"' in data:
-                texts = (cells[column].to_numpy() for column in cells if column not in kinds)
-                found -= sum("".join(column).count(separator) for column in texts)
-            regular = found == len(cells) * (fields - 1) and fields == self.width
-        if not regular:
-            self.check(self._records())
-        cells = cells.iloc[:, : self.width]
-        if separator == STAND_IN and b'"' in data:
-            cells = cells.replace(STAND_IN, self.separator, regex=True)
-        return cells
-
-    def _parse(
-        self, data: bytes, offset: int, separator: str, fields: int, kinds: dict[int, str]
-    ) -> pd.DataFrame:
-        stream = io.BytesIO(data)
-        stream.seek(offset)
-        with warnings.catch_warnings():
-            # A column of mixed types is read again as text.
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(
-                stream,
-                sep=r"\s+" if separator == " " else separator,
-                header=None,
-                names=range(fields),
-                index_col=False,
-                dtype={column: object for column in range(fields) if column not in kinds},
-                decimal=self.decimal,
-                keep_default_na=False,
-                na_values={column: ["", "NA"] for column, kind in kinds.items() if "f" in kind},
-                skipinitialspace=True,
-            )
+            kinds[column] = TEXT if first.notation.numbers(cells)[1].any() else NUMBER
+    return kinds

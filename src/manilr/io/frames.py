@@ -68,8 +68,9 @@ def read_parquet(data: bytes, options: ReadOptions) -> Grid:
     """Read a Parquet file. A DataFrame's stored index becomes the leading columns."""
     arrow = require("pyarrow", "files")
     try:
-        # Nullable types keep large integers exact in a column with gaps.
-        frame = pd.read_parquet(io.BytesIO(data), dtype_backend="numpy_nullable")
+        table = require("pyarrow.parquet", "files").ParquetFile(arrow.BufferReader(data)).read()
+        # As floats, the large integers of a column with gaps would be rounded.
+        frame = table.to_pandas(integer_object_nulls=True)
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"the Parquet file is damaged ({error}).") from error
     names = [str(name) for name in frame.columns]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from manilr.io.notation import Notation
 
+_TOTALS = frozenset({"total", "totals", "grand total", "sum"})
 _SENTINELS = frozenset({99, 999, 9999, 99999, -9, -99, -200, -999, -9999, -99999})
 
 
@@ -106,12 +107,12 @@ class Grid:
 
 
 def tidy(grid: Grid) -> Grid:
-    """Drop the blank rows, and the unnamed empty columns at the sides, of text or a sheet."""
+    """Drop blank rows, a row of totals and unnamed empty columns at the sides."""
     cells, names = grid.cells, grid.names
     blank = np.ones(len(cells), bool)
     for column in cells:
         if blank.any():
-            blank[blank] = is_empty(cells[column][blank])
+            blank &= is_empty(cells[column])
 
     def is_margin(column: int) -> bool:
         return not (names and names[column]) and bool(is_empty(cells[column]).all())
@@ -130,13 +131,26 @@ def tidy(grid: Grid) -> Grid:
         cells = cells[~blank]
     cells = cells.iloc[:, first : last + 1].set_axis(range(last + 1 - first), axis=1)
     notes = grid.notes + ([f"{count(blank.sum(), 'blank row')} skipped"] if blank.any() else [])
+    if _ends_in_totals(cells, grid.notation):
+        cells, notes = cells.iloc[:-1], [*notes, "row of totals skipped"]
     return replace(grid, cells=cells, names=names and names[first : last + 1], notes=notes)
+
+
+def _ends_in_totals(cells: pd.DataFrame, notation: Notation) -> bool:
+    """Whether the last row is called a total, and is one."""
+    last = [str(cell).strip(" :").lower() for cell in cells.iloc[-1]]
+    if len(cells) < 3 or _TOTALS.isdisjoint(last):
+        return False
+    columns = (notation.numbers(cells[column])[0] for column in cells)
+    return any(x[-1] and np.isclose(x[-1], np.nansum(x[:-1]), rtol=1e-4) for x in columns)
 
 
 def is_empty(column: pd.Series) -> np.ndarray:
     """Which cells hold nothing at all."""
     if column.dtype.kind in "iufbmM":
         return column.isna().to_numpy()
+    if isinstance(column.dtype, pd.StringDtype):
+        return (column.isna() | (column == "")).to_numpy(bool)
     return (column.isna() | column.isin(["", " "])).to_numpy()
 
 

@@ -44,6 +44,8 @@ def find_start(
         start = next(
             (i for i, row in enumerate(rows) if not _is_title(row, kinds[i], numeric, width)), 0
         )
+        if any(map(filled, rows[:start])):
+            start = next((i for i in range(start, len(rows)) if filled(rows[i])), start)
         body = [row for row in rows[start + 1 :] if len(row) == len(rows[start])]
         found = not numeric or _are_numbered_names(rows[start], body, 0 in numeric)
     found = found if header is None else header
@@ -66,6 +68,7 @@ def _row_of_names(
     for position, row in enumerate(rows[:_MOST_TITLE_ROWS]):
         size = filled(row)
         above = [kinds[position][i] for i in numeric if i < len(row)]
+        set_apart = size < width and not any(map(filled, rows[position + 1 : position + 2]))
         if not size:
             # Text set apart by a blank row is a title, even if it is as full as the header.
             fullest -= best == position - 1
@@ -73,7 +76,7 @@ def _row_of_names(
             if above.count("word") > above.count("number"):
                 if min(size, width) > fullest:
                     best, fullest = position, min(size, width)
-            elif "number" in above and (best is not None or 2 * size > width):
+            elif "number" in above and (best is not None or (2 * size > width and not set_apart)):
                 break
             else:
                 fullest = max(fullest, size)
@@ -94,7 +97,7 @@ def _are_numbered_names(row: Row, body: Sequence[Row], numbers_below_corner: boo
     corner, *names = (cell.strip() for cell in row)
     while names and not names[-1]:
         names.pop()
-    if len(names) < 2 or not body or not all(map(INTEGER.fullmatch, names)):
+    if len(names) < 2 or not body or not all(map(str.isdecimal, names)):
         return False
     distinct = len(set(names)) == len(names)
     steps = {int(b) - int(a) for a, b in pairwise(names)}

@@ -2,14 +2,18 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from manilr.io.grid import Grid
+from manilr.io.grid import Grid, is_empty
+
+Ids: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
+# How pandas and numpy.savetxt spell the integers in a column of floats
+_WHOLE_FLOAT = re.compile(r"(0|[1-9][0-9]{0,14})\.0|[0-9]\.[0-9]{18}e\+(0[0-9]|1[0-4])")
 _ID_WORDS = frozenset({"id", "uid", "uuid", "key", "zip", "zipcode", "postcode", "isbn", "sku"})
 _ID_NAMES = frozenset(
     {"", "index", "idx", "row", "rowid", "userid", "itemid", "user", "item", "name", "no", "#"}
@@ -28,24 +32,36 @@ def is_id_name(name: str) -> bool:
     return " ".join(words) in _ID_NAMES or bool(_ID_WORDS & {words[0], words[-1]})
 
 
-def read_ids(grid: Grid, column: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+def read_ids(grid: Grid, column: int, rows: np.ndarray | slice = slice(None)) -> Ids:
     """The ids in some `rows` of a column, none of which may be empty."""
     cells = grid.cells[column].iloc[rows]
     if cells.dtype.kind in "iu" and not cells.hasnans:
         values = cells.to_numpy()
         return values if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
-    codes, distinct = pd.factorize(cells)
-    ids = exact_ids(distinct.tolist())
-    empty = np.append(ids == "" if ids.dtype == object else np.zeros(len(ids), bool), True)[codes]
+    if isinstance(cells.dtype, pd.StringDtype) and not _may_be_integers(cells.iloc[:1000]):
+        ids, empty = cells.array, is_empty(cells)
+    else:
+        codes, distinct = pd.factorize(cells)
+        labels = exact_ids(distinct.tolist())
+        # The code of a null is -1, which picks the appended entry.
+        empty = np.append(labels.astype(object) == "", True)[codes]
+        ids = labels[codes] if len(labels) else labels
     if empty.any():
         row = np.arange(len(grid.cells))[rows][empty.argmax()]
         raise ValueError(f"{grid.place(row, column)}: the id is empty.")
-    return ids[codes]
+    return ids
+
+
+def _may_be_integers(first: pd.Series) -> bool:
+    return exact_ids(first).dtype != object
 
 
 def exact_ids(labels: Iterable[Any]) -> np.ndarray:
     """Integers if every label is an integer in its plain spelling, and text otherwise."""
     texts = [_spell(label) for label in labels]
+    if all(map(_WHOLE_FLOAT.fullmatch, texts)):
+        wholes = [_spell(float(text)) for text in texts]
+        texts = wholes if all(map(INTEGER.fullmatch, wholes)) else texts
     if all(map(INTEGER.fullmatch, texts)):
         integers = [int(text) for text in texts]
         for dtype in (np.int64, np.uint64):

@@ -49,9 +49,19 @@ def find_roles(grid: Grid, options: ReadOptions) -> list[int] | None:
     roles = [others.pop(0) if column is None else column for column in named]
     if long and others and 2 <= len(known) < 3:
         raise _unclear_columns(grid)
-    if long or _is_long(grid, roles, others):
-        return roles
-    return None
+    numbered = [name.isdecimal() for name in grid.names or ()]
+    if (
+        not long
+        and grid.names
+        and grid.names[0]
+        and numbered == [False] + [True] * (grid.width - 1)
+    ):
+        return None  # A heading for the users, and then item ids
+    if not long and not _is_long(grid, roles, others):
+        return None
+    if others and not known:
+        _check_positions(grid, roles)
+    return roles
 
 
 def _named(role: str, names: dict[int, list[str]]) -> int | None:
@@ -83,25 +93,20 @@ def _is_long(grid: Grid, roles: list[int], others: list[int]) -> bool:
         raise _unclear_columns(grid)
     if not text_items and len(others) + 3 > _MOST_LONG_COLUMNS:
         return False
-    for column, (values, words) in zip(roles[:2], parsed, strict=False):
-        fractional = not words.any() and np.any(values[np.isfinite(values)] % 1)
-        if not text_items and (fractional or is_empty(cells[column]).mean() > 0.02):
-            return False
-    if not text_items and np.isnan(items).mean() > 0.02:
+    if not text_items and any(np.any(ids[np.isfinite(ids)] % 1) for ids in (users, items)):
         return False
 
     scale = ratings[np.isfinite(ratings)]
     top = np.abs(scale).max(initial=0)
+    many_users, many_items = (np.fmax.reduce(ids) > 1.5 * top for ids in (users, items))
+    gaps = max(is_empty(cells[roles[0]]).mean(), np.isnan(items).mean()) > 0.02
     repeats = cells[roles[0]].duplicated().any()
+    if gaps and not text_items and not (many_items and repeats):
+        return False
     pairs_differ = cells.duplicated(roles[:2]).mean() < 0.2
-    off_scale = np.fmax.reduce(items) > 1.5 * top or np.any(scale % 1)
-    many_users = np.fmax.reduce(users) > 1.5 * top
-    if text_items or (repeats and text_users):
-        likely = True
-    else:
-        likely = pairs_differ and (off_scale or (repeats and many_users))
-    if likely:
-        _check_rating_column(grid, roles, others, scale)
+    off_scale = many_items or (repeats and (many_users or np.any(scale % 1)))
+    likely = text_items or (repeats and text_users) or (pairs_differ and off_scale)
+    if likely or (others and repeats and pairs_differ and top > 1e6):
         return True
     if grid.names and roles[0] > 0:
         return False  # Rows under an unnamed index
@@ -113,14 +118,10 @@ def _is_long(grid: Grid, roles: list[int], others: list[int]) -> bool:
     )
 
 
-def _check_rating_column(
-    grid: Grid, roles: list[int], others: list[int], ratings: np.ndarray
-) -> None:
-    """Refuse to go by position where the third column looks like a time or an id."""
-    if ratings.size and np.median(ratings) > 1e6:
-        raise _unclear_columns(grid)
-    numbered = grid.cells[roles[0]].iloc[:50].astype(str).tolist()
-    if others and len(numbered) > 5 and numbered == [str(n) for n in range(len(numbered))]:
+def _check_positions(grid: Grid, roles: list[int]) -> None:
+    """Refuse to go by position if the first column numbers the rows, or the third holds times."""
+    users, ratings = (grid.notation.numbers(grid.cells[roles[i]].iloc[:200])[0] for i in (0, 2))
+    if np.all(ratings > 1e6) or (len(users) > 20 and np.array_equal(users, range(len(users)))):
         raise _unclear_columns(grid)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "."})
 
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"+,-.0123456789"}
 _SPACES = " '\u2019\u00a0\u202f"
 _GROUPED = {
     decimal: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+([{decimal}]\d*)?")
@@ -102,7 +103,7 @@ def find_decimal(cells: Iterable[str], separator: str) -> str:
 
 
 def _parse(text: str, decimal: str) -> float | None:
-    text = text.strip().lower().replace("\u2212", "-")
+    text = text.strip().lower().translate(_FULL_WIDTH).replace("\u2212", "-")
     if _PLAIN[decimal].fullmatch(text):
         return float(text.replace(",", "."))
     if _GROUPED[decimal].fullmatch(text):

@@ -18,7 +18,7 @@ from manilr.io.writing import MATRIX_SUFFIXES, TEXT_SUFFIXES, format_of, write_t
 from manilr.support.atomic import PathLike
 
 # Codes such as 00501, and integers too long for a float
-_CODE = re.compile(r"^(0[0-9]+|[1-9][0-9]{16,})$", re.MULTILINE)
+_CODE = re.compile(r"^(0[0-9]+|[1-9][0-9]{15,})$", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -154,11 +154,9 @@ def _holds_ids(grid: Grid, column: int, seen: np.ndarray) -> bool:
         return False
     if name and is_id_name(name):
         return True
-    if cells.dtype.kind in "iu":
-        return bool(np.abs(seen).max(initial=0) >= 2**53)
     if cells.dtype.kind == "f":
         return False
-    return bool(_CODE.search("\n".join(cell for cell in cells.unique() if isinstance(cell, str))))
+    return bool(_CODE.search("\n".join(map(str, cells.unique()))))
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -1,0 +1,109 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+
+from manilr.io import ReadOptions, match_ids, read_ratings
+
+LONG = pd.DataFrame({"user": [31, 31, 40], "item": [70, 80, 70], "rating": [0, 4.5, 3]})
+
+
+def triples(path, **options):
+    return read_ratings(path, ReadOptions(**options)).frame.to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    "suffix, write",
+    [
+        (".xlsx", lambda path: LONG.to_excel(path, startrow=2, startcol=1)),
+        (".parquet", LONG.to_parquet),
+        (".parquet", LONG.set_index(["user", "item"]).to_parquet),
+        (".npy", lambda path: np.save(path, LONG.to_numpy())),
+        (".npy", lambda path: np.save(path, LONG.to_records(index=False))),
+        (".npz", lambda path: np.savez(path, **LONG[["rating", "item", "user"]])),
+        (".mat", lambda path: scipy.io.savemat(path, LONG.to_dict("list"))),
+        (".txt", lambda path: np.savetxt(path, LONG, header="user item rating")),
+        (".csv", LONG.astype(float).to_csv),
+        (".csv", LONG.pivot(index="user", columns="item", values="rating").to_csv),
+        (".xlsx", LONG.pivot(index="user", columns="item", values="rating").to_excel),
+        (".parquet", LONG.pivot(index="user", columns="item", values="rating").to_parquet),
+    ],
+)
+def test_formats(save, suffix, write):
+    write(path := save(suffix=suffix))
+    pd.testing.assert_frame_equal(read_ratings(path).frame, LONG)
+
+
+def test_sparse_matrix_keeps_stored_zeros_and_repeats(save):
+    matrix = scipy.sparse.coo_array(([0.0, 2, 3], ([0, 5, 5], [1, 2, 2])), shape=(10**6, 10**6))
+    scipy.sparse.save_npz(npz := save(suffix=".npz"), matrix)
+    scipy.io.mmwrite(market := save(suffix=".mtx"), matrix)
+    assert triples(npz) == [[0, 1, 0], [5, 2, 2], [5, 2, 3]]
+    assert triples(market) == [[1, 2, 0], [6, 3, 2], [6, 3, 3]]
+
+
+@pytest.mark.parametrize(
+    "text, expected",
+    [
+        ("name,Up,Jaws\nann,5,\nbo,,0\n", [["ann", "Up", 5], ["bo", "Jaws", 0]]),
+        ("user,7,007\nann,5,\nbo,,0\n", [["ann", "7", 5], ["bo", "007", 0]]),
+        ("Up,Jaws,Big\n5,,\n,,1\n", [[1, "Up", 5], [2, "Big", 1]]),
+        ("5,,\n,,\n,,1\n", [[1, 1, 5], [3, 3, 1]]),
+        ("101,5,,\n102,,,1\n", [[101, 1, 5], [102, 3, 1]]),
+    ],
+)
+def test_wide(save, text, expected):
+    assert triples(save(text)) == expected
+
+
+def test_long_or_wide_needs_the_option(save):
+    path = save("1,2,3\n2,1,5\n")
+    with pytest.raises(ValueError, match="--layout long or --layout wide"):
+        read_ratings(path)
+    assert triples(path, layout="long") == [[1, 2, 3], [2, 1, 5]]
+    assert [row[2] for row in triples(path, layout="wide")] == [1, 2, 3, 2, 1, 5]
+
+
+def test_unclear_columns_need_the_option(save):
+    path = save("user,item,price,liking\na,b,9.5,4\n")
+    with pytest.raises(ValueError, match="--columns"):
+        read_ratings(path)
+    assert triples(path, columns=("USER", "2", "liking")) == [["a", "b", 4]]
+    assert triples(path, exclude="price") == [["a", "b", 4]]
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("user,item,rating\n1,2,3\n,2,3\n", "line 3, column user: the id is empty"),
+        ("11,200,3,881250949\n12,,3,881250949\n11,300,4,881250949\n", "line 2.*id is empty"),
+        ("11,200,881250949,3\n11,300,881250950,4\n", "--columns"),
+        ("user,item\n1,2\n", "three columns"),
+        ("user,item,rating\n1,2,NA\n", "no ratings"),
+    ],
+)
+def test_errors(save, text, message):
+    with pytest.raises(ValueError, match=message):
+        read_ratings(save(text))
+
+
+def test_ids_of_two_files_can_be_matched():
+    assert match_ids([42, 7], known=["42", "007"]).tolist() == ["42", 7]
+    assert match_ids(["42", "007", "42"], known=np.array([42, 7])).tolist() == [42, "007", 42]
+    assert match_ids([str(2**63)], known=np.array([2**63], np.uint64)).tolist() == [2**63]
+
+
+def test_movielens(data_dir):
+    path = data_dir / "ml-100k" / "u.data"
+    np.testing.assert_array_equal(read_ratings(path).frame, np.loadtxt(path)[:, :3])
+
+
+def test_jester(data_dir):
+    path = data_dir / "jester" / "jester-data-1.zip"
+    matrix = pd.read_csv(path, header=None).to_numpy()[:, 1:]
+    frame = read_ratings(path, ReadOptions(missing="99")).frame
+    np.testing.assert_array_equal(frame["rating"], matrix[matrix != 99])
+    np.testing.assert_array_equal(frame[["user", "item"]], np.argwhere(matrix != 99) + 1)
+    with pytest.raises(ValueError, match="--missing 99"):
+        read_ratings(path)
