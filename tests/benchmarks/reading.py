@@ -37,7 +37,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lines", type=int, default=10_000_000)
     parser.add_argument("--ids", choices=SPELLINGS, default="integer")
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=5)
     args = parser.parse_args()
     readers = {"pandas.read_csv": pd.read_csv, "manilr": lambda path: read_ratings(path).frame}
     best = dict.fromkeys(readers, np.inf)

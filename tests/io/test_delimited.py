@@ -161,6 +161,12 @@ def test_a_file_read_in_pieces(save, monkeypatch, odd):
         read_ratings(save(text + "1,2\n"))
 
 
+@pytest.mark.parametrize("line", ["1,2,3", "1,2,3,4,5", '"1",2,3', '"1",2,3,4,5'])
+def test_a_row_is_ragged_in_an_unused_column_too(save, line):
+    with pytest.raises(ValueError, match="line 502: expected 4"):
+        read_ratings(save("user,item,rating,time\n" + "1,2,3,4\n" * 500 + line))
+
+
 def test_doubtful_comma_needs_the_option(save):
     path = save("a\tb\n1,234\t5\n2,500\t6\n")
     with pytest.raises(ValueError, match="--decimal"):

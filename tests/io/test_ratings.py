@@ -79,6 +79,7 @@ def test_unclear_columns_need_the_option(save):
         ("user,item,rating\n1,2,3\n,2,3\n", "line 3, column user: the id is empty"),
         ("11,200,3,881250949\n12,,3,881250949\n11,300,4,881250949\n", "line 2.*id is empty"),
         ("11,200,881250949,3\n11,300,881250950,4\n", "--columns"),
+        ("0,1,2\n11,200,3\n11,300,4\n", "--header or --no-header"),
         ("user,item\n1,2\n", "three columns"),
         ("user,item,rating\n1,2,NA\n", "no ratings"),
     ],

@@ -17,10 +17,12 @@ from manilr.io.text import STAND_IN, records
 
 # How a column may be parsed. A column that is given none of these is read as Python strings.
 ID, NUMBER, TEXT = "integers, if all are spelled plainly", "numbers", "stripped text"
-_DTYPE_KINDS = {ID: "iu", NUMBER: "iuf", TEXT: "O"}
+UNUSED = "zeros, to keep the place of a column that nobody reads"
+_DTYPE_KINDS = {ID: "iu", NUMBER: "iuf", TEXT: "O", UNUSED: "i"}
 
-_PIECE_BYTES = 1 << 21
+_PIECE_BYTES = 1 << 23
 _MOST_THREADS = 8
+_CACHE_BYTES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -97,45 +99,62 @@ class Body:
         mark = self.separator
         if len(mark.encode()) > 1:
             data, mark = data.replace(mark.encode(), STAND_IN.encode()), STAND_IN
+        quoted = b'"' in data
+        # Only where every separator ends a cell does a count of them reveal a ragged row.
+        countable = mark != " " and not quoted
+        skipped = [column for column, kind in kinds.items() if kind == UNUSED and countable]
         cells = pd.read_csv(
             io.BytesIO(data),
             sep=r"\s+" if mark == " " else mark,
             header=None,
+            usecols=sorted(set(range(fields)) - set(skipped)) if skipped else None,
             dtype={column: object for column in range(fields) if column not in kinds} or None,
             decimal=self.decimal,
             keep_default_na=False,
             na_values={column: ["", "NA"] for column, kind in kinds.items() if kind == NUMBER},
-            skipinitialspace=True,
+            skipinitialspace=b" " in data,  # It costs the parser its fastest loop.
             low_memory=False,
         )
-        texts = [column for column in cells if kinds.get(column, TEXT) == TEXT]
-        quoted = b'"' in data
-
         # pandas pads a short row in silence, which leaves its last cell empty.
-        regular = not is_empty(cells[fields - 1]).any()
-        if not regular and mark != " ":
-            inside = sum("".join(cells[c].tolist()).count(mark) for c in texts) if quoted else 0
-            regular = data.count(mark.encode()) - inside == len(cells) * (fields - 1)
+        if countable:
+            found = sum(int(np.count_nonzero(codes == ord(mark))) for codes in _blocks(data))
+            regular = found == len(cells) * (fields - 1)
+        else:
+            regular = not is_empty(cells[fields - 1]).any()
 
-        spaced = b" " in data or (mark != "\t" and b"\t" in data)
-        for column in texts:
-            if quoted and mark != self.separator:
+        spaced = quoted or any(space.encode() in data for space in " \t" if space != mark)
+        for column in range(fields):
+            kind = kinds.get(column)
+            if kind == UNUSED:
+                cells[column] = np.int8(0)
+            if kind in (TEXT, None) and quoted and mark != self.separator:
                 cells[column] = cells[column].str.replace(STAND_IN, self.separator)
-            if spaced and column in kinds:
+            if kind == TEXT and spaced:
                 cells[column] = cells[column].str.strip()
         ids = [column for column, kind in kinds.items() if kind == ID]
-        return cells.iloc[1:], ids if ids and _has_padded_integer(data, mark) else [], regular
+        padded = ids if ids and _has_padded_integer(data, mark) else []
+        return cells.iloc[1:].sort_index(axis=1), padded, regular
+
+
+def _blocks(data: bytes, overlap: int = 0) -> Iterator[np.ndarray]:
+    """The bytes as arrays that are small enough to stay in the processor's cache."""
+    codes = np.frombuffer(data, np.uint8)
+    for start in range(0, len(data), _CACHE_BYTES):
+        yield codes[start : start + _CACHE_BYTES + overlap]
 
 
 def _has_padded_integer(data: bytes, separator: str) -> bool:
     """Whether some cell starts like 007, +7 or -0, a spelling that parsing would lose."""
-    codes = np.frombuffer(data, np.uint8)
-    digit = codes - ord("0") < 10  # Smaller codes wrap around.
-    zero = codes == ord("0")
-    odd = zero[1:-1] & digit[2:]
-    if b"+" in data or b"-" in data:
-        odd |= (codes[1:-1] == ord("+")) | ((codes[1:-1] == ord("-")) & zero[2:])
-    odd &= ~digit[:-2]
-    return bool(
-        odd.any() and np.isin(codes[:-2][odd], list(b'\r\n\t "' + separator.encode())).any()
-    )
+    signs = b"+" in data or b"-" in data
+    opens_cell = np.zeros(256, bool)
+    opens_cell[list(b'\r\n\t "' + separator.encode())] = True
+    for codes in _blocks(data, overlap=2):
+        digit = codes - ord("0") < 10  # Smaller codes wrap around.
+        zero = codes == ord("0")
+        odd = zero[1:-1] & digit[2:]
+        if signs:
+            odd |= (codes[1:-1] == ord("+")) | ((codes[1:-1] == ord("-")) & zero[2:])
+        odd &= ~digit[:-2]
+        if odd.any() and opens_cell[codes[:-2][odd]].any():
+            return True
+    return False

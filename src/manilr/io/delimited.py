@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from manilr.io.body import ID, NUMBER, TEXT, Body
+from manilr.io.body import ID, NUMBER, TEXT, UNUSED, Body
 from manilr.io.formulas import unguard
 from manilr.io.grid import Grid, is_empty, tidy
 from manilr.io.header import filled, find_start, usual_width
@@ -15,14 +15,15 @@ from manilr.io.notation import Notation, find_decimal, is_number
 from manilr.io.options import ReadOptions
 from manilr.io.text import SEPARATORS, find_separator, sample, to_utf8
 
-FindIds = Callable[[Grid], Collection[int]]
+FindIds = Callable[[Grid], tuple[Collection[int], Collection[int]]]
 
 
 def read_delimited(data: bytes, options: ReadOptions, find_ids: FindIds | None = None) -> Grid:
     """Read text into a grid whose cells are as they were typed.
 
-    With `find_ids`, which picks the columns of ids from the first rows, columns are parsed to
-    numbers at once wherever that loses no id's spelling. That is several times faster.
+    `find_ids` picks, from the first rows, the columns of ids and those that will not be used. With
+    it, columns are parsed to numbers at once wherever that loses no id's spelling, which is several
+    times faster.
     """
     data, encoding = to_utf8(data, options.encoding)
     separator = options.separator and (SEPARATORS | {"\\t": "\t"}).get(
@@ -82,11 +83,13 @@ def _quick_kinds(first: Grid, find_ids: FindIds) -> dict[int, str]:
     """How each column can be parsed, to judge by the first rows."""
     if is_empty(first.cells[0]).all():
         return {}  # `tidy` may drop this column, and so shift the positions of the ids.
-    ids = find_ids(tidy(first))
+    ids, unused = find_ids(tidy(first))
     kinds = {}
     for column, cells in first.cells.items():
         if column in ids:
             kinds[column] = ID if all(map(INTEGER.fullmatch, cells)) else TEXT
+        elif column in unused:
+            kinds[column] = UNUSED
         else:
             kinds[column] = TEXT if first.notation.numbers(cells)[1].any() else NUMBER
     return kinds

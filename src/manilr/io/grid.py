@@ -110,7 +110,7 @@ def tidy(grid: Grid) -> Grid:
     """Drop blank rows, a row of totals and unnamed empty columns at the sides."""
     cells, names = grid.cells, grid.names
     blank = np.ones(len(cells), bool)
-    for column in cells:
+    for column in np.argsort([dtype.kind == "O" for dtype in cells.dtypes]):  # Numbers are quicker.
         if blank.any():
             blank &= is_empty(cells[column])
 

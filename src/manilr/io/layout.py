@@ -110,8 +110,10 @@ def _is_long(grid: Grid, roles: list[int], others: list[int]) -> bool:
         return True
     if grid.names and roles[0] > 0:
         return False  # Rows under an unnamed index
-    if len(others) > 1 or (grid.names and not repeats and roles[0] == 0 and text_users):
+    if len(others) > 1 and not (repeats and pairs_differ and len(cells) > 30):
         return False
+    if grid.names and text_users:
+        return False  # Each user has one row.
     raise ValueError(
         "this could be one rating a row (user, item, rating) or a table of users by items. "
         "Pass --layout long or --layout wide."

@@ -49,8 +49,8 @@ class Notation:
             values = column.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
             words = np.zeros(len(column), bool)
         else:
-            codes, cells = pd.factorize(column)
-            values, words = self._distinct(np.asarray(cells.astype(object)))
+            codes, cells = pd.factorize(column.to_numpy() if column.dtype == object else column)
+            values, words = self._distinct(np.asarray(cells, dtype=object))
             # The code of a null is -1, which picks the appended entry.
             values, words = np.append(values, np.nan)[codes], np.append(words, False)[codes]
         return self.without_markers(values), words
@@ -68,8 +68,9 @@ class Notation:
         try:
             # Python's float() is exact and quick, but it also reads "2020_01" as a number.
             if self.decimal == "." and "_" not in "".join(cells):
-                known = pd.Index(cells, dtype=object).isin(["", "NA", "?", *self.missing])
-                return np.where(known, "nan", cells).astype(float), np.zeros(len(cells), bool)
+                markers = {"", "NA", "?", *self.missing}
+                values = [np.nan if cell in markers else float(cell) for cell in cells]
+                return np.array(values, float), np.zeros(len(cells), bool)
         except (TypeError, ValueError):
             pass
         parsed = [self.number(cell) for cell in cells]
@@ -103,7 +104,8 @@ def find_decimal(cells: Iterable[str], separator: str) -> str:
 
 
 def _parse(text: str, decimal: str) -> float | None:
-    text = text.strip().lower().translate(_FULL_WIDTH).replace("\u2212", "-")
+    text = text.strip().lower()
+    text = text if text.isascii() else text.translate(_FULL_WIDTH).replace("\u2212", "-")
     if _PLAIN[decimal].fullmatch(text):
         return float(text.replace(",", "."))
     if _GROUPED[decimal].fullmatch(text):

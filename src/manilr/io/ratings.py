@@ -45,17 +45,25 @@ def read_ratings(path: PathLike, options: ReadOptions | None = None) -> Ratings:
     """
     options = options or ReadOptions()
 
-    def find_ids(first_rows: Grid) -> list[int]:
+    settled: list[int] = []  # Once other columns are left unread, the roles must not change.
+
+    def find_ids(first_rows: Grid) -> tuple[list[int], list[int]]:
+        columns = list(range(first_rows.width))
         try:
-            return (find_roles(first_rows, options) or [0])[:2]
+            roles = find_roles(first_rows, options)
         except ValueError:  # The whole file may be clearer than its first rows.
-            return list(range(first_rows.width))
+            return columns, []
+        if roles is None:
+            return [0], []
+        settled.extend(roles)
+        return roles[:2], [column for column in columns if column not in roles]
 
     with naming(path):
         grid = read_grid(path, options, find_ids)
         if isinstance(grid, SparseGrid):
             users, items, values, notes = _from_sparse(grid)
-        elif roles := find_roles(grid, options):
+        elif roles := settled or find_roles(grid, options):
+            _check_first_row(grid, options)
             users, items, values, notes = _from_long(grid, roles)
         else:
             users, items, values, notes = _from_wide(grid, options)
@@ -66,6 +74,16 @@ def read_ratings(path: PathLike, options: ReadOptions | None = None) -> Ratings:
     summary = f"{count(len(values), 'rating')} from {values.min():g} to {values.max():g}"
     description = f"{path}: {', '.join(grid.notes)}; {', '.join(notes)}; {summary}"
     return Ratings(pd.DataFrame(columns, copy=False), description)
+
+
+def _check_first_row(grid: Grid, options: ReadOptions) -> None:
+    numbering = ["0", "1", "2"]
+    undecided = grid.separator and grid.names is None and options.header is None
+    if undecided and [f"{cell}".removesuffix(".0") for cell in grid.cells.iloc[0, :3]] == numbering:
+        raise ValueError(
+            "the first row starts 0, 1, 2, so it could be a rating or pandas' default header. "
+            "Pass --header or --no-header."
+        )
 
 
 def _from_long(grid: Grid, roles: list[int]) -> _Entries:

@@ -3,7 +3,6 @@
 import re
 import warnings
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -122,7 +121,7 @@ def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
     matrix = values.to_numpy()
     warn_of_markers(matrix, str(path))
     description = (
-        f"{Path(path)}: {', '.join(grid.notes)}; {count(len(values), 'row')}, "
+        f"{path}: {', '.join(grid.notes)}; {count(len(values), 'row')}, "
         f"{count(len(numbers), 'column')} of numbers, {np.isnan(matrix).mean():.1%} missing"
         + (f"; passed through: {grid.list_names(others)}" if others else "")
     )
