@@ -1,0 +1,108 @@
+"""Fused arithmetic on runs of entries, for a row of sparse data or a tile of dense data.
+
+Empty `weights` mean that all are 1. A value whose weight is 0 may be anything, NaN included.
+Indices are unsigned because numba's test for negative ones stops a loop from vectorising.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from manilr.kernels.compiler import inline, kernel
+from manilr.support.types import Array
+
+
+@inline
+def huber_run(out: Array, values: Array, weights: Array, start: int, count: int, cap: Any) -> float:
+    """Turn the predictions in `out` into weighted Huber slopes, and return the loss."""
+    one, zero, half = out.dtype.type(1), out.dtype.type(0), out.dtype.type(0.5)
+    total = 0.0
+    for k in range(count):
+        at = np.uint64(start + k)
+        weight = out.dtype.type(weights[at]) if weights.size else one
+        error = out[k] - values[at]
+        error = error if weight != zero else zero
+        slope = min(max(error, -cap), cap)
+        out[k] = weight * slope
+        total += weight * slope * (error - half * slope)
+    return total
+
+
+@inline
+def line_run(
+    terms: tuple[Array, Array, Array],
+    values: Array,
+    weights: Array,
+    start: int,
+    count: int,
+    sums: Array,
+) -> None:
+    """For errors e + t a + t**2 b, add the weighted sums of e a, e b, a a, a b and b b."""
+    constant, linear, quadratic = terms
+    ea = eb = aa = ab = bb = 0.0
+    for k in range(count):
+        at = np.uint64(start + k)
+        weight = np.float64(weights[at]) if weights.size else 1.0
+        error = np.float64(constant[k] - values[at])
+        error = weight * error if weight != 0 else 0.0
+        a, b = np.float64(linear[k]), np.float64(quadratic[k])
+        ea += error * a
+        eb += error * b
+        aa += weight * a * a
+        ab += weight * a * b
+        bb += weight * b * b
+    sums[0] += ea
+    sums[1] += eb
+    sums[2] += aa
+    sums[3] += ab
+    sums[4] += bb
+
+
+@kernel
+def huber(predictions: Array, values: Array, weights: Array, cap: Any) -> float:
+    """`huber_run` over whole vectors."""
+    return huber_run(predictions, values, weights, 0, predictions.size, cap)
+
+
+@kernel
+def line(terms: tuple[Array, Array, Array], values: Array, weights: Array) -> Array:
+    """`line_run` over whole vectors."""
+    sums = np.zeros(5)
+    line_run(terms, values, weights, 0, values.size, sums)
+    return sums
+
+
+@kernel
+def multiplier_step(
+    predictions: Array,
+    values: Array,
+    weights: Array,
+    multipliers: Array,
+    targets: Array,
+    settings: Array,
+) -> Array:
+    """One ALM update for a term whose `v - prox(v)` is a clip.
+
+    It moves `multipliers` and writes the next least-squares `targets`. It returns the weighted
+    sums of the squared violations, the squared multipliers, and the loss of the split variable.
+    """
+    slope, low, high, cutoff = settings[0], settings[1], settings[2], settings[3]
+    step, next_step, gain = settings[4], settings[5], settings[6]
+    one, zero = predictions.dtype.type(1), predictions.dtype.type(0)
+    share = (one + one / slope) / (one + one)
+    violations = sizes = loss = zero
+    for k in range(predictions.size):
+        weight = predictions.dtype.type(weights[k]) if weights.size else one
+        shift = multipliers[k] * step
+        error = values[k] - predictions[k]
+        v = error + shift if weight != zero else zero
+        near = min(max(v, -cutoff), cutoff)
+        kept = min(max(slope * near, low), high)
+        violation = (kept if near == v else zero) - shift
+        multiplier = multipliers[k] + gain * violation
+        multipliers[k] = multiplier
+        targets[k] = predictions[k] + violation + multiplier * next_step
+        violations += weight * violation * violation
+        sizes += weight * multiplier * multiplier
+        loss += weight * kept * (near - share * kept)
+    return np.array([violations, sizes, loss / step], np.float64)

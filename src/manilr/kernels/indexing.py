@@ -1,0 +1,69 @@
+"""Kernels that arrange entries: sorting them into rows, and finding connected blocks."""
+
+import numpy as np
+
+from manilr.kernels.compiler import inline, kernel
+from manilr.support.types import Array
+
+
+@inline
+def _root(parents: Array, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@kernel
+def survey(starts: Array, columns: Array, width: int) -> tuple[Array, Array]:
+    """Each column's count, and a label that columns linked by rows have in common."""
+    counts, parents = np.zeros(width, np.int32), np.arange(width).astype(np.int32)
+    for row in range(starts.size - 1):
+        root = -1
+        for k in range(starts[row], starts[row + 1]):
+            column = np.uint32(columns[np.uint64(k)])
+            counts[column] += 1
+            if parents[column] != root:
+                other = _root(parents, parents[column])
+                root = other if root < 0 else root
+                parents[max(root, other)] = root = min(root, other)
+                parents[column] = root
+    for node in range(width):
+        parents[node] = _root(parents, parents[node])
+    return counts, parents
+
+
+@kernel
+def row_starts(rows: Array, height: int) -> Array:
+    """The CSR starts of entries that lie in these rows."""
+    starts = np.zeros(height + 1, np.int64)
+    for row in rows:
+        starts[row + 1] += 1
+    for row in range(height):
+        starts[row + 1] += starts[row]
+    return starts
+
+
+@kernel
+def arrange(rows: Array, starts: Array, items: Array) -> Array:
+    """`items` in order of their rows: a stable counting sort, with no array of positions."""
+    ends, out = starts.copy(), np.empty(items.size, items.dtype)
+    for k in range(items.size):
+        out[ends[rows[k]]] = items[k]
+        ends[rows[k]] += 1
+    return out
+
+
+@kernel
+def compress(values: Array, seen: Array, count: int) -> tuple[Array, Array, Array]:
+    """The CSR starts, columns and values of the cells of a dense array where `seen` holds."""
+    starts = np.zeros(len(values) + 1, np.int64)
+    # One spare slot lets the loop write always and advance sometimes, without a branch.
+    columns, kept = np.empty(count + 1, np.int32), np.empty(count + 1, values.dtype)
+    at = 0
+    for row in range(values.shape[0]):
+        for column in range(values.shape[1]):
+            columns[at], kept[at] = column, values[row, column]
+            at += seen[row, column]
+        starts[row + 1] = at
+    return starts, columns[:count], kept[:count]

@@ -1,0 +1,77 @@
+"""Linear algebra of tall factors, all in O(rows * rank**2)."""
+
+import numpy as np
+
+from manilr.support.types import Array, Pair
+
+
+def symmetric(square: Array) -> Array:
+    return (square + square.T) / 2
+
+
+def gram(factor: Array) -> Array:
+    """factor.T @ factor in double precision, where products of such matrices cannot overflow."""
+    return (factor.T @ factor).astype(np.float64, copy=False)
+
+
+def qr(tall: Array) -> Pair:
+    """An orthonormal basis Q and a triangle T with `tall = Q @ T`, whatever its rank.
+
+    Cholesky QR is several times faster than Householder's, but loses the square of the
+    condition number. So it is repeated when that shows, and abandoned when it is too much.
+    """
+    eps = np.finfo(tall.dtype).eps
+    basis, triangle = tall, np.eye(tall.shape[1], dtype=tall.dtype)
+    for _ in range(2):
+        square = gram(basis)
+        try:
+            factor = np.linalg.cholesky(square).T
+        except np.linalg.LinAlgError:
+            break
+        inverse = np.linalg.inv(factor)
+        # The scale of a column does no harm, so it is left out of the condition number.
+        squared_condition = np.mean(np.diag(square) @ inverse**2) if square.size else 1.0
+        if not squared_condition * eps < 1e-4:
+            break
+        basis, triangle = basis @ inverse.astype(tall.dtype), factor.astype(tall.dtype) @ triangle
+        if squared_condition < 10:
+            return basis, triangle
+    return np.linalg.qr(tall)
+
+
+def svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """U, s and V with `left @ right.T = U @ diag(s) @ V.T`."""
+    (u, first), (v, second) = qr(left), qr(right)
+    a, values, bt = np.linalg.svd(first @ second.T, full_matrices=False)
+    return u @ a, values, v @ bt.T
+
+
+def balanced(left: Array, right: Array) -> Pair:
+    """The same product, as U sqrt(s) and V sqrt(s)."""
+    u, values, v = svd(left, right)
+    root = np.sqrt(values)
+    return u * root, v * root
+
+
+def floored(values: Array) -> Array:
+    """Singular values or eigenvalues, raised just enough that one can divide by them."""
+    limits = np.finfo(values.dtype)
+    return np.maximum(values, max(limits.eps * values.max(initial=0), limits.tiny**0.4))
+
+
+def inverse(square: Array) -> Array:
+    """The inverse of a positive semidefinite matrix, kept finite where it is singular."""
+    values, vectors = np.linalg.eigh(square)
+    return (vectors / floored(values)) @ vectors.T
+
+
+def polar(tall: Array) -> Array:
+    """The nearest matrix with orthonormal columns."""
+    basis, triangle = qr(tall)
+    a, _, bt = np.linalg.svd(triangle)
+    return basis @ (a @ bt)
+
+
+def reject(basis: Array, vectors: Array) -> Array:
+    """The part of `vectors` that is orthogonal to an orthonormal `basis`."""
+    return vectors - basis @ (basis.T @ vectors)

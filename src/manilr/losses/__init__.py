@@ -1,0 +1,60 @@
+"""Losses: how far a prediction is from what was observed. They are summed over the data."""
+
+from typing import Any
+
+from manilr.losses.base import Loss, ProximalLoss
+from manilr.losses.function import FunctionLoss
+from manilr.losses.ordinal import OrdinalHinge
+from manilr.losses.proximal import L1, L21, Equality, Quantile, UserTerm
+from manilr.losses.smooth import Cauchy, Huber, Logistic, Poisson, Squared
+from manilr.support.registry import Registry
+
+__all__ = [
+    "L1",
+    "L21",
+    "Cauchy",
+    "Equality",
+    "Huber",
+    "Logistic",
+    "Loss",
+    "OrdinalHinge",
+    "Poisson",
+    "ProximalLoss",
+    "Quantile",
+    "Squared",
+]
+
+registry = Registry(
+    "loss",
+    "losses",
+    {
+        "squared": Squared,
+        "huber": Huber,
+        "cauchy": Cauchy,
+        "logistic": Logistic,
+        "poisson": Poisson,
+        "ordinal-hinge": OrdinalHinge,
+        "l1": L1,
+        "l21": L21,
+        "quantile": Quantile,
+        "equality": Equality,
+    },
+)
+
+
+def resolve(loss: Any) -> Loss | ProximalLoss:
+    """The loss that a name, class, object or function stands for."""
+    if isinstance(loss, str):
+        loss = registry[loss]
+    if isinstance(loss, type):
+        loss = loss()
+    if isinstance(loss, Loss | ProximalLoss):
+        return loss
+    if hasattr(loss, "prox"):
+        return UserTerm(loss)
+    if callable(loss):
+        return FunctionLoss(loss)
+    raise TypeError(
+        "loss must be a name, an object from manilr.losses, a function of (prediction, target) "
+        f"or an object with value and prox, not {loss!r}."
+    )

@@ -1,0 +1,50 @@
+"""X = U @ V.T with U orthonormal and V free, so that X and V have the same singular values."""
+
+from typing import Any
+
+from manilr.kernels import linalg
+from manilr.kernels.linalg import symmetric
+from manilr.manifolds.base import LowRankManifold
+from manilr.support.types import Array, Vector
+
+
+class Stiefel(LowRankManifold):
+    """An orthonormal left factor and a free right one, with the Euclidean metric."""
+
+    def count_dimensions(self) -> int:
+        return self.rank * sum(self.shape) - self.rank * (self.rank + 1) // 2
+
+    def factors(self, point: Any) -> tuple[Array, ...]:
+        return point
+
+    def from_factors(self, left: Array, right: Array) -> Any:
+        # The polar factor leaves an orthonormal `left` as it is, which a penalty on V needs.
+        basis = linalg.polar(left)
+        return basis, right @ (left.T @ basis)
+
+    def projection(self, point: Any, vector: Any) -> Vector:
+        u = point[0]
+        return Vector((vector[0] - u @ symmetric(u.T @ vector[0]), vector[1]))
+
+    def lift(self, point: Any, velocity: Any) -> Vector:
+        if not self.invariant:
+            return self.projection(point, velocity)
+        # Hand the part of dU that stays in U's span over to V: the change in X is the same.
+        (u, v), (du, dv) = point, velocity
+        within = u.T @ du
+        return Vector((du - u @ within, dv + v @ within.T))
+
+    def lower(self, point: Any, tangent_vector: Any) -> Vector:
+        if not self.invariant:
+            return tangent_vector
+        (u, v), (du, dv) = point, tangent_vector
+        return Vector((du + u @ (dv.T @ v - u.T @ du), dv))
+
+    def euclidean_to_riemannian_hessian(
+        self, point: Any, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Any
+    ) -> Vector:
+        bending = tangent_vector[0] @ symmetric(point[0].T @ euclidean_gradient[0])
+        return self.projection(point, (euclidean_hessian[0] - bending, euclidean_hessian[1]))
+
+    def retraction(self, point: Any, tangent_vector: Any) -> Any:
+        return linalg.polar(point[0] + tangent_vector[0]), point[1] + tangent_vector[1]

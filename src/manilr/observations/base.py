@@ -1,0 +1,161 @@
+"""What solvers may ask of the data: reductions only, never a per-entry vector.
+
+Throughout, the matrix is `left @ right.T`, W holds the weights, and G is the gradient of the
+weighted loss in the matrix. A method that takes `by_left` and `by_right` returns the pair
+(M @ by_right, M.T @ by_left) for its matrix M, with None in place of a product not asked for.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from manilr.support.summary import Summary
+from manilr.support.types import Array, Pair, Shape
+
+Products: TypeAlias = tuple[Any, Any]
+
+
+class Misfit(Protocol):
+    """A smooth loss at one matrix. Each part is computed when it is first asked for."""
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def gradient(self) -> tuple[Array, Array, Array]:
+        """G @ right, G.T @ left, and the gradient in the loss's own parameters."""
+
+    def products(self, by_left: Array | None, by_right: Array | None) -> Products:
+        """Products of G."""
+
+    def curvature_products(self, by_left: Array | None, by_right: Array | None) -> Products:
+        """Products of the weighted curvatures, made positive."""
+
+    def hessian(self, d_left: Array, d_right: Array, shift: Array) -> tuple[Array, Array, Array]:
+        """The derivative of `gradient` as the factors and the parameters move."""
+
+
+class Residuals(NamedTuple):
+    """Weighted norms after one ALM update, and the loss of the split variable."""
+
+    violation: float
+    multiplier: float
+    loss: float
+
+
+class Splitting(Protocol):
+    """The constraint `prediction + E = data`, with E and its multipliers. A step is 1 / mu."""
+
+    @property
+    def target(self) -> Observations:
+        """What the matrix should fit next, by least squares."""
+
+    def update(
+        self, left: Array, right: Array, step: float, next_step: float, dual_step: float
+    ) -> Residuals:
+        """Minimise over E, move the multipliers, and set `target` for `next_step`."""
+
+    def noise(self, left: Array, right: Array) -> float:
+        """A robust scale of the data less the matrix."""
+
+    def finish(self, left: Array, right: Array, step: float) -> tuple[float, Any]:
+        """The loss, and the outliers as the user gets them. No other call may follow."""
+
+
+class Coverage(NamedTuple):
+    """The entries in each row and column, and the number of blocks that share neither."""
+
+    rows: Array
+    columns: Array
+    blocks: int
+
+
+class Observations(ABC):
+    """Observed values of an m x n matrix. Make one with `observe` or its two siblings.
+
+    Attributes
+    ----------
+    shape : (int, int)
+    count : int
+        The number of observations.
+    dtype : numpy.dtype
+        float32 or float64. Solves keep to it.
+    """
+
+    shape: Shape
+    count: int
+    dtype: np.dtype[Any]
+    entrywise = True  # each observation is one cell, so rows can be solved for one at a time
+    tiled = False  # held as a dense array, where filling in the gaps costs nothing
+
+    def __repr__(self) -> str:
+        return f"Observations(shape={self.shape}, count={self.count}, dtype={self.dtype})"
+
+    @property
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    @property
+    @abstractmethod
+    def coverage(self) -> Coverage: ...
+
+    @property
+    @abstractmethod
+    def lipschitz(self) -> float:
+        """The largest curvature of weighted least squares, as a function of the matrix."""
+
+    @abstractmethod
+    def misfit(self, loss: Any, left: Array, right: Array) -> Misfit: ...
+
+    @abstractmethod
+    def line(self, left: Array, right: Array, d_left: Array, d_right: Array) -> Array:
+        """Along both factors at once the errors are e + t a + t**2 b. These are the weighted
+        sums of e a, e b, a a, a b and b b."""
+
+    @abstractmethod
+    def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
+        """Products of W * values**power."""
+
+    @abstractmethod
+    def residual_sample(self, left: Array, right: Array) -> Array:
+        """Data less predictions, for a few thousand observations: the same ones each time."""
+
+    @abstractmethod
+    def split(self, loss: Any) -> Splitting: ...
+
+    @abstractmethod
+    def mapped(self, function: Callable[[Array], Array]) -> Observations:
+        """The same cells, with an element-wise function of their values."""
+
+    @abstractmethod
+    def astype(self, dtype: Any) -> Observations: ...
+
+    @abstractmethod
+    def hold_out(self, share: float, seed: int) -> tuple[Observations, Observations]:
+        """The rest, and a random `share` of the observations."""
+
+    @cached_property
+    def totals(self) -> Pair:
+        """The total weight of each row, and of each column."""
+        m, n = self.shape
+        rows, columns = self.products(np.ones((m, 1), self.dtype), np.ones((n, 1), self.dtype), 0)
+        return rows[:, 0].copy(), columns[:, 0].copy()
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.totals[0].sum(dtype=np.float64))
+
+    @property
+    def density(self) -> float:
+        """The mean weight of a cell: without weights, the share of cells that are observed."""
+        return self.total / self.shape[0] / self.shape[1]
+
+    def zeros(self, rank: int = 0) -> Pair:
+        """Factors of the zero matrix."""
+        m, n = self.shape
+        return np.zeros((m, rank), self.dtype), np.zeros((n, rank), self.dtype)

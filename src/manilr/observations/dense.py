@@ -1,0 +1,87 @@
+"""A full or mostly observed array, visited in tiles of rows by BLAS."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from manilr.kernels import indexing
+from manilr.kernels.threads import threads_for
+from manilr.observations.base import Coverage, Products
+from manilr.observations.sparse import survey
+from manilr.observations.stored import Block, Stored
+from manilr.support.types import Array, Pair
+
+_TILE = 2**16  # cells
+_FEWEST_ROWS = 32  # below this, BLAS spends its time packing the right factor
+
+
+class Dense(Stored):
+    """The array is not copied. A gap is a weight of 0 or False, over any value."""
+
+    tiled = True
+    keeps_slopes = False
+
+    def __init__(self, values: Array, weights: Array | None, *, came_dense: bool = True) -> None:
+        shape = len(values), values.shape[1]
+        super().__init__(shape, values.ravel(), None if weights is None else weights.ravel())
+        self._came_dense = came_dense
+
+    def _shares(self, width: int, fused: bool) -> list[list[Block]]:
+        m, n = self.shape
+        threads = min(threads_for(m * n * (width + 32) / 8), m)
+        tiles = -(-m // max(_FEWEST_ROWS, _TILE // n) // threads)  # for each thread
+        bounds = [m * k // (tiles * threads) for k in range(tiles * threads + 1)]
+        blocks = [Block(a, b, slice(a * n, b * n)) for a, b in pairwise(bounds)]
+        return [blocks[k * tiles : (k + 1) * tiles] for k in range(threads)]
+
+    def _sample(self, block: Block, left: Array, right: Array) -> Array:
+        # Unlike matmul, dot stays in BLAS at rank one.
+        return np.dot(left[block.first : block.last], right.T).ravel()
+
+    def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
+        rows, (left, row_sums), (right, column_sums) = slice(*block[:2]), lefts, rights
+        if not entries.size:
+            if right is not None:
+                row_sums[rows] = right.sum(axis=0)
+            if left is not None:
+                column_sums += left[rows].sum(axis=0)
+            return
+        tile = entries.reshape(-1, self.shape[1])
+        if right is not None:
+            np.matmul(tile, right, out=row_sums[rows])
+        if left is not None:
+            column_sums += tile.T @ left[rows]
+
+    def huber_products(
+        self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None
+    ) -> Products:
+        if self.weights.size or cap != np.inf:
+            return super().huber_products(cap, pair, by_left, by_right)
+        # The gradient is X - values, so X need not be formed.
+        (left, right), (rows, columns) = pair, self.products(by_left, by_right, 1)
+        return (
+            None if by_right is None else left @ (right.T @ by_right) - rows,
+            None if by_left is None else right @ (left.T @ by_left) - columns,
+        )
+
+    def _cells(self, positions: Array) -> Pair:
+        return np.divmod(positions, self.shape[1])
+
+    def scatter(self, entries: Array) -> Any:
+        matrix = entries.reshape(self.shape)
+        return matrix if self._came_dense else scipy.sparse.csr_array(matrix)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        m, n = self.shape
+        if not self.weights.size:
+            return Coverage(np.full(m, n), np.full(n, m), 1)
+        seen = self.weights.astype(bool, copy=False).reshape(m, n)
+        rows, columns = seen.sum(axis=1), seen.sum(axis=0)
+        if rows.max() + rows[rows > 0].min() > np.count_nonzero(columns):
+            return Coverage(rows, columns, 1)  # every row shares a column with the fullest
+        starts, indices, _ = indexing.compress(self.values.reshape(m, n), seen, self.count)
+        return survey(starts, indices, n)

@@ -1,0 +1,230 @@
+"""Where data enters: it is checked once here, and given the storage that suits it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from manilr.kernels import indexing
+from manilr.observations.base import Observations
+from manilr.observations.dense import Dense
+from manilr.observations.linear import Linear
+from manilr.observations.numbers import as_mask, as_numbers, check_finite, check_weights
+from manilr.observations.sparse import Sparse
+from manilr.support.checks import check_indices, check_memory, check_shape, warn
+from manilr.support.types import Array, Shape
+
+# Above this share of observed cells, BLAS on every cell beats the kernels on the observed ones.
+_DENSE_FROM = 0.5
+
+
+def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
+    """Observations of a matrix that has gaps.
+
+    Parameters
+    ----------
+    data : array, masked array, DataFrame or SciPy sparse matrix
+        NaN, None, ``pd.NA`` and masked cells are missing. In a sparse matrix the stored entries
+        are observed, zeros included. float32 stays float32. It is never changed.
+    mask : array of bool, optional
+        True means observed. Whatever lies under False is ignored.
+    weights : array, optional
+        Non-negative, and of the data's shape or one that broadcasts to it. 0 hides a cell.
+
+    Examples
+    --------
+    >>> observe([[1.0, float("nan")], [0.0, 4.0]])
+    Observations(shape=(2, 2), count=3, dtype=float64)
+    """
+    if isinstance(data, Observations):
+        if mask is not None or weights is not None:
+            raise ValueError("data is already observed: give mask and weights to that first call.")
+        return data
+    if scipy.sparse.issparse(data):
+        return _observe_sparse(data, mask, weights)
+    if np.ndim(data) != 2:
+        raise ValueError(f"data must be a 2-D matrix, but its shape is {np.shape(data)}.")
+    shape = check_shape(np.shape(data))
+    seen = None if mask is None else as_mask(_dense(mask), shape)
+    values = as_numbers(data, "data", seen)
+    if seen is None and weights is None and _all_finite(values):
+        return Dense(values, None)
+    seen = ~np.isnan(values) if seen is None else seen & ~np.isnan(values)
+
+    def place(at: int) -> str:
+        return f"cell {divmod(at, shape[1])}"
+
+    if weights is not None:
+        weights = _broadcast(as_numbers(_dense(weights), "weights", None), shape)
+        weights = check_weights(np.where(seen, weights, 0).astype(values.dtype), place)
+        seen = weights > 0
+    count = int(np.count_nonzero(seen))
+    _check_any(count)
+    if count < _DENSE_FROM * values.size:
+        starts, columns, kept = indexing.compress(values, seen, count)
+        check_finite(kept, lambda at: place(int(np.flatnonzero(seen)[at])))
+        weights = None if weights is None else weights[seen]
+        return Sparse(shape, starts, columns, kept, weights, came_dense=True)
+    check_finite(values, place, seen)
+    return Dense(values, seen if weights is None and count < values.size else weights)
+
+
+def observe_entries(
+    rows: Any, cols: Any, values: Any, shape: Shape | None = None, *, weights: Any = None
+) -> Observations:
+    """Observations from triplets: ``values[k]`` was seen in cell ``(rows[k], cols[k])``.
+
+    Parameters
+    ----------
+    rows, cols : 1-D arrays of int
+        Indices from 0, in any order. A cell that is listed twice is observed twice: the two
+        values are never added up.
+    values : 1-D array
+        NaN is missing.
+    shape : (int, int), optional
+        The default is the smallest that holds the indices.
+    weights : 1-D array, optional
+
+    Examples
+    --------
+    >>> observe_entries([0, 0, 2], [1, 3, 0], [4.0, 0.0, 2.5])
+    Observations(shape=(3, 4), count=3, dtype=float64)
+    """
+    values = as_numbers(values, "values", None)
+    sizes = (None, None) if shape is None else check_shape(shape)
+    rows, cols = check_indices(rows, sizes[0], "rows"), check_indices(cols, sizes[1], "cols")
+    if values.ndim != 1 or not rows.shape == cols.shape == values.shape:
+        raise ValueError(
+            "rows, cols and values must be 1-D and of one length, but their shapes are "
+            f"{rows.shape}, {cols.shape} and {values.shape}."
+        )
+    _check_any(values.size)
+    m, n = shape = check_shape(shape or (int(rows.max()) + 1, int(cols.max()) + 1))
+    check_memory(100 * (m + n), f"A matrix of shape {shape}", "Number the indices from 0.")
+    values, weights, keep = _observed(values, weights, lambda at: f"cell ({rows[at]}, {cols[at]})")
+    if keep is not None:
+        rows, cols = rows[keep], cols[keep]
+    if values.size >= _DENSE_FROM * m * n:
+        grid, seen = np.zeros(shape, values.dtype), np.zeros(shape, values.dtype)
+        grid[rows, cols], seen[rows, cols] = values, 1 if weights is None else weights
+        if np.count_nonzero(seen) == values.size:  # no cell is repeated
+            gaps = None if values.size == m * n else seen > 0
+            return Dense(grid, gaps if weights is None else seen, came_dense=False)
+    rows = np.ascontiguousarray(rows, np.int64 if rows.itemsize == 8 else np.int32)
+    starts = indexing.row_starts(rows, m)
+    columns = indexing.arrange(rows, starts, np.ascontiguousarray(cols, np.int32))
+    weights = None if weights is None else indexing.arrange(rows, starts, weights)
+    return Sparse(shape, starts, columns, indexing.arrange(rows, starts, values), weights)
+
+
+def observe_linear(
+    operator: Any, values: Any, shape: Shape, *, weights: Any = None
+) -> Observations:
+    """Observations ``values = operator @ X.ravel()`` of a matrix X.
+
+    Parameters
+    ----------
+    operator : scipy.sparse.linalg.LinearOperator, array or sparse matrix
+        Real, of shape (len(values), m * n), and with an adjoint (``rmatvec``).
+    values : 1-D array
+    shape : (int, int)
+        The shape of X, which solves hold as a dense array.
+    weights : 1-D array, optional
+
+    Examples
+    --------
+    >>> observe_linear(np.ones((1, 6)), [21.0], shape=(2, 3))
+    Observations(shape=(2, 3), count=1, dtype=float64)
+    """
+    from scipy.sparse.linalg import aslinearoperator
+
+    m, n = shape = check_shape(shape)
+    operator, values = aslinearoperator(operator), as_numbers(values, "values", None)
+    if values.ndim != 1 or operator.shape != (values.size, m * n):
+        raise ValueError(
+            f"For values of shape {values.shape} and a {m} x {n} matrix, the operator must have "
+            f"shape {(values.size, m * n)}, not {operator.shape}."
+        )
+    check_memory(32 * m * n, f"Measuring a {m:,} x {n:,} matrix", "Use observe_entries.")
+    _check_adjoint(operator)
+    _, kept_weights, keep = _observed(values, weights, lambda at: f"measurement {at}")
+    if keep is None:
+        return Linear(operator, values, shape, kept_weights)
+    weights = keep.astype(values.dtype)
+    weights[keep] = 1 if kept_weights is None else kept_weights
+    return Linear(operator, np.where(keep, values, 0), shape, weights)
+
+
+def _check_adjoint(operator: Any) -> None:
+    rng = np.random.default_rng(0)
+    y, x = (rng.standard_normal(size) for size in operator.shape)
+    try:
+        forward, backward = operator.matvec(x), operator.rmatvec(y)
+    except NotImplementedError as error:
+        raise ValueError("The operator needs an adjoint: give it an rmatvec.") from error
+    if np.iscomplexobj(forward):
+        raise ValueError("The operator is complex. Stack its real and imaginary parts instead.")
+    if not abs(y @ forward - x @ backward) < 1e-3 * np.linalg.norm(forward):
+        raise ValueError("The operator is zero or not finite, or its rmatvec is not its adjoint.")
+
+
+def _observed(values: Array, weights: Any, place: Callable[[int], str]) -> tuple[Array, Any, Any]:
+    """The values and weights that count, and a mask of them if some were dropped."""
+    keep = None if _all_finite(values) else ~np.isnan(values)
+    if weights is not None:
+        weights = _broadcast(as_numbers(weights, "weights", None), values.shape)
+        weights = np.where(True if keep is None else keep, weights, 0).astype(values.dtype)
+        keep = check_weights(weights, place) > 0
+    if keep is None:
+        return values, None, None
+    check_finite(values, place, keep)
+    _check_any(int(np.count_nonzero(keep)))
+    return values[keep], None if weights is None else weights[keep], keep
+
+
+def _observe_sparse(data: Any, mask: Any, weights: Any) -> Observations:
+    if data.ndim != 2:
+        raise ValueError(f"data must be a 2-D matrix, but its shape is {data.shape}.")
+    entries = data.tocoo()
+    rows, cols, values = entries.row, entries.col, entries.data
+    if data.format == "bsr" and data.blocksize != (1, 1) and not values.all():
+        warn("Zeros in a BSR matrix are taken for the padding of its blocks. CSR keeps them.")
+        rows, cols, values = (x[values != 0] for x in (rows, cols, values))
+
+    def at_entries(array: Any) -> Array:
+        if not scipy.sparse.issparse(array):
+            return _broadcast(np.asarray(array), data.shape)[rows, cols]
+        if array.shape != data.shape:
+            raise ValueError(f"Shape {array.shape} does not match the data's, {data.shape}.")
+        return np.asarray(array.tocsr()[rows, cols]).ravel()
+
+    if mask is not None:
+        if np.shape(mask) != data.shape:
+            as_mask(np.broadcast_to(True, np.shape(mask)), data.shape)
+        keep = as_mask(at_entries(mask), values.shape)
+        rows, cols, values = rows[keep], cols[keep], values[keep]
+    weights = None if weights is None else at_entries(weights)
+    return observe_entries(rows, cols, values, data.shape, weights=weights)
+
+
+def _dense(array: Any) -> Any:
+    return array.toarray() if scipy.sparse.issparse(array) else array
+
+
+def _broadcast(weights: Array, shape: tuple[int, ...]) -> Array:
+    try:
+        return np.broadcast_to(weights, shape)
+    except ValueError:
+        message = f"weights has shape {weights.shape}, but the data has shape {shape}."
+        raise ValueError(message) from None
+
+
+def _check_any(count: int) -> None:
+    if count == 0:
+        raise ValueError("Nothing is observed: every cell is missing, masked or has no weight.")
+
+
+def _all_finite(values: Array) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(values.sum()))  # one pass, and no temporary array

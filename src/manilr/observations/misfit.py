@@ -1,0 +1,105 @@
+"""A smooth loss at one matrix, over observations in memory. `base.Misfit` has the meanings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from manilr.observations.base import Products
+from manilr.support.types import Array
+
+if TYPE_CHECKING:
+    from manilr.observations.stored import Stored
+
+
+class StoredMisfit:
+    def __init__(self, data: Stored, loss: Any, left: Array, right: Array) -> None:
+        self._data, self._loss, self._pair = data, loss, (left, right)
+
+    @cached_property
+    def _first_order(self) -> tuple[float, tuple[Array, Array, Array]]:
+        data, loss, pair = self._data, self._loss, self._pair
+        if loss.cap is not None:
+            value, products = data.huber(loss.cap, pair, *pair)
+            return value, (*products, np.empty(0))
+
+        def visit(span: slice, p: Array) -> tuple[Array, Array]:
+            values, slopes, gradient = loss.evaluate(p, data.targets(span), data.weights_of(span))
+            value = data.weighted(span, values).sum(dtype=np.float64)
+            return data.weighted(span, slopes), np.concatenate([[value], gradient])
+
+        sums, products = data.scan(visit, [pair], *pair)
+        return float(sums[0]), (*products, sums[1:])
+
+    @property
+    def value(self) -> float:
+        return self._first_order[0]
+
+    @property
+    def gradient(self) -> tuple[Array, Array, Array]:
+        return self._first_order[1]
+
+    def _per_entry(self, derivative: Callable[[Array, Array], Array]) -> Array:
+        data = self._data
+        out = np.empty_like(data.values)
+
+        def visit(span: slice, p: Array) -> tuple[None, int]:
+            out[span] = data.weighted(span, derivative(p, data.targets(span)))
+            return None, 0
+
+        data.scan(visit, [self._pair])
+        return out
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return self._per_entry(self._loss.slope)
+
+    @cached_property
+    def _curvatures(self) -> Array:
+        """Weighted, and so empty for the squared loss without weights."""
+        squared = self._loss.cap == np.inf
+        return self._data.weights if squared else self._per_entry(self._loss.curvature)
+
+    def _slope_products(self, by_left: Array | None, by_right: Array | None) -> Products:
+        slopes = self._slopes
+        return self._data.scan(lambda span: (slopes[span], 0), (), by_left, by_right)[1]
+
+    def products(self, by_left: Array | None, by_right: Array | None) -> Products:
+        if self._loss.cap is None or self._data.keeps_slopes:
+            return self._slope_products(by_left, by_right)
+        return self._data.huber_products(self._loss.cap, self._pair, by_left, by_right)
+
+    def curvature_products(self, by_left: Array | None, by_right: Array | None) -> Products:
+        data, curvatures = self._data, self._curvatures
+        if self._loss.cap == np.inf:
+            return data.products(by_left, by_right, 0)
+        # Where the loss is flat or concave, a Newton step has no length of its own.
+        floor = 1e-3 * float(np.abs(curvatures).sum()) / data.total or 1e-3
+
+        def visit(span: slice) -> tuple[Array, int]:
+            least = data.weighted(span, np.full_like(curvatures[span], floor))
+            return np.maximum(np.abs(curvatures[span]), least), 0
+
+        return data.scan(visit, (), by_left, by_right)[1]
+
+    def hessian(self, d_left: Array, d_right: Array, shift: Array) -> tuple[Array, Array, Array]:
+        data, loss, (left, right) = self._data, self._loss, self._pair
+        curvatures = self._curvatures
+
+        def visit(span: slice, change: Array, p: Array | None = None) -> tuple[Array, Array]:
+            entries = change * curvatures[span] if curvatures.size else change
+            if p is None:
+                return entries, shift
+            extra, gradient_change = loss.parameter_hessian(
+                p, data.targets(span), data.weights_of(span), change, shift
+            )
+            return entries + data.weighted(span, extra), gradient_change
+
+        pairs = [(np.hstack([d_left, left]), np.hstack([right, d_right]))]
+        pairs += [self._pair] if shift.size else []
+        gradient_change, (first, second) = data.scan(visit, pairs, left, right)
+        third, fourth = self._slope_products(d_left, d_right)
+        return first + third, second + fourth, gradient_change

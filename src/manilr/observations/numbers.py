@@ -1,0 +1,73 @@
+"""Users' arrays turned into floats and masks, with errors that name the cell."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from manilr.support.types import Array
+
+
+def as_numbers(data: Any, name: str, seen: Array | None) -> Array:
+    """A C-ordered float array with NaN for what is missing. It copies only if it must."""
+    hidden = np.ma.getmaskarray(data) if np.ma.is_masked(data) else None
+    if hasattr(data, "isna") and hasattr(data, "dtypes"):  # pandas, without importing it
+        kinds = list(data.dtypes) if data.ndim == 2 else [data.dtypes]
+        if all(kind.kind in "biuf" for kind in kinds):
+            single = all(kind.kind == "f" and kind.itemsize <= 4 for kind in kinds)
+            data = data.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    array = np.asarray(data)
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex ({array.dtype}). Only real matrices are supported.")
+    if array.dtype.kind not in "biuf":
+        wanted = np.ones(array.shape, bool) if seen is None else seen
+        array = _parse(np.asarray(data, object), name, wanted if hidden is None else wanted & ~hidden)
+    single = array.dtype.kind == "f" and array.itemsize <= 4
+    array = np.ascontiguousarray(array, np.float32 if single else np.float64)
+    return array if hidden is None else np.where(hidden, np.nan, array)
+
+
+def _parse(cells: Array, name: str, wanted: Array) -> Array:
+    import pandas as pd
+
+    out = np.full(cells.shape, np.nan)
+    for cell in zip(*np.nonzero(wanted & ~pd.isna(cells)), strict=True):
+        try:
+            out[cell] = float(cells[cell])
+        except (TypeError, ValueError):
+            place = tuple(map(int, cell))
+            message = f"{name} holds {cells[cell]!r} in cell {place}, which is not a real number."
+            raise ValueError(message) from None
+    return out
+
+
+def as_mask(mask: Any, shape: tuple[int, ...]) -> Array:
+    array = np.asarray(mask)
+    if array.shape != shape:
+        raise ValueError(f"mask has shape {array.shape}, but the data has shape {shape}.")
+    if array.dtype != bool and not np.all((array == 0) | (array == 1)):
+        raise ValueError("mask must hold only True and False, or 1 and 0. For more, use weights.")
+    return np.ascontiguousarray(array, bool)
+
+
+def check_finite(values: Array, place: Callable[[int], str], seen: Array | None = None) -> None:
+    infinite = np.isinf(values)
+    if seen is not None:
+        infinite &= seen
+    if infinite.any():
+        at = int(np.argmax(infinite))
+        raise ValueError(
+            f"The data holds {values.flat[at]} in {place(at)}. "
+            "Observed values must be finite: mark a missing one with NaN, or mask it."
+        )
+
+
+def check_weights(weights: Array, place: Callable[[int], str]) -> Array:
+    wrong = ~((weights >= 0) & (weights < np.inf))
+    if wrong.any():
+        at = int(np.argmax(wrong))
+        raise ValueError(
+            f"The weight of {place(at)} is {weights.flat[at]}. "
+            "weights must be finite and not negative."
+        )
+    return np.ascontiguousarray(weights)

@@ -1,0 +1,252 @@
+"""Observations whose values are one vector in this process's memory.
+
+Every reduction is a `scan` over blocks of whole rows, small enough to stay in cache. A kind of
+storage says how to cut blocks, sample a block and multiply by one, and may replace a scan with
+a fused kernel.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from manilr.kernels import elementwise
+from manilr.kernels.threads import run_each
+from manilr.observations.base import Misfit, Observations, Products, Splitting
+from manilr.observations.misfit import StoredMisfit
+from manilr.observations.splitting import StoredSplitting
+from manilr.support.summary import Summary
+from manilr.support.types import Array, Pair, Shape
+
+_SUMMARY_SIZE = 2**16
+_PROBE_SIZE = 2**12
+
+
+class Block(NamedTuple):
+    """Rows `first` to `last`, whose entries are `span` of each per-entry vector."""
+
+    first: int
+    last: int
+    span: slice
+
+
+class Stored(Observations):
+    """`values` and `weights` are flat. Empty weights are all 1; a weight of 0 hides its value."""
+
+    keeps_slopes = True  # whether a misfit may hold one more per-entry vector
+
+    def __init__(self, shape: Shape, values: Array, weights: Array | None) -> None:
+        self.shape, self.values, self.dtype = shape, values, values.dtype
+        self._weigh(np.empty(0, values.dtype) if weights is None else weights)
+
+    def _weigh(self, weights: Array) -> None:
+        self.weights = weights
+        self.count = int(np.count_nonzero(weights)) if weights.size else self.values.size
+
+    @abstractmethod
+    def _shares(self, width: int, fused: bool) -> list[list[Block]]:
+        """Each thread's blocks, for factors of this total width. A fused kernel keeps no vector
+        for its block, which can then be of any size."""
+
+    @abstractmethod
+    def _sample(self, block: Block, left: Array, right: Array) -> Array: ...
+
+    @abstractmethod
+    def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
+        """With lefts = (L, P) and rights = (R, Q), add G @ R to P and G.T @ L to Q, where they
+        are not None. G holds `entries`, or ones if that is empty."""
+
+    @abstractmethod
+    def _cells(self, positions: Array) -> Pair:
+        """The rows and columns of some entries."""
+
+    @abstractmethod
+    def scatter(self, entries: Array) -> Any:
+        """A per-entry vector as a matrix: an array if the data came as one, and CSR if not."""
+
+    def _prepare(self, factor: Array) -> Array:
+        return np.ascontiguousarray(factor, self.dtype)
+
+    def _zeros(self, rows: int, width: int) -> Array:
+        return np.zeros((rows, width), self.dtype)
+
+    def scan(
+        self,
+        visit: Callable[..., tuple[Array | None, Any]],
+        pairs: Sequence[Pair] = (),
+        by_left: Array | None = None,
+        by_right: Array | None = None,
+    ) -> tuple[Any, Products]:
+        """Call `visit(span, *predictions)` on each block, with a prediction for each pair.
+
+        It returns that block of a matrix, and something to sum. The result is the sum, and the
+        products of that matrix.
+        """
+        factors = {id(x): x for x in (*sum(pairs, ()), by_left, by_right) if x is not None}
+        ready = {key: self._prepare(factor) for key, factor in factors.items()}
+        left, right = ready.get(id(by_left)), ready.get(id(by_right))
+
+        def each(block: Block, row_sums: Any, column_sums: Any) -> Any:
+            predictions = (self._sample(block, ready[id(a)], ready[id(b)]) for a, b in pairs)
+            entries, part = visit(block.span, *predictions)
+            if entries is not None:
+                entries = np.ascontiguousarray(entries, self.dtype)
+                self._multiply(block, entries, (left, row_sums), (right, column_sums))
+            return part
+
+        return self._reduce(each, sum(x.shape[1] for x in factors.values()), by_left, by_right)
+
+    def _reduce(
+        self,
+        each: Callable[..., Any],
+        width: int,
+        by_left: Array | None,
+        by_right: Array | None,
+        fused: bool = False,
+    ) -> tuple[Any, Products]:
+        """Sum `each(block, P, Q)`. Threads share P by rows, and each has a Q of its own."""
+        m, n = self.shape
+        rows = None if by_right is None else self._zeros(m, by_right.shape[1])
+
+        def work(blocks: list[Block]) -> tuple[Any, Any]:
+            columns = None if by_left is None else self._zeros(n, by_left.shape[1])
+            return sum(each(block, rows, columns) for block in blocks), columns
+
+        parts, (columns, *others) = zip(*run_each(work, self._shares(width, fused)), strict=True)
+        if by_left is not None:
+            for other in others:
+                columns += other
+            columns = columns[:, : by_left.shape[1]]
+        if rows is not None and by_right is not None:
+            rows = rows[:, : by_right.shape[1]]
+        return sum(parts), (rows, columns)
+
+    def targets(self, span: slice) -> Array:
+        """Values that any loss can be given: hidden ones are replaced by an observed one."""
+        if self.count == self.values.size:
+            return self.values[span]
+        return np.where(self.weights[span], self.values[span], self._any_value)
+
+    @cached_property
+    def _any_value(self) -> Any:
+        return self.values[np.argmax(self.weights)]
+
+    def weights_of(self, span: slice) -> Array | None:
+        return self.weights[span] if self.weights.size else None
+
+    def weighted(self, span: slice, entries: Array) -> Array:
+        return entries * self.weights[span] if self.weights.size else entries
+
+    def huber(
+        self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None
+    ) -> tuple[float, Products]:
+        """Huber's loss at `pair`, and products of its gradient."""
+
+        def visit(span: slice, p: Array) -> tuple[Array, float]:
+            values, weights = self.values[span], self.weights[span]
+            return p, elementwise.huber(p, values, weights, self.dtype.type(cap))
+
+        return self.scan(visit, [pair], by_left, by_right)
+
+    def huber_products(
+        self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None
+    ) -> Products:
+        return self.huber(cap, pair, by_left, by_right)[1]
+
+    def misfit(self, loss: Any, left: Array, right: Array) -> Misfit:
+        return StoredMisfit(self, loss, left, right)
+
+    def line(self, left: Array, right: Array, d_left: Array, d_right: Array) -> Array:
+        def visit(span: slice, *terms: Array) -> tuple[None, Array]:
+            return None, elementwise.line(terms, self.values[span], self.weights[span])
+
+        linear = np.hstack([d_left, left]), np.hstack([right, d_right])
+        return self.scan(visit, [(left, right), linear, (d_left, d_right)])[0]
+
+    def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
+        def visit(span: slice) -> tuple[Array, int]:
+            if power == 0:
+                return self.weights[span], 0
+            values = self.targets(span)
+            return self.weighted(span, values if power == 1 else values**power), 0
+
+        return self.scan(visit, (), by_left, by_right)[1]
+
+    def _spread(self, size: int) -> Array:
+        """The positions of about `size` observations, or of all if there are no more."""
+        if self.count <= size:
+            return np.flatnonzero(self.weights) if self.weights.size else np.arange(self.count)
+        draws = size * self.values.size // self.count
+        positions = np.sort(np.random.default_rng(0).integers(self.values.size, size=draws))
+        return positions[self.weights[positions] != 0] if self.weights.size else positions
+
+    def _over_values(self, function: Callable[[Array], Any]) -> list[Any]:
+        spans = (slice(k, k + _SUMMARY_SIZE) for k in range(0, self.values.size, _SUMMARY_SIZE))
+        return [function(self.targets(span)) for span in spans]
+
+    @cached_property
+    def summary(self) -> Summary:
+        source = copy.copy(self)  # without it, the summary would keep `self` alive in a cycle
+        return Summary(
+            self.values[self._spread(_SUMMARY_SIZE)],
+            lambda: np.array(source._over_values(lambda y: (y.min(), y.max()))),
+            lambda: np.unique(np.concatenate(source._over_values(np.unique))),
+        )
+
+    @cached_property
+    def _probe(self) -> tuple[Array, Array, Array]:
+        positions = self._spread(_PROBE_SIZE)
+        return positions, *self._cells(positions)
+
+    def residual_sample(self, left: Array, right: Array) -> Array:
+        positions, rows, columns = self._probe
+        predictions = np.einsum("ij,ij->i", left.take(rows, 0), right.take(columns, 0))
+        return self.values[positions] - predictions
+
+    @cached_property
+    def lipschitz(self) -> float:
+        return float(self.weights.max()) if self.weights.size else 1.0
+
+    def split(self, loss: Any) -> Splitting:
+        return StoredSplitting(self, loss)
+
+    def _copy(self, *stale: str) -> Self:
+        twin = copy.copy(self)
+        for name in ("summary", "_any_value", *stale):
+            twin.__dict__.pop(name, None)
+        return twin
+
+    def with_values(self, values: Array) -> Self:
+        twin = self._copy()
+        twin.values = values
+        return twin
+
+    def with_weights(self, weights: Array) -> Self:
+        twin = self._copy("totals", "total", "lipschitz", "_probe")
+        twin._weigh(weights)
+        return twin
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        values = np.empty_like(self.values)
+
+        def visit(span: slice) -> tuple[None, int]:
+            values[span] = function(self.targets(span))
+            return None, 0
+
+        self.scan(visit)
+        return self.with_values(values)
+
+    def astype(self, dtype: Any) -> Self:
+        twin = self.with_weights(self.weights.astype(dtype))
+        twin.values, twin.dtype = self.values.astype(dtype), np.dtype(dtype)
+        return twin
+
+    def hold_out(self, share: float, seed: int) -> tuple[Self, Self]:
+        held = np.random.default_rng(seed).random(self.values.size, np.float32) < share
+        weights = self.weights if self.weights.size else self.dtype.type(1)
+        return self.with_weights(weights * ~held), self.with_weights(weights * held)

@@ -1,0 +1,41 @@
+"""Squared distances of the factors from fixed anchors, which are zero for a ridge."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from manilr.penalties.base import Penalty
+from manilr.support.types import Array, Pair, dot
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic(Penalty):
+    """(weights[0] |L - anchors[0]|**2 + weights[1] |R - anchors[1]|**2) / 2."""
+
+    weights: tuple[float, float]
+    anchors: tuple[Any, Any] = (None, None)
+
+    def _gaps(self, left: Array, right: Array) -> list[Array]:
+        pairs = zip((left, right), self.anchors, strict=True)
+        return [factor if anchor is None else factor - anchor for factor, anchor in pairs]
+
+    def value(self, left: Array, right: Array) -> float:
+        a, b = self._gaps(left, right)
+        return (self.weights[0] * dot(a, a) + self.weights[1] * dot(b, b)) / 2
+
+    def gradient(self, left: Array, right: Array) -> Pair:
+        a, b = self._gaps(left, right)
+        return self.weights[0] * a, self.weights[1] * b
+
+    def hessian(self, left: Array, right: Array, direction: Pair) -> Pair:
+        return self.weights[0] * direction[0], self.weights[1] * direction[1]
+
+    def metric(self, left: Array, right: Array) -> Pair:
+        identity = np.eye(left.shape[1])
+        return self.weights[0] * identity, self.weights[1] * identity
+
+    @property
+    def zero_radius(self) -> float:
+        centred = all(anchor is None for anchor in self.anchors)
+        return (self.weights[0] * self.weights[1]) ** 0.5 * centred

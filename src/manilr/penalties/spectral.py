@@ -1,0 +1,147 @@
+"""Penalties that are a sum of phi(s) over the singular values s of X = L @ R.T.
+
+Everything is worked out in the balanced gauge, L @ A = U sqrt(s) and R @ B = V sqrt(s), where
+the gradients are the factors times phi'(s). The Hessian is that of a trace function of
+(L.T L)(R.T R), by the Daleckii-Krein formula.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from manilr.kernels import linalg
+from manilr.penalties.base import Penalty
+from manilr.penalties.quadratic import Quadratic
+from manilr.support.checks import check_number
+from manilr.support.types import Array, Pair
+
+
+def _gauge(left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """A, B and s, in double precision."""
+    first, second = (linalg.qr(factor)[1].astype(np.float64) for factor in (left, right))
+    u, values, vt = np.linalg.svd(first @ second.T)
+    values = linalg.floored(values)
+    root = np.sqrt(values)
+    return second.T @ vt.T / root, first.T @ u / root, values
+
+
+class Spectral(Penalty):
+    """A subclass gives phi, its slope, and the divided differences of phi'(s) / s in s**2."""
+
+    invariant = True
+
+    @abstractmethod
+    def _phi(self, s: Array) -> Array: ...
+
+    @abstractmethod
+    def _slope(self, s: Array) -> Array: ...
+
+    @abstractmethod
+    def _differences(self, s: Array, t: Array) -> Array: ...
+
+    def value(self, left: Array, right: Array) -> float:
+        return float(self._phi(_gauge(left, right)[2]).sum())
+
+    def gradient(self, left: Array, right: Array) -> Pair:
+        a, b, s = _gauge(left, right)
+        slope, dtype = self._slope(s), left.dtype
+        return left @ (a * slope @ a.T).astype(dtype), right @ (b * slope @ b.T).astype(dtype)
+
+    def hessian(self, left: Array, right: Array, direction: Pair) -> Pair:
+        a, b, s = _gauge(left, right)
+        slope, differences = self._slope(s), self._differences(s[:, None], s)
+        moves = left @ a, right @ b, direction[0] @ a, direction[1] @ b
+        da, db = (2 * linalg.symmetric(moves[k].T @ moves[k + 2]) for k in (0, 1))
+
+        def one_side(factor: Array, move: Array, own: Array, other: Array) -> Array:
+            change = other * (slope / s) + s[:, None] * differences * (own * s + s[:, None] * other)
+            return move * slope + factor @ change
+
+        return (
+            (one_side(moves[0], moves[2], da, db) @ a.T).astype(left.dtype),
+            (one_side(moves[1], moves[3], db, da) @ b.T).astype(left.dtype),
+        )
+
+    def metric(self, left: Array, right: Array) -> Pair:
+        a, b, s = _gauge(left, right)
+        size = np.abs(self._slope(s))
+        return a * size @ a.T, b * size @ b.T
+
+
+@dataclass(frozen=True)
+class Nuclear(Spectral):
+    """`weight` times the sum of the singular values: the convex surrogate of the rank.
+
+    Parameters
+    ----------
+    weight : float, default 1
+    """
+
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", check_number(self.weight, "weight"))
+
+    def _phi(self, s: Array) -> Array:
+        return self.weight * s
+
+    def _slope(self, s: Array) -> Array:
+        return np.full_like(s, self.weight)
+
+    def _differences(self, s: Array, t: Array) -> Array:
+        return -self.weight / (s * t) / (s + t)
+
+    def value(self, left: Array, right: Array) -> float:
+        return self.weight * float(linalg.svd(left, right)[1].sum()) if left.any() else 0.0
+
+    def shrink(self, values: Array, step: float) -> Array:
+        """The proximal operator, on singular values."""
+        return np.maximum(values - step * self.weight, 0)
+
+    def relaxed(self) -> Penalty:
+        # Unlike the norm itself, this stays smooth where the rank drops.
+        return Quadratic((self.weight, self.weight))
+
+    @property
+    def zero_radius(self) -> float:
+        return self.weight
+
+
+@dataclass(frozen=True)
+class Frobenius(Spectral):
+    """``(weight * norm(X)**2 + barrier * norm(pinv(X))**2) / 2``, in the Frobenius norm.
+
+    Parameters
+    ----------
+    weight : float, default 1
+    barrier : float, default 0
+        Keeps the smallest singular value away from zero, and so the rank from dropping.
+    """
+
+    weight: float = 1.0
+    barrier: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", check_number(self.weight, "weight"))
+        object.__setattr__(self, "barrier", check_number(self.barrier, "barrier"))
+
+    def _phi(self, s: Array) -> Array:
+        return (self.weight * s**2 + self.barrier / s / s) / 2
+
+    def _slope(self, s: Array) -> Array:
+        return self.weight * s - self.barrier / s / s / s
+
+    def _differences(self, s: Array, t: Array) -> Array:
+        return self.barrier / (s * t) / (s * t) * (1 / s**2 + 1 / t**2)
+
+    def shrink(self, values: Array, step: float) -> Array:
+        """The proximal operator, on singular values."""
+        growth, push = 1 + step * self.weight, step * self.barrier
+        if not push:
+            return values / growth
+        # Newton's method on an increasing, concave function, from below its root.
+        s = np.maximum(values / growth, (push / growth) ** 0.25)
+        for _ in range(20):
+            s = s - (growth * s - push / s**3 - values) / (growth + 3 * push / s**4)
+        return s

@@ -1,0 +1,125 @@
+"""A smooth problem as a Euclidean function of its coordinates.
+
+The coordinates are (L, R), and then one block with the row offsets, the column offsets and the
+loss's parameters, if there are any. Offsets reach the data as two more columns of each factor.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from manilr.problems.estimate import Estimate
+from manilr.problems.preconditioner import Preconditioner
+from manilr.support.types import Array, Pair, Vector
+
+if TYPE_CHECKING:
+    from manilr.problems.problem import Problem
+
+
+def block_of(problem: Problem, estimate: Estimate) -> Array:
+    """The Euclidean block of `estimate`."""
+    offsets = estimate.offsets or [np.zeros(sum(problem.shape) * problem.offsets)]
+    own = problem.loss.parameters if estimate.parameters is None else estimate.parameters
+    return np.concatenate([*offsets, own], dtype=problem.observations.dtype)
+
+
+def estimate_of(problem: Problem, coordinates: Any) -> Estimate:
+    left, right, *rest = coordinates
+    if not rest:
+        return Estimate(left, right)
+    (block,), (m, n) = rest, problem.shape
+    if not problem.offsets:
+        return Estimate(left, right, None, block)
+    return Estimate(left, right, (block[:m], block[m : m + n]), block[m + n :])
+
+
+class Evaluation:
+    """The cost and its derivatives at one estimate, each computed when first asked for."""
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        self.problem, self.estimate = problem, estimate
+        self.loss = problem.loss
+        if estimate.parameters is not None:
+            self.loss = problem.loss.with_parameters(estimate.parameters)
+        self._whole = estimate.whole
+        self.misfit = problem.observations.misfit(self.loss, *self._whole)
+
+    @cached_property
+    def value(self) -> float:
+        penalty = self.problem.penalty
+        if penalty is None or not np.isfinite(self.misfit.value):
+            return self.misfit.value
+        return self.misfit.value + self.problem.penalty_scale * penalty.value(*self.estimate.pair)
+
+    def _join(self, data: tuple[Array, Array, Array], penalty: Pair | None) -> Vector:
+        """Derivatives in the coordinates, from those in the extended factors."""
+        (left, right, own), r = data, self.estimate.rank
+        factors = Vector((left[:, :r], right[:, :r]))
+        if penalty is not None:
+            factors = factors + self.problem.penalty_scale * Vector(penalty)
+        if not self.problem.offsets and not own.size:
+            return Vector(map(np.ascontiguousarray, factors))
+        offsets = [left[:, r], right[:, r + 1]] if self.problem.offsets else []
+        return Vector((*factors, np.concatenate([*offsets, own], dtype=left.dtype)))
+
+    def _extend(self, direction: Any) -> tuple[Array, Array, Array]:
+        """A direction as moves of the extended factors, and of the loss's parameters."""
+        move = estimate_of(self.problem, direction)
+        left, right = move.whole
+        if move.offsets is not None:
+            left[:, -1] = right[:, -2] = 0  # the columns of ones stay put
+        return left, right, np.empty(0) if move.parameters is None else move.parameters
+
+    @cached_property
+    def gradient(self) -> Vector:
+        penalty = self.problem.penalty
+        return self._join(self.misfit.gradient, penalty and penalty.gradient(*self.estimate.pair))
+
+    def hessian(self, direction: Any) -> Vector:
+        penalty = self.problem.penalty
+        return self._join(
+            self.misfit.hessian(*self._extend(direction)),
+            penalty and penalty.hessian(*self.estimate.pair, direction[:2]),
+        )
+
+    @cached_property
+    def penalty_metric(self) -> Pair:
+        penalty, scale, r = self.problem.penalty, self.problem.penalty_scale, self.estimate.rank
+        left, right = penalty.metric(*self.estimate.pair) if penalty else np.zeros((2, r, r))
+        return scale * left, scale * right
+
+    @cached_property
+    def precondition(self) -> Preconditioner:
+        return Preconditioner(self.problem, self.estimate, self.penalty_metric)
+
+    def step(self, direction: Any, slope: float) -> float | None:
+        """The best step along `direction`, on which the cost starts with `slope`.
+
+        For the squared loss the cost is a quartic in the step, so this is exact. Any other loss
+        is taken for a multiple of the squared one.
+        """
+        _, eb, aa, ab, bb = self.problem.observations.line(*self._whole, *self._extend(direction)[:2])
+        if not 0 < aa < np.inf:
+            return None
+        pairs = zip(direction, self.penalty_metric, strict=False)
+        curvature = self.problem.stiffness * aa
+        if self.problem.penalty is not None:
+            curvature += sum(float(np.vdot(d.T @ d, metric)) for d, metric in pairs)
+        newton = -slope / curvature
+        if self.loss.cap != np.inf:
+            return newton
+        # The quartic in units of that step, where its coefficients are all of a size.
+        quartic = np.array([bb * newton**2 / 2, ab * newton, curvature / 2 + eb, -curvature, 0])
+        quartic[0] = max(quartic[0], 0)
+        return newton * _minimiser(quartic / curvature)
+
+
+def _minimiser(quartic: Array) -> float:
+    """The lowest point at a positive argument of a quartic that starts with slope -1."""
+    slope = np.polyder(quartic)
+    roots = np.roots(slope[np.argmax(np.abs(slope) > 1e-12) :]) if np.isfinite(slope).all() else []
+    minima = [root.real for root in roots if root.real > 0 and abs(root.imag) < 1e-9 * root.real]
+    return float(min(minima, key=lambda t: np.polyval(quartic, t), default=1.0))

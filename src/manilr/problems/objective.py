@@ -1,0 +1,137 @@
+"""A smooth problem on a manifold: what the inner solvers see."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymanopt
+
+from manilr.manifolds import LowRankManifold
+from manilr.manifolds.product import WithParameters
+from manilr.problems.cost import Evaluation, block_of, estimate_of
+from manilr.problems.estimate import Estimate
+from manilr.problems.projection import ProjectedEvaluation
+
+if TYPE_CHECKING:
+    from manilr.problems.problem import Problem
+
+
+class Local:
+    """The cost near one point. Its gradient, Hessian and preconditioner share one evaluation."""
+
+    def __init__(self, manifold: Any, point: Any, evaluation: Any) -> None:
+        self.manifold, self.point, self.evaluation = manifold, point, evaluation
+
+    @property
+    def cost(self) -> float:
+        return self.evaluation.value
+
+    @cached_property
+    def gradient(self) -> Any:
+        return self.manifold.euclidean_to_riemannian_gradient(self.point, self.evaluation.gradient)
+
+    def hessian(self, vector: Any) -> Any:
+        manifold, point, evaluation = self.manifold, self.point, self.evaluation
+        ambient = evaluation.hessian(manifold.embedding(point, vector))
+        return manifold.euclidean_to_riemannian_hessian(point, evaluation.gradient, ambient, vector)
+
+    def precondition(self, vector: Any) -> Any:
+        step = self.evaluation.precondition(self.manifold.lower(self.point, vector))
+        return self.manifold.lift(self.point, step)
+
+    def step(self, vector: Any, slope: float) -> float | None:
+        """A good step length along `vector`, if one is known."""
+        return self.evaluation.step(self.manifold.embedding(self.point, vector), slope)
+
+    def inner(self, first: Any, second: Any) -> float:
+        return float(self.manifold.inner_product(self.point, first, second))
+
+    @cached_property
+    def eased_gradient(self) -> Any:
+        """The preconditioned gradient: minus a Newton step, roughly."""
+        return self.precondition(self.gradient)
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        """The root of twice the decrease that such a step promises. It is the same on every
+        manifold and in any gauge, and for the squared loss it has the units of the data."""
+        return float(np.sqrt(np.maximum(self.inner(self.gradient, self.eased_gradient), 0)))
+
+
+class Objective:
+    """`problem` on a manifold of this `kind`, at the rank of `start`.
+
+    With `relax`, free factors are a plain product, and take the penalty's relaxed form. The
+    minima are the same, and each step is cheaper.
+    """
+
+    def __init__(
+        self, problem: Problem, kind: type[LowRankManifold], start: Estimate, relax: bool = False
+    ) -> None:
+        relax = relax and kind.free_factors
+        if relax and problem.penalty is not None:
+            problem = problem.but(penalty=problem.penalty.relaxed(), scale=problem.scale)
+        self.problem, self.rank, self._latest = problem, start.rank, start
+        self._base = kind(problem.shape, start.rank, invariant=problem.invariant and not relax)
+        size = block_of(problem, start).size
+        self.manifold: Any = WithParameters(self._base, size) if size else self._base
+        self.eps = float(np.finfo(problem.observations.dtype).eps)
+
+    @property
+    def scale(self) -> float:
+        return self.problem.scale
+
+    def point(self, estimate: Estimate) -> Any:
+        point = self._base.from_factors(*estimate.pair)
+        return point if self.manifold is self._base else (point, block_of(self.problem, estimate))
+
+    def at(self, point: Any) -> Local:
+        coordinates = self.manifold.factors(point)
+        kept = getattr(self._base, "kept_side", None)
+        if kept is None:
+            evaluation = Evaluation(self.problem, estimate_of(self.problem, coordinates))
+            return Local(self.manifold, point, evaluation)
+        # Start the solved factor at the projection of the last matrix onto the new basis.
+        basis, *block = coordinates
+        guess = self._latest.pair[1 - kept] @ (self._latest.pair[kept].T @ basis)
+        start = estimate_of(self.problem, (*((guess, basis) if kept else (basis, guess)), *block))
+        projected = ProjectedEvaluation(self.problem, start, 1 - kept)
+        if np.isfinite(projected.value):
+            self._latest = projected.estimate
+        return Local(self.manifold, point, projected)
+
+    def to_pymanopt(self) -> pymanopt.Problem:
+        at = remembering(self.at)
+        function = pymanopt.function.numpy(self.manifold)
+        return pymanopt.Problem(
+            self.manifold,
+            function(lambda point: at(point).cost),
+            riemannian_gradient=function(lambda point: at(point).gradient),
+            riemannian_hessian=function(lambda point, vector: at(point).hessian(vector)),
+            preconditioner=lambda point, vector: at(point).precondition(vector),
+        )
+
+
+def _fingerprint(point: Any) -> Any:
+    if isinstance(point, tuple | list):
+        return [_fingerprint(item) for item in point]
+    return np.asarray(point).tobytes()
+
+
+def remembering(at: Any) -> Any:
+    """`at`, which does not repeat itself for the last two points.
+
+    pymanopt asks for the cost, the gradient and each Hessian product apart. Points are compared
+    by value, because its line search computes the accepted point a second time.
+    """
+    recent: list[tuple[Any, Local]] = []
+
+    def lookup(point: Any) -> Local:
+        key = _fingerprint(point)
+        found = next((entry for entry in recent if entry[0] == key), None) or (key, at(point))
+        recent[:] = [found, *(entry for entry in recent if entry is not found)][:2]
+        return found[1]
+
+    return lookup

@@ -1,0 +1,142 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from manilr.lowrank import LowRank
+from manilr.support.types import Array, Pair
+
+
+class Step(NamedTuple):
+    """One entry of a result's history, and the argument of a callback.
+
+    Attributes
+    ----------
+    iteration : int
+        Steps taken so far, over all stages. The start is 0.
+    cost : float
+        The value of what this stage minimises.
+    gradient_norm : float
+        The distance from stationarity, relative to the data. It is compared with `tol`.
+    feasibility : float
+        The ALM loop's relative violation of its constraints, or 0 outside that loop.
+    rank : int
+    stage : str
+        The solver that took the step.
+    time : float
+        Seconds since the solve began.
+    """
+
+    iteration: int
+    cost: float
+    gradient_norm: float
+    feasibility: float
+    rank: int
+    stage: str
+    time: float
+
+
+class Offsets(NamedTuple):
+    """The term ``mean + rows[i] + columns[j]`` in cell (i, j)."""
+
+    mean: float
+    rows: Array
+    columns: Array
+
+
+def with_offsets(left: Array, right: Array, rows: Array, columns: Array) -> Pair:
+    """Factors [L, a, 1] and [R, 1, b], whose product is `L @ R.T + a[:, None] + b`."""
+    return (
+        np.column_stack([left, rows, np.ones_like(rows)]),
+        np.column_stack([right, np.ones_like(columns), columns]),
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A recovered matrix, and how it was reached.
+
+    Attributes
+    ----------
+    matrix : LowRank
+        The whole estimate, offsets included. It is in the data's units, except for the
+        logistic, Poisson and hinge losses, where it is on the scale of their link.
+    rank : int
+        The rank of the estimate, not counting offsets.
+    factors : LowRank
+        The estimate without its offsets.
+    offsets : Offsets or None
+        ``mean``, ``rows`` and ``columns``, if they were fitted.
+    thresholds : array or None
+        The ordered thresholds that the ordinal hinge learned.
+    outliers : array, CSR array or None
+        The sparse part in ``data = matrix + outliers + noise``, for a loss that splits one off.
+    noise : float, array or None
+        The standard deviation of the noise, where it was estimated: one, or one for each column.
+    cost : float
+        The value of the objective.
+    converged : bool
+        Whether the tolerance was met. `reason` says why the solve stopped.
+    reason : str
+    history : tuple of Step
+    loss, penalty
+        The terms that were minimised, with every default filled in.
+    """
+
+    factors: LowRank
+    cost: float
+    converged: bool
+    reason: str
+    loss: Any
+    penalty: Any = None
+    history: tuple[Step, ...] = ()
+    offsets: Offsets | None = None
+    outliers: Any = None
+    noise: Any = None
+    _posterior: Any = field(default=None, kw_only=True)
+
+    @cached_property
+    def matrix(self) -> LowRank:
+        if self.offsets is None:
+            return self.factors
+        mean, rows, columns = self.offsets
+        return LowRank(*with_offsets(self.factors.left, self.factors.right, rows + mean, columns))
+
+    @property
+    def rank(self) -> int:
+        return self.factors.rank
+
+    @property
+    def thresholds(self) -> Array | None:
+        return getattr(self.loss, "thresholds", None)
+
+    def predict(self, rows: ArrayLike, cols: ArrayLike, return_std: bool = False) -> Any:
+        """Predictions for the cells ``(rows[k], cols[k])``, on the data's scale.
+
+        With `return_std`, also the standard deviation of a new observation of each cell, noise
+        included. That needs a fit by `complete` with its default loss, penalty and solver.
+        """
+        predictions = self.loss.predict(self.matrix.at(rows, cols))
+        if not return_std:
+            return predictions
+        if self._posterior is None:
+            raise ValueError(
+                "This fit has no error bars. They come from manilr.complete with the squared "
+                'loss, and penalty, manifold and solver all "auto".'
+            )
+        rows, cols = (np.asarray(x, np.intp) for x in np.broadcast_arrays(rows, cols))
+        variance = self._posterior.variance(rows.ravel(), cols.ravel())
+        return predictions, np.sqrt(variance).reshape(rows.shape).astype(self.matrix.dtype)
+
+    def __repr__(self) -> str:
+        steps = self.history[-1].iteration if self.history else 0
+        return (
+            f"Result(shape={self.factors.shape}, rank={self.rank}, cost={self.cost:.6g}, "
+            f"converged={self.converged}, iterations={steps}, reason={self.reason!r})"
+        )

@@ -1,0 +1,203 @@
+"""The augmented Lagrangian loop, which splits every non-smooth term off an inner solver.
+
+    minimise  loss(E) + penalty(X)   subject to  A(X) + E = y
+
+Each turn has the inner solver improve X on a least-squares problem, applies the loss's proximal
+operator to find E, and moves the multipliers. A non-smooth penalty on a factor is split off in
+the same way. The code works with step = 1 / mu, which for the l1 loss is its threshold.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from manilr.losses import Equality, Squared
+from manilr.observations.base import Residuals
+from manilr.problems.cost import Evaluation
+from manilr.problems.estimate import Estimate
+from manilr.problems.problem import Problem
+from manilr.solvers import names
+from manilr.solvers.base import Fit, Run, Solver
+from manilr.solvers.factor_splitting import FactorSplitting
+from manilr.support.checks import check_count, check_number
+
+_SCHEDULES = ("balanced", "geometric", "feasibility")
+_START, _PACE = 2.0, 1.0  # the first step and the smallest, as multiples of the residual's scale
+
+
+class _Split:
+    """A problem with its non-smooth terms split off, and all their multipliers."""
+
+    def __init__(self, problem: Problem, start: Estimate, inner: Solver) -> None:
+        data, self.problem = problem.observations, problem
+        self.data = None if problem.loss.smooth else data.split(problem.loss)
+        own = problem.penalty is None or problem.penalty.smooth or inner.takes_prox
+        self.factors = None if own else FactorSplitting(problem, start)
+        if self.data is None:
+            self.scale = problem.scale or 1.0
+        else:  # outliers would inflate the data's norm
+            self.scale = data.summary.size * math.sqrt(data.total if data.entrywise else data.count)
+
+    def natural_step(self, estimate: Estimate) -> float:
+        """The step at which the proximal operator acts on residuals of a typical size."""
+        problem, (m, n) = self.problem, self.problem.shape
+        if self.data is None:
+            return 0.0
+        return self.data.noise(*estimate.whole) * self.unit(problem, m, n)
+
+    @staticmethod
+    def unit(problem: Problem, m: int, n: int) -> float:
+        density = problem.observations.density
+        radius = problem.penalty.zero_radius if problem.penalty else 0
+        if isinstance(problem.loss, Equality) and radius:  # only the penalty has a threshold
+            return math.sqrt(density * max(m, n)) / radius
+        return math.sqrt({None: 1, "rows": density * n, "columns": density * m}[problem.loss.groups])
+
+    def first_step(self, start: Estimate) -> float:
+        if self.data is None:
+            return 1.0
+        least = 1e-3 * self.problem.observations.summary.spread
+        return max(_START * self.natural_step(start), least * self.unit(self.problem, *self.problem.shape))
+
+    def inner_problem(self, step: float) -> Problem:
+        inner = self.problem
+        if self.data is not None:
+            inner = inner.but(observations=self.data.target, loss=Squared(), penalty_scale=step)
+        penalty = inner.penalty if self.factors is None else self.factors.pull(step)
+        return inner.but(penalty=penalty, scale=self.scale)
+
+    def update(self, estimate: Estimate, step: float, next_step: float, dual: float) -> Residuals:
+        parts = [Residuals(0, 0, 0)]
+        if self.data is not None:
+            parts.append(self.data.update(*estimate.whole, step, next_step, dual))
+        if self.factors is not None:
+            parts.append(self.factors.update(estimate, step, dual))
+        elif self.problem.penalty is not None:
+            parts.append(Residuals(0, 0, self.problem.penalty.value(*estimate.pair)))
+        violations, multipliers, losses = zip(*parts, strict=True)
+        return Residuals(math.hypot(*violations), math.hypot(*multipliers), sum(losses))
+
+    def finish(self, estimate: Estimate, step: float) -> tuple[Estimate, float, Any]:
+        estimate = estimate if self.factors is None else self.factors.finish(estimate)
+        if self.data is None:
+            return estimate, Evaluation(self.problem, estimate).value, None
+        cost, outliers = self.data.finish(*estimate.whole, step)
+        penalty = self.problem.penalty
+        return estimate, cost + (penalty.value(*estimate.pair) if penalty else 0), outliers
+
+
+@dataclass(frozen=True)
+class ALM(Solver):
+    """The augmented Lagrangian method. `solve` uses it whenever a term is not smooth.
+
+    It has converged when the constraints hold to `tol` relative to the data, and the gradient
+    of the Lagrangian is within the square root of `tol` relative to the multipliers.
+
+    Parameters
+    ----------
+    inner : str or solver, default "auto"
+        Anything that `solve` takes as its solver. The default is a sweep on mostly observed
+        data, and conjugate gradients otherwise.
+    inner_steps : int, optional
+        The most inner steps in one turn. The default is one sweep, or three other steps.
+    exact : bool, default False
+        Whether to minimise over the matrix and the split variables before each move of the
+        multipliers, to a tolerance that tightens. Inexact ALM, which is ADMM, moves every turn.
+    schedule : {"balanced", "geometric", "feasibility"}, default "balanced"
+        When mu grows. "geometric" is every turn, and "feasibility" whenever the violation falls
+        too slowly. "balanced" grows while the matrix keeps up, and backs off when it does not.
+    growth : float, default 1.5
+        The factor by which mu grows.
+    mu : float, optional
+        The first weight of the quadratic term. The default follows the scale of the data.
+    max_mu : float, optional
+    dual_step : float, default 1
+        The length of the multipliers' step, below 2. With 0 this is the plain penalty method.
+    """
+
+    inner: Any = "auto"
+    inner_steps: int | None = None
+    exact: bool = False
+    schedule: str = "balanced"
+    growth: float = 1.5
+    mu: float | None = None
+    max_mu: float | None = None
+    dual_step: float = 1.0
+
+    splits = True
+
+    def __post_init__(self) -> None:
+        if self.schedule not in _SCHEDULES:
+            raise ValueError(f"schedule must be one of {_SCHEDULES}, not {self.schedule!r}.")
+        if check_number(self.growth, "growth") < 1:
+            raise ValueError(f"growth must be at least 1, not {self.growth!r}.")
+        if check_number(self.dual_step, "dual_step") >= 2:
+            raise ValueError(f"dual_step must be below 2, not {self.dual_step!r}.")
+        if self.inner_steps is not None:
+            check_count(self.inner_steps, "inner_steps")
+        for name in ("mu", "max_mu"):
+            if getattr(self, name) is not None:
+                check_number(getattr(self, name), name, positive=True)
+
+    def _next_step(self, step: float, violations: list[float], lag: float, least: float) -> float:
+        """`lag` is how far X was from the inner minimum, in the units of the violations."""
+        grown = step / self.growth
+        if self.schedule == "geometric" or not self.dual_step:
+            return grown
+        if self.schedule == "feasibility":
+            stalled = len(violations) > 1 and violations[-1] > 0.5 * violations[-2]
+            return grown if stalled else step
+        if violations[-1] < lag / SLOW:
+            return step * self.growth
+        return min(step, max(grown, _PACE * least)) if violations[-1] > lag / FAST else step
+
+    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+        data, estimate = problem.observations, start
+        inner = names.inner_solver(self.inner, problem)
+        if problem.loss.smooth and (problem.smooth or inner.takes_prox):
+            return inner.minimise(problem, start, run)
+        eps = float(np.finfo(data.dtype).eps)
+        monitor = run.monitor("alm", max(1e-7, 20 * eps), 2000)
+        split, tol = _Split(problem, start, inner), monitor.tol
+        step = first_step = 1 / self.mu if self.mu else split.first_step(start)
+        smallest = 1 / self.max_mu if self.max_mu else first_step * max(tol / 100, eps)
+        state = split.update(estimate, step, step, self.dual_step)
+        violations, accuracy = [state.violation], 0.1
+        limit = self.inner_steps or (1 if inner.takes_prox else 3)
+        while True:
+            # What the inner gradient is measured against: the pull of the constraints on X.
+            pull = max(step * state.multiplier, state.violation)
+            pull += math.sqrt(tol) * split.scale * step / first_step
+            # There is no use in solving for X much better than the constraints hold.
+            inner_tol = max(0.01 * min(state.violation, pull) / split.scale, eps)
+            inner_run = Run(run.budget.nested(), run.manifold, run.rng, inner_tol, limit)
+            if not self.inner_steps:
+                inner_run = inner_run.but(until=_reduced_enough)
+            fit = inner.minimise(split.inner_problem(step), estimate, inner_run)
+            estimate, lag = fit.estimate, fit.monitor.steps[0].gradient_norm * split.scale
+            stationarity = max(lag - 4 * eps * split.scale, 0) / pull
+            next_step, dual_step = step, 0.0
+            if not self.exact or stationarity <= max(accuracy, math.sqrt(tol)):
+                dual_step, accuracy = self.dual_step, accuracy / self.growth
+                wanted = self._next_step(step, violations, lag, split.natural_step(estimate))
+                feasible = state.violation <= tol * split.scale
+                next_step = max(wanted, step if feasible else min(step, smallest))
+            state = split.update(estimate, step, next_step, dual_step)
+            step, feasibility = next_step, state.violation / split.scale
+            violations.append(state.violation)
+            met = feasibility <= tol and stationarity <= math.sqrt(tol)
+            cost = state.loss if split.data else state.loss + fit.cost
+            if monitor.done(cost, stationarity, start.rank, feasibility=feasibility, met=met):
+                estimate, cost, outliers = split.finish(estimate, step)
+                return Fit(problem, estimate, cost, monitor, outliers)
+
+
+SLOW, FAST = 10.0, 3.0
+
+
+def _reduced_enough(steps: list[Any]) -> bool:
+    return steps[-1].gradient_norm <= 0.2 * steps[0].gradient_norm

@@ -1,0 +1,55 @@
+"""A line search that usually accepts its first trial, whose gradient the next step needs anyway.
+
+The first trial is the problem's own estimate, which is exact for least squares, times what the
+last search learned about that estimate's bias. A step must lower the cost and flatten the slope.
+Near the minimum, where rounding hides the first of those, the slope decides alone.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from manilr.problems.objective import Local
+
+_DECREASE, _FLATNESS = 1e-4, 0.3
+_MOST_TRIALS, _MOST_REFINEMENTS = 60, 6
+
+
+class LineSearch:
+    def __init__(self, at: Callable[[Any], Local], rounding: float) -> None:
+        self._at, self._rounding = at, rounding
+        self._bias = 1.0
+
+    def __call__(self, start: Local, direction: Any, slope: float) -> tuple[Local, Any] | None:
+        """The next iterate and `direction` carried to it, or None if no step lowers the cost."""
+        manifold, point = start.manifold, start.point
+        guess = start.step(direction, slope) or -slope / start.inner(direction, direction)
+        length, best, refinements = guess * self._bias, None, 0
+        low, low_slope, high = 0.0, slope, math.inf  # the minimum lies between low and high
+        for _ in range(_MOST_TRIALS):
+            trial = self._at(manifold.retraction(point, length * direction))
+            excess = trial.cost - start.cost - length * slope
+            if not excess <= self._rounding - (1 - _DECREASE) * length * slope:
+                if best is not None:
+                    break
+                parabola = -slope * length / (2 * excess) if math.isfinite(excess) else 0.0
+                high, length = length, length * min(max(parabola, 0.05), 0.5)
+                continue
+            carried = manifold.transport(point, trial.point, direction)
+            new_slope = trial.inner(trial.gradient, carried)
+            rise = (new_slope - low_slope) / (length - low)
+            secant = length - new_slope / rise if rise > 0 else math.inf
+            if best is None or trial.cost <= best[0].cost + self._rounding:
+                best = trial, carried
+                self._bias = min(max(secant, length / 2), 2 * length) / guess
+            refinements += 1
+            if abs(new_slope) <= -_FLATNESS * slope or refinements >= _MOST_REFINEMENTS:
+                break
+            if new_slope < 0:
+                low, low_slope = length, new_slope
+            else:
+                high = length
+            reach = min(high, low + 100 * length) - low
+            secant = secant if secant < math.inf else low + min(reach / 2, 3 * length)
+            length = min(max(secant, low + 0.005 * reach), low + 0.9 * reach)
+        return best

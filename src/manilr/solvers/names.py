@@ -1,0 +1,49 @@
+"""Solvers by name, and the choice of one when the user leaves it open."""
+
+from typing import Any
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from manilr.problems.problem import Problem
+from manilr.solvers.base import Solver
+from manilr.solvers.conjugate_gradient import ConjugateGradient
+from manilr.solvers.stock import Stock
+from manilr.solvers.sweeps import SOR, GaussSeidel
+from manilr.solvers.trust_regions import TrustRegions
+from manilr.support.registry import Registry
+
+registry = Registry(
+    "solver",
+    "solvers",
+    {
+        "auto": ConjugateGradient,
+        "cg": ConjugateGradient,
+        "trust-regions": TrustRegions,
+        "gauss-seidel": GaussSeidel,
+        "sor": SOR,
+    },
+)
+
+
+def is_auto(choice: Any) -> bool:
+    return isinstance(choice, str) and choice == "auto"
+
+
+def inner_solver(solver: Any, problem: Problem) -> Solver:
+    """The solver that a name, class or object stands for, on this problem."""
+    if is_auto(solver) and problem.observations.tiled and not problem.loss.smooth:
+        penalty = problem.penalty
+        if penalty is None or hasattr(penalty, "shrink"):
+            return GaussSeidel()
+    if isinstance(solver, str):
+        solver = registry[solver]
+    if isinstance(solver, type):
+        solver = solver()
+    if isinstance(solver, Solver):
+        return solver
+    if isinstance(solver, Optimizer):
+        return Stock(solver)
+    raise TypeError(
+        f"solver must be a name, an object from manilr.solvers or a pymanopt optimizer, "
+        f"not {solver!r}."
+    )

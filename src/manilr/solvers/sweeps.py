@@ -1,0 +1,187 @@
+"""Gauss-Seidel and over-relaxed sweeps, for least squares.
+
+A sweep fills in the matrix, Z = L @ R.T + length * residual, and fits first one factor and then
+the other to Z. Z is low-rank plus sparse, and is only ever multiplied by a factor.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from manilr.kernels import linalg
+from manilr.problems.cost import Evaluation
+from manilr.problems.estimate import Estimate
+from manilr.problems.problem import Problem
+from manilr.solvers.base import Fit, Run, Solver
+from manilr.solvers.stopping import default_tol
+from manilr.support.types import Array, Pair
+
+
+@dataclass(frozen=True)
+class Filled:
+    """Z, for an update that lowers  |L @ R.T - Z|**2 / 2 + step * penalty."""
+
+    left: Array
+    right: Array
+    penalty: Any
+    step: float
+    misfit: Any
+    length: float
+
+    def times(self, by: Array) -> Array:
+        return self.left @ (self.right.T @ by) - self.length * self.misfit.products(None, by)[0]
+
+    def transposed_times(self, by: Array) -> Array:
+        return self.right @ (self.left.T @ by) - self.length * self.misfit.products(by, None)[1]
+
+
+def qr_update(z: Filled) -> Pair:
+    """One step of subspace iteration."""
+    basis = linalg.qr(z.times(z.right))[0]
+    right, triangle = linalg.qr(z.transposed_times(basis))
+    return basis @ triangle.T, right
+
+
+def shrink_update(z: Filled) -> Pair:
+    """The same, and then shrink the singular values.
+
+    The right factor stays orthonormal, so a component that was shrunk to zero can come back.
+    """
+    basis = linalg.qr(z.times(z.right))[0]
+    right, triangle = linalg.qr(z.transposed_times(basis))
+    u, values, vt = np.linalg.svd(triangle.T)
+    return basis @ (u * z.penalty.shrink(values, z.step)), right @ vt.T
+
+
+def ridge_update(z: Filled) -> Pair:
+    """Exact minimisation over each factor in turn, under a ridge on them."""
+
+    def solve(product: Array, other: Array, weight: float) -> Array:
+        system = linalg.gram(other) + z.step * weight * np.eye(other.shape[1])
+        return product @ linalg.inverse(system).astype(product.dtype)
+
+    left = solve(z.times(z.right), z.right, z.penalty.weights[0])
+    return left, solve(z.transposed_times(left), left, z.penalty.weights[1])
+
+
+def proximal_update(z: Filled) -> Pair:
+    """A linearised proximal step on each factor in turn."""
+
+    def step(side: int, own: Array, product: Array, other: Array) -> Array:
+        gram = other.T @ other
+        length = 1 / (float(np.linalg.eigvalsh(gram)[-1]) or 1)
+        return z.penalty.prox(side, own - length * (own @ gram - product), length * z.step)
+
+    left = step(0, z.left, z.times(z.right), z.right)
+    return left, step(1, z.right, z.transposed_times(left), left)
+
+
+def orthonormal_update(z: Filled) -> Pair:
+    """The best orthonormal left factor, and then the best right one under its penalty."""
+    left = linalg.polar(z.times(z.right))
+    product = z.transposed_times(left)
+    if hasattr(z.penalty, "prox"):
+        return left, z.penalty.prox(1, product, z.step)
+    return left, product / (1 + z.step * z.penalty.weights[1])
+
+
+def _update_for(penalty: Any, free_factors: bool) -> Callable[[Filled], Pair]:
+    if penalty is None:
+        return qr_update
+    if hasattr(penalty, "shrink"):
+        return shrink_update
+    if free_factors and (hasattr(penalty, "prox") or hasattr(penalty, "weights")):
+        return proximal_update if hasattr(penalty, "prox") else ridge_update
+    if hasattr(penalty, "weights") or getattr(penalty, "sides", None) == [1]:
+        return orthonormal_update
+    raise ValueError(
+        f"A sweep has no factor update for {penalty!r} on this manifold. "
+        'Use solver="cg" or "trust-regions".'
+    )
+
+
+def distance(new: Pair, old: Pair) -> float:
+    """The Frobenius distance between two products, accurate however small it is."""
+    basis, triangle = linalg.qr(new[1])
+    within = basis.T @ old[1]
+    along, across = new[0] @ triangle.T - old[0] @ within.T, old[1] - basis @ within
+    outside = float(np.vdot(linalg.gram(across), linalg.gram(old[0])))
+    return math.sqrt(float(np.vdot(along, along)) + max(outside, 0))
+
+
+@dataclass(frozen=True)
+class GaussSeidel(Solver):
+    """Alternating sweeps on the filled-in matrix. ``solver="gauss-seidel"``.
+
+    They are the cheapest steps when most cells are observed. They need least squares, which is
+    also what the ALM loop's inner problem is.
+
+    Parameters
+    ----------
+    update : function, optional
+        Takes the filled-in matrix `z` and returns the new ``(left, right)``. `z` has ``left``,
+        ``right``, ``times(by)``, ``transposed_times(by)``, ``penalty``, and ``step``, the
+        penalty's weight. The default suits the penalty: QR, ridge, singular-value shrinkage or
+        a proximal step.
+    """
+
+    update: Callable[[Filled], Pair] | None = None
+
+    name = "gauss-seidel"
+    takes_prox = True
+    _over_relaxes = False
+
+    def _sweep(self, update: Any, here: Evaluation, length: float) -> Estimate:
+        problem, estimate = here.problem, here.estimate
+        if estimate.offsets is not None:
+            (m, n), dtype = problem.shape, estimate.left.dtype
+            sums = here.misfit.products(np.ones((m, 1), dtype), np.ones((n, 1), dtype))
+            rows = estimate.offsets[0] - length / n * sums[0][:, 0]
+            columns = estimate.offsets[1] - length / m * (sums[1][:, 0] - sums[1].mean())
+            here = Evaluation(problem, replace(estimate, offsets=(rows, columns)))
+        step = length * problem.penalty_scale
+        filled = Filled(*estimate.pair, problem.penalty, step, here.misfit, length)
+        return here.estimate.with_factors(*update(filled))
+
+    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+        if not problem.least_squares:
+            raise ValueError(
+                f"The {self.name} solver needs a least-squares problem: the squared loss, or a "
+                'non-smooth one that the ALM loop splits off. Use solver="cg" or "trust-regions".'
+            )
+        data, update = problem.observations, self.update
+        update = update or _update_for(problem.penalty, run.manifold.free_factors)
+        monitor = run.monitor(self.name, default_tol(float(np.finfo(data.dtype).eps)), 5000)
+        wants_cost = self._over_relaxes or not run.budget.silent
+        here, relaxation, increment = Evaluation(problem, start), 1.0, 1.0
+        while True:
+            length = relaxation / data.lipschitz
+            there = Evaluation(problem, self._sweep(update, here, length))
+            moved = distance(there.estimate.whole, here.estimate.whole)
+            if self._over_relaxes:
+                ratio = there.value / here.value if here.value > 0 else 0.0
+                if relaxation > 1 and not ratio < 1:  # too far: stay, and take a plain sweep next
+                    there, increment, relaxation = here, 0.1 * max(relaxation - 1, increment), 1.0
+                elif ratio > 0.7**2:  # slow: lean further, as Wen, Yin and Zhang do
+                    increment = max(increment, (relaxation - 1) / 4)
+                    relaxation += increment
+            here = there
+            norm = moved / length / math.sqrt(data.density) / (problem.scale or 1)
+            cost = here.value if wants_cost else math.nan
+            if monitor.done(cost, norm, start.rank):
+                return Fit(problem, here.estimate, cost, monitor)
+
+
+class SOR(GaussSeidel):
+    """Sweeps with adaptive over-relaxation, for data with many gaps. ``solver="sor"``.
+
+    It takes the parameters of `GaussSeidel`.
+    """
+
+    name = "sor"
+    _over_relaxes = True
