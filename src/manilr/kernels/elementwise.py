@@ -86,8 +86,8 @@ def multiplier_step(
     It moves `multipliers` and writes the next least-squares `targets`. It returns the weighted
     sums of the squared violations, the squared multipliers, and the loss of the split variable.
     """
-    slope, low, high, cutoff = settings[0], settings[1], settings[2], settings[3]
-    step, next_step, gain = settings[4], settings[5], settings[6]
+    slope, low, high = settings[0], settings[1], settings[2]
+    step, next_step, gain = settings[3], settings[4], settings[5]
     one, zero = predictions.dtype.type(1), predictions.dtype.type(0)
     share = (one + one / slope) / (one + one)
     violations = sizes = loss = zero
@@ -96,13 +96,12 @@ def multiplier_step(
         shift = multipliers[k] * step
         error = values[k] - predictions[k]
         v = error + shift if weight != zero else zero
-        near = min(max(v, -cutoff), cutoff)
-        kept = min(max(slope * near, low), high)
-        violation = (kept if near == v else zero) - shift
+        kept = min(max(slope * v, low), high)
+        violation = kept - shift
         multiplier = multipliers[k] + gain * violation
         multipliers[k] = multiplier
         targets[k] = predictions[k] + violation + multiplier * next_step
         violations += weight * violation * violation
         sizes += weight * multiplier * multiplier
-        loss += weight * kept * (near - share * kept)
+        loss += weight * kept * (v - share * kept)
     return np.array([violations, sizes, loss / step], np.float64)

@@ -114,11 +114,12 @@ def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return context.cast(builder, value, kind, types.int64)
 
 
-def _row_loop(emit: Callable[..., None]) -> Any:
+def _row_loop(emit: Callable[..., None], used: int = 0) -> Any:
     """An intrinsic `(columns, start, count, row, lefts, rights, buffers)`.
 
     It visits entries `start` to `start + count` of `row`. `lefts` and `rights` are tuples of
     padded factors; `buffers` is a tuple of vectors that hold one number for each entry visited.
+    `lefts[used]` gives the width.
     """
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> None:
@@ -132,7 +133,7 @@ def _row_loop(emit: Callable[..., None]) -> Any:
                 yield b.zext(column, _INDEX), [b.gep(x.data, [loop.index]) for x in buffers]
 
         dtype = signature.args[4][0].dtype
-        _each_panel(context, b, lefts[0], dtype, lambda p: emit(p, row, lefts, rights, entries))
+        _each_panel(context, b, lefts[used], dtype, lambda p: emit(p, row, lefts, rights, entries))
 
     @intrinsic
     def loop(
@@ -188,7 +189,7 @@ def _products(*, to_row: bool, to_columns: bool) -> Any:
             pairs = zip(sums, panel.load(lefts[1], row), strict=True)
             panel.store([b.fadd(b.load(total), y) for total, y in pairs], lefts[1], row)
 
-    return _row_loop(emit)
+    return _row_loop(emit, used=int(to_row))
 
 
 row_dots = _dots([(0, 0)])

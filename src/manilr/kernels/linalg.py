@@ -14,29 +14,40 @@ def gram(factor: Array) -> Array:
     return (factor.T @ factor).astype(np.float64, copy=False)
 
 
+def _cholesky_step(tall: Array) -> tuple[Array, Array, bool] | None:
+    """The Cholesky triangle, its inverse, and whether it is accurate. None if it is useless."""
+    square = gram(tall)
+    try:
+        factor = np.linalg.cholesky(square).T
+    except np.linalg.LinAlgError:
+        return None
+    inverse = np.linalg.inv(factor)
+    # The scale of a column does no harm, so it is left out of the condition number.
+    squared_condition = (np.diag(square) @ inverse**2).sum() / max(len(square), 1)
+    if not squared_condition * np.finfo(tall.dtype).eps < 1e-4:
+        return None
+    return factor.astype(tall.dtype), inverse.astype(tall.dtype), squared_condition < 10
+
+
 def qr(tall: Array) -> Pair:
     """An orthonormal basis Q and a triangle T with `tall = Q @ T`, whatever its rank.
 
     Cholesky QR is several times faster than Householder's, but loses the square of the
     condition number. So it is repeated when that shows, and abandoned when it is too much.
     """
-    eps = np.finfo(tall.dtype).eps
-    basis, triangle = tall, np.eye(tall.shape[1], dtype=tall.dtype)
-    for _ in range(2):
-        square = gram(basis)
-        try:
-            factor = np.linalg.cholesky(square).T
-        except np.linalg.LinAlgError:
-            break
-        inverse = np.linalg.inv(factor)
-        # The scale of a column does no harm, so it is left out of the condition number.
-        squared_condition = np.mean(np.diag(square) @ inverse**2) if square.size else 1.0
-        if not squared_condition * eps < 1e-4:
-            break
-        basis, triangle = basis @ inverse.astype(tall.dtype), factor.astype(tall.dtype) @ triangle
-        if squared_condition < 10:
-            return basis, triangle
+    if first := _cholesky_step(tall):
+        basis = tall @ first[1]
+        if first[2]:
+            return basis, first[0]
+        if (second := _cholesky_step(basis)) and second[2]:
+            return basis @ second[1], second[0] @ first[0]
     return np.linalg.qr(tall)
+
+
+def triangle(tall: Array) -> Array:
+    """The triangle of `qr` alone."""
+    step = _cholesky_step(tall)
+    return step[0] if step and step[2] else qr(tall)[1]
 
 
 def svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
@@ -53,6 +64,15 @@ def balanced(left: Array, right: Array) -> Pair:
     return u * root, v * root
 
 
+def gauge(left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """A, B and s in double precision, with `left @ A` and `right @ B` the balanced factors."""
+    first, second = (triangle(factor).astype(np.float64) for factor in (left, right))
+    u, values, vt = np.linalg.svd(first @ second.T, full_matrices=False)
+    values = floored(values)
+    root = np.sqrt(values)
+    return second.T @ vt.T / root, first.T @ u / root, values
+
+
 def floored(values: Array) -> Array:
     """Singular values or eigenvalues, raised just enough that one can divide by them."""
     limits = np.finfo(values.dtype)
@@ -67,8 +87,8 @@ def inverse(square: Array) -> Array:
 
 def polar(tall: Array) -> Array:
     """The nearest matrix with orthonormal columns."""
-    basis, triangle = qr(tall)
-    a, _, bt = np.linalg.svd(triangle)
+    basis, square = qr(tall)
+    a, _, bt = np.linalg.svd(square)
     return basis @ (a @ bt)
 
 

@@ -47,7 +47,9 @@ def _add_outer(vectors: Array, out: Array) -> None:
 
 
 @kernel
-def _invert(packed: Array, scales: Array, shift: Array, side: int, floor: float, out: Array) -> None:
+def _invert(
+    packed: Array, scales: Array, shift: Array, side: int, floor: float, out: Array
+) -> None:
     """Gauss-Jordan sweeps, which keep the matrix symmetric and end at minus its inverse."""
     size = shift.size
     work, diagonal = np.empty((size, _LANES)), np.empty((side, _LANES))

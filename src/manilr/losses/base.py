@@ -106,7 +106,7 @@ class ProximalLoss(_Term, ABC):
         """The part of `residual` that this loss regards as outliers, and not as noise."""
         return residual
 
-    def clipping(self, step: float) -> tuple[float, float, float, float] | None:
-        """(slope, low, high, cutoff), if `v - prox(v)` is `clip(slope * v, low, high)` where
-        `abs(v) <= cutoff` and 0 elsewhere. Such losses run in a fused kernel."""
+    def clipping(self, step: float) -> tuple[float, float, float] | None:
+        """(slope, low, high), if `v - prox(v)` is `clip(slope * v, low, high)`. Such losses run
+        in a fused kernel."""
         return None

@@ -11,7 +11,7 @@ from manilr.support.checks import check_number
 from manilr.support.summary import Summary
 from manilr.support.types import Array
 
-Clipping = tuple[float, float, float, float]
+Clipping = tuple[float, float, float]
 
 
 class _Clipped(ProximalLoss):
@@ -19,9 +19,8 @@ class _Clipped(ProximalLoss):
     def clipping(self, step: float) -> Clipping: ...
 
     def prox(self, v: Array, step: float) -> Array:
-        slope, low, high, cutoff = self.clipping(step)
-        kept = np.clip(slope * v, low, high)
-        return v - (kept if cutoff == np.inf else kept * (np.abs(v) <= cutoff))
+        slope, low, high = self.clipping(step)
+        return v - np.clip(slope * v, low, high)
 
 
 @dataclass(frozen=True)
@@ -48,29 +47,10 @@ class L1(_Clipped):
         return size - small + small**2 / (2 * self.noise)
 
     def clipping(self, step: float) -> Clipping:
-        return step / (step + self.noise), -step, step, np.inf
+        return step / (step + self.noise), -step, step
 
     def gross(self, residual: Array) -> Array:
         return residual - np.clip(residual, -self.noise, self.noise) if self.noise else residual
-
-
-@dataclass(frozen=True)
-class Trimmed(_Clipped):
-    """``min(e**2, cutoff**2) / 2``: least squares on the entries that are not outliers.
-
-    It is not convex, so it only refines a fit that is already robust.
-    """
-
-    cutoff: float
-
-    def value(self, residual: Array) -> Array:
-        return np.minimum(np.abs(residual), self.cutoff) ** 2 / 2
-
-    def clipping(self, step: float) -> Clipping:
-        return step / (1 + step), -np.inf, np.inf, self.cutoff * (1 + step) ** 0.5
-
-    def gross(self, residual: Array) -> Array:
-        return residual * (np.abs(residual) > self.cutoff)
 
 
 @dataclass(frozen=True)
@@ -93,7 +73,7 @@ class Quantile(_Clipped):
         return np.maximum(self.level * residual, (self.level - 1) * residual)
 
     def clipping(self, step: float) -> Clipping:
-        return 1.0, (self.level - 1) * step, self.level * step, np.inf
+        return 1.0, (self.level - 1) * step, self.level * step
 
 
 @dataclass(frozen=True)
@@ -104,7 +84,7 @@ class Equality(_Clipped):
         return np.zeros_like(residual)
 
     def clipping(self, step: float) -> Clipping:
-        return 1.0, -np.inf, np.inf, np.inf
+        return 1.0, -np.inf, np.inf
 
 
 @dataclass(frozen=True)

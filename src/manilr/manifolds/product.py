@@ -48,7 +48,9 @@ class WithParameters(Manifold):
 
     def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Vector:
         *factors, block = euclidean_gradient
-        return Vector((self.base.euclidean_to_riemannian_gradient(point[0], Vector(factors)), block))
+        return Vector(
+            (self.base.euclidean_to_riemannian_gradient(point[0], Vector(factors)), block)
+        )
 
     def euclidean_to_riemannian_hessian(
         self, point: Any, euclidean_gradient: Any, euclidean_hessian: Any, tangent_vector: Any

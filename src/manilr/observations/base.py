@@ -113,9 +113,9 @@ class Observations(ABC):
     def misfit(self, loss: Any, left: Array, right: Array) -> Misfit: ...
 
     @abstractmethod
-    def line(self, left: Array, right: Array, d_left: Array, d_right: Array) -> Array:
+    def line(self, pair: Pair, direction: Pair, rough: bool) -> Array:
         """Along both factors at once the errors are e + t a + t**2 b. These are the weighted
-        sums of e a, e b, a a, a b and b b."""
+        sums of e a, e b, a a, a b and b b. If `rough`, they may be estimated from a sample."""
 
     @abstractmethod
     def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
@@ -133,7 +133,12 @@ class Observations(ABC):
         """The same cells, with an element-wise function of their values."""
 
     @abstractmethod
-    def astype(self, dtype: Any) -> Observations: ...
+    def within(self, cutoff: float, left: Array, right: Array) -> Observations:
+        """The observations whose residual is at most `cutoff` in size."""
+
+    @abstractmethod
+    def beyond(self, cutoff: float, left: Array, right: Array) -> Any:
+        """The other residuals, as a matrix like the outliers of a `Splitting`."""
 
     @abstractmethod
     def hold_out(self, share: float, seed: int) -> tuple[Observations, Observations]:

@@ -41,6 +41,10 @@ def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
         if mask is not None or weights is not None:
             raise ValueError("data is already observed: give mask and weights to that first call.")
         return data
+    if _is_dask(data):
+        from manilr.observations import sharded
+
+        return sharded.observe(data, mask, weights)
     if scipy.sparse.issparse(data):
         return _observe_sparse(data, mask, weights)
     if np.ndim(data) != 2:
@@ -91,6 +95,10 @@ def observe_entries(
     >>> observe_entries([0, 0, 2], [1, 3, 0], [4.0, 0.0, 2.5])
     Observations(shape=(3, 4), count=3, dtype=float64)
     """
+    if _is_dask(values):
+        from manilr.observations import sharded
+
+        return sharded.observe_entries(rows, cols, values, shape, weights)
     values = as_numbers(values, "values", None)
     sizes = (None, None) if shape is None else check_shape(shape)
     rows, cols = check_indices(rows, sizes[0], "rows"), check_indices(cols, sizes[1], "cols")
@@ -206,6 +214,10 @@ def _observe_sparse(data: Any, mask: Any, weights: Any) -> Observations:
         rows, cols, values = rows[keep], cols[keep], values[keep]
     weights = None if weights is None else at_entries(weights)
     return observe_entries(rows, cols, values, data.shape, weights=weights)
+
+
+def _is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
 
 
 def _dense(array: Any) -> Any:

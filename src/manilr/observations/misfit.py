@@ -44,14 +44,11 @@ class StoredMisfit:
 
     def _per_entry(self, derivative: Callable[[Array, Array], Array]) -> Array:
         data = self._data
-        out = np.empty_like(data.values)
 
-        def visit(span: slice, p: Array) -> tuple[None, int]:
-            out[span] = data.weighted(span, derivative(p, data.targets(span)))
-            return None, 0
+        def weighted(span: slice, p: Array) -> Array:
+            return data.weighted(span, derivative(p, data.targets(span)))
 
-        data.scan(visit, [self._pair])
-        return out
+        return data.per_entry(weighted, [self._pair])
 
     @cached_property
     def _slopes(self) -> Array:

@@ -21,7 +21,9 @@ def as_numbers(data: Any, name: str, seen: Array | None) -> Array:
         raise ValueError(f"{name} is complex ({array.dtype}). Only real matrices are supported.")
     if array.dtype.kind not in "biuf":
         wanted = np.ones(array.shape, bool) if seen is None else seen
-        array = _parse(np.asarray(data, object), name, wanted if hidden is None else wanted & ~hidden)
+        array = _parse(
+            np.asarray(data, object), name, wanted if hidden is None else wanted & ~hidden
+        )
     single = array.dtype.kind == "f" and array.itemsize <= 4
     array = np.ascontiguousarray(array, np.float32 if single else np.float64)
     return array if hidden is None else np.where(hidden, np.nan, array)

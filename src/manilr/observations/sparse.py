@@ -14,7 +14,10 @@ from manilr.observations.base import Coverage, Products
 from manilr.observations.stored import Block, Stored
 from manilr.support.types import Array, Pair, Shape
 
-_BLOCK = 2**15  # entries handed to NumPy at a time
+_BLOCK = 2**16  # entries handed to NumPy at a time
+_CACHE = 2**18  # bytes: half of a small second-level cache
+_SHORTEST_RUN = 32
+_ROUGH_SAMPLE = 2**15  # the fewest entries that a rough line search reads
 
 
 def survey(starts: Array, columns: Array, width: int) -> Coverage:
@@ -64,16 +67,23 @@ class Sparse(Stored):
     def _zeros(self, rows: int, width: int) -> Array:
         return lanes.padded_zeros(rows, width, self.dtype)
 
-    def _rows(self, block: Block) -> tuple[int, int, Array, Array]:
-        return block.first, block.last, self.starts, self.columns
+    def _bands(self, *rights: Array) -> int:
+        """Enough bands for their share of `rights` to stay in cache, while runs stay long."""
+        wanted = -(-sum(right.nbytes for right in rights) // _CACHE)
+        return max(1, min(wanted, self.values.size // self.shape[0] // _SHORTEST_RUN))
+
+    def _rows(self, block: Block, bands: int) -> tuple[kernels.Rows, Array, Array]:
+        return (block.first, block.last, bands), self.starts, self.columns
 
     def _sample(self, block: Block, left: Array, right: Array) -> Array:
-        return kernels.sample(*self._rows(block), left, right)
+        out = np.empty(block.span.stop - block.span.start, self.dtype)
+        kernels.sample(*self._rows(block, self._bands(right)), left, right, out)
+        return out
 
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
         absent = np.empty((0, 0), self.dtype)
         lefts, rights = (tuple(absent if x is None else x for x in xs) for xs in (lefts, rights))
-        kernels.products(*self._rows(block), entries, lefts, rights)
+        kernels.products(*self._rows(block, self._bands(*rights)), entries, lefts, rights)
 
     def huber(
         self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None
@@ -84,17 +94,21 @@ class Sparse(Stored):
         data = self.values, self.weights, self.dtype.type(cap)
 
         def each(block: Block, rows: Array, columns: Array) -> float:
-            return kernels.huber_gradient(*self._rows(block), *data, (left, rows), (right, columns))
+            where = self._rows(block, self._bands(right, columns))
+            return kernels.huber_gradient(*where, *data, (left, rows), (right, columns))
 
         return self._reduce(each, 3 * left.shape[1], *pair, fused=True)
 
-    def line(self, left: Array, right: Array, d_left: Array, d_right: Array) -> Array:
-        a, da, b, db = map(self._prepare, (left, d_left, right, d_right))
+    def line(self, pair: Pair, direction: Pair, rough: bool) -> Array:
+        a, b, da, db = map(self._prepare, (*pair, *direction))
+        stride = min(max(self.values.size // _ROUGH_SAMPLE, 1), 8) if rough else 1
+        bands = -(-self._bands(b, db) // stride) * stride  # so that every row and column is met
+        data = self.values, self.weights, stride
 
         def each(block: Block, *_: None) -> Array:
-            return kernels.line(*self._rows(block), self.values, self.weights, (a, da), (b, db))
+            return kernels.line(*self._rows(block, bands), *data, (a, da), (b, db))
 
-        return self._reduce(each, 4 * a.shape[1], None, None, fused=True)[0]
+        return self._reduce(each, 4 * a.shape[1] // stride, None, None, fused=True)[0]
 
     def _cells(self, positions: Array) -> Pair:
         return np.searchsorted(self.starts, positions, "right") - 1, self.columns[positions]

@@ -161,7 +161,9 @@ class Stored(Observations):
     def misfit(self, loss: Any, left: Array, right: Array) -> Misfit:
         return StoredMisfit(self, loss, left, right)
 
-    def line(self, left: Array, right: Array, d_left: Array, d_right: Array) -> Array:
+    def line(self, pair: Pair, direction: Pair, rough: bool) -> Array:
+        (left, right), (d_left, d_right) = pair, direction
+
         def visit(span: slice, *terms: Array) -> tuple[None, Array]:
             return None, elementwise.line(terms, self.values[span], self.weights[span])
 
@@ -231,20 +233,35 @@ class Stored(Observations):
         twin._weigh(weights)
         return twin
 
-    def mapped(self, function: Callable[[Array], Array]) -> Self:
-        values = np.empty_like(self.values)
+    def per_entry(
+        self, function: Callable[..., Array], pairs: Sequence[Pair] = (), dtype: Any = None
+    ) -> Array:
+        """A new per-entry vector, whose blocks are `function(span, *predictions)`."""
+        out = np.empty(self.values.size, dtype or self.dtype)
 
-        def visit(span: slice) -> tuple[None, int]:
-            values[span] = function(self.targets(span))
+        def visit(span: slice, *predictions: Array) -> tuple[None, int]:
+            out[span] = function(span, *predictions)
             return None, 0
 
-        self.scan(visit)
-        return self.with_values(values)
+        self.scan(visit, pairs)
+        return out
 
-    def astype(self, dtype: Any) -> Self:
-        twin = self.with_weights(self.weights.astype(dtype))
-        twin.values, twin.dtype = self.values.astype(dtype), np.dtype(dtype)
-        return twin
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        return self.with_values(self.per_entry(lambda span: function(self.targets(span))))
+
+    def within(self, cutoff: float, left: Array, right: Array) -> Self:
+        def weights(span: slice, p: Array) -> Array:
+            return self.weighted(span, np.abs(self.targets(span) - p) <= cutoff)
+
+        dtype = bool if self.tiled and not self.weights.size else self.weights.dtype
+        return self.with_weights(self.per_entry(weights, [(left, right)], dtype))
+
+    def beyond(self, cutoff: float, left: Array, right: Array) -> Any:
+        def gross(span: slice, p: Array) -> Array:
+            residuals = self.targets(span) - p
+            return residuals * (self.weighted(span, np.abs(residuals) > cutoff) != 0)
+
+        return self.scatter(self.per_entry(gross, [(left, right)]))
 
     def hold_out(self, share: float, seed: int) -> tuple[Self, Self]:
         held = np.random.default_rng(seed).random(self.values.size, np.float32) < share

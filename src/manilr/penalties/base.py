@@ -40,8 +40,12 @@ class Penalty(ABC):
         zero = np.zeros((left.shape[1],) * 2)
         return zero, zero
 
+    def at(self, left: Array, right: Array) -> Penalty:
+        """This penalty, for use at these factors only: it may keep work that its methods share."""
+        return self
+
     def relaxed(self) -> Penalty:
-        """A penalty that is cheaper on free factors, with the same minimum for each product."""
+        """A smoother function of free factors, with the same minimum for each product."""
         return self
 
     @property

@@ -5,6 +5,7 @@ the gradients are the factors times phi'(s). The Hessian is that of a trace func
 (L.T L)(R.T R), by the Daleckii-Krein formula.
 """
 
+import copy
 from abc import abstractmethod
 from dataclasses import dataclass
 
@@ -17,19 +18,16 @@ from manilr.support.checks import check_number
 from manilr.support.types import Array, Pair
 
 
-def _gauge(left: Array, right: Array) -> tuple[Array, Array, Array]:
-    """A, B and s, in double precision."""
-    first, second = (linalg.qr(factor)[1].astype(np.float64) for factor in (left, right))
-    u, values, vt = np.linalg.svd(first @ second.T)
-    values = linalg.floored(values)
-    root = np.sqrt(values)
-    return second.T @ vt.T / root, first.T @ u / root, values
-
-
 class Spectral(Penalty):
     """A subclass gives phi, its slope, and the divided differences of phi'(s) / s in s**2."""
 
     invariant = True
+    _known: tuple[Array, Array, Array] | None = None
+
+    def at(self, left: Array, right: Array) -> Penalty:
+        twin = copy.copy(self)
+        object.__setattr__(twin, "_known", linalg.gauge(left, right))
+        return twin
 
     @abstractmethod
     def _phi(self, s: Array) -> Array: ...
@@ -41,15 +39,19 @@ class Spectral(Penalty):
     def _differences(self, s: Array, t: Array) -> Array: ...
 
     def value(self, left: Array, right: Array) -> float:
-        return float(self._phi(_gauge(left, right)[2]).sum())
+        return (
+            float(self._phi((self._known or linalg.gauge(left, right))[2]).sum())
+            if left.size
+            else 0.0
+        )
 
     def gradient(self, left: Array, right: Array) -> Pair:
-        a, b, s = _gauge(left, right)
+        a, b, s = self._known or linalg.gauge(left, right)
         slope, dtype = self._slope(s), left.dtype
         return left @ (a * slope @ a.T).astype(dtype), right @ (b * slope @ b.T).astype(dtype)
 
     def hessian(self, left: Array, right: Array, direction: Pair) -> Pair:
-        a, b, s = _gauge(left, right)
+        a, b, s = self._known or linalg.gauge(left, right)
         slope, differences = self._slope(s), self._differences(s[:, None], s)
         moves = left @ a, right @ b, direction[0] @ a, direction[1] @ b
         da, db = (2 * linalg.symmetric(moves[k].T @ moves[k + 2]) for k in (0, 1))
@@ -64,7 +66,7 @@ class Spectral(Penalty):
         )
 
     def metric(self, left: Array, right: Array) -> Pair:
-        a, b, s = _gauge(left, right)
+        a, b, s = self._known or linalg.gauge(left, right)
         size = np.abs(self._slope(s))
         return a * size @ a.T, b * size @ b.T
 
@@ -91,9 +93,6 @@ class Nuclear(Spectral):
 
     def _differences(self, s: Array, t: Array) -> Array:
         return -self.weight / (s * t) / (s + t)
-
-    def value(self, left: Array, right: Array) -> float:
-        return self.weight * float(linalg.svd(left, right)[1].sum()) if left.any() else 0.0
 
     def shrink(self, values: Array, step: float) -> Array:
         """The proximal operator, on singular values."""

@@ -48,11 +48,16 @@ class Evaluation:
         self.misfit = problem.observations.misfit(self.loss, *self._whole)
 
     @cached_property
-    def value(self) -> float:
+    def _penalty(self) -> Any:
         penalty = self.problem.penalty
-        if penalty is None or not np.isfinite(self.misfit.value):
-            return self.misfit.value
-        return self.misfit.value + self.problem.penalty_scale * penalty.value(*self.estimate.pair)
+        return penalty.at(*self.estimate.pair) if penalty and penalty.smooth else penalty
+
+    @cached_property
+    def value(self) -> float:
+        data = self.misfit.value
+        if self.problem.penalty is None or not np.isfinite(data):
+            return data
+        return data + self.problem.penalty_scale * self._penalty.value(*self.estimate.pair)
 
     def _join(self, data: tuple[Array, Array, Array], penalty: Pair | None) -> Vector:
         """Derivatives in the coordinates, from those in the extended factors."""
@@ -75,11 +80,11 @@ class Evaluation:
 
     @cached_property
     def gradient(self) -> Vector:
-        penalty = self.problem.penalty
+        penalty = self._penalty
         return self._join(self.misfit.gradient, penalty and penalty.gradient(*self.estimate.pair))
 
     def hessian(self, direction: Any) -> Vector:
-        penalty = self.problem.penalty
+        penalty = self._penalty
         return self._join(
             self.misfit.hessian(*self._extend(direction)),
             penalty and penalty.hessian(*self.estimate.pair, direction[:2]),
@@ -87,7 +92,7 @@ class Evaluation:
 
     @cached_property
     def penalty_metric(self) -> Pair:
-        penalty, scale, r = self.problem.penalty, self.problem.penalty_scale, self.estimate.rank
+        penalty, scale, r = self._penalty, self.problem.penalty_scale, self.estimate.rank
         left, right = penalty.metric(*self.estimate.pair) if penalty else np.zeros((2, r, r))
         return scale * left, scale * right
 
@@ -95,13 +100,14 @@ class Evaluation:
     def precondition(self) -> Preconditioner:
         return Preconditioner(self.problem, self.estimate, self.penalty_metric)
 
-    def step(self, direction: Any, slope: float) -> float | None:
+    def step(self, direction: Any, slope: float, rough: bool) -> float | None:
         """The best step along `direction`, on which the cost starts with `slope`.
 
-        For the squared loss the cost is a quartic in the step, so this is exact. Any other loss
-        is taken for a multiple of the squared one.
+        For the squared loss the cost is a quartic in the step, so this is exact unless it may
+        be `rough`. Any other loss is taken for a multiple of the squared one.
         """
-        _, eb, aa, ab, bb = self.problem.observations.line(*self._whole, *self._extend(direction)[:2])
+        move = self._extend(direction)[:2]
+        _, eb, aa, ab, bb = self.problem.observations.line(self._whole, move, rough)
         if not 0 < aa < np.inf:
             return None
         pairs = zip(direction, self.penalty_metric, strict=False)

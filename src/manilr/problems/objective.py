@@ -41,9 +41,9 @@ class Local:
         step = self.evaluation.precondition(self.manifold.lower(self.point, vector))
         return self.manifold.lift(self.point, step)
 
-    def step(self, vector: Any, slope: float) -> float | None:
-        """A good step length along `vector`, if one is known."""
-        return self.evaluation.step(self.manifold.embedding(self.point, vector), slope)
+    def step(self, vector: Any, slope: float, rough: bool = False) -> float | None:
+        """A good step length along `vector`, if one is known. A `rough` one is cheaper."""
+        return self.evaluation.step(self.manifold.embedding(self.point, vector), slope, rough)
 
     def inner(self, first: Any, second: Any) -> float:
         return float(self.manifold.inner_product(self.point, first, second))
@@ -63,18 +63,16 @@ class Local:
 class Objective:
     """`problem` on a manifold of this `kind`, at the rank of `start`.
 
-    With `relax`, free factors are a plain product, and take the penalty's relaxed form. The
-    minima are the same, and each step is cheaper.
+    With `plain`, free factors are a plain product even if the cost is invariant. The minima are
+    the same, and a first-order step is cheaper.
     """
 
     def __init__(
-        self, problem: Problem, kind: type[LowRankManifold], start: Estimate, relax: bool = False
+        self, problem: Problem, kind: type[LowRankManifold], start: Estimate, plain: bool = False
     ) -> None:
-        relax = relax and kind.free_factors
-        if relax and problem.penalty is not None:
-            problem = problem.but(penalty=problem.penalty.relaxed(), scale=problem.scale)
+        plain = plain and kind.free_factors
         self.problem, self.rank, self._latest = problem, start.rank, start
-        self._base = kind(problem.shape, start.rank, invariant=problem.invariant and not relax)
+        self._base = kind(problem.shape, start.rank, invariant=problem.invariant and not plain)
         size = block_of(problem, start).size
         self.manifold: Any = WithParameters(self._base, size) if size else self._base
         self.eps = float(np.finfo(problem.observations.dtype).eps)

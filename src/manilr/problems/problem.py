@@ -46,7 +46,12 @@ class Problem:
     block_preconditioner = False
 
     def __init__(
-        self, observations: Any, *, loss: Any = "squared", penalty: Any = None, offsets: bool = False
+        self,
+        observations: Any,
+        *,
+        loss: Any = "squared",
+        penalty: Any = None,
+        offsets: bool = False,
     ) -> None:
         if isinstance(penalty, str) and penalty == "auto":
             raise ValueError('penalty="auto" is for complete and decompose, which choose one.')
@@ -135,7 +140,7 @@ class Problem:
     @cached_property
     def stiffness(self) -> float:
         """A typical curvature of the loss near a good fit."""
-        if self.loss.cap is not None:
+        if not self.loss.smooth or self.loss.cap is not None:
             return 1.0
         targets = self.observations.summary.sample[::16].astype(np.float64)
         with np.errstate(all="ignore"):

@@ -126,5 +126,5 @@ class ProjectedEvaluation:
         solves = self._full.precondition
         return Vector((solves.side(1 - self._side)(gradient[0]), *map(solves.block, gradient[1:])))
 
-    def step(self, direction: Any, slope: float) -> float | None:
-        return self._full.step(self._with_solved(direction), slope)
+    def step(self, direction: Any, slope: float, rough: bool) -> float | None:
+        return self._full.step(self._with_solved(direction), slope, rough)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ from manilr.solvers.factor_splitting import FactorSplitting
 from manilr.support.checks import check_count, check_number
 
 _SCHEDULES = ("balanced", "geometric", "feasibility")
-_START, _PACE = 2.0, 1.0  # the first step and the smallest, as multiples of the residual's scale
+# mu grows while X lags the constraints by less than the first factor, and falls past the second.
+_KEEPING_UP, _LEFT_BEHIND = 3.0, 10.0
 
 
 class _Split:
@@ -42,26 +44,34 @@ class _Split:
         else:  # outliers would inflate the data's norm
             self.scale = data.summary.size * math.sqrt(data.total if data.entrywise else data.count)
 
-    def natural_step(self, estimate: Estimate) -> float:
-        """The step at which the proximal operator acts on residuals of a typical size."""
-        problem, (m, n) = self.problem, self.problem.shape
-        if self.data is None:
-            return 0.0
-        return self.data.noise(*estimate.whole) * self.unit(problem, m, n)
-
-    @staticmethod
-    def unit(problem: Problem, m: int, n: int) -> float:
-        density = problem.observations.density
+    @cached_property
+    def _unit(self) -> float:
+        """The step at which the proximal operator acts on residuals of size 1."""
+        problem, (m, n), density = (
+            self.problem,
+            self.problem.shape,
+            self.problem.observations.density,
+        )
         radius = problem.penalty.zero_radius if problem.penalty else 0
         if isinstance(problem.loss, Equality) and radius:  # only the penalty has a threshold
             return math.sqrt(density * max(m, n)) / radius
-        return math.sqrt({None: 1, "rows": density * n, "columns": density * m}[problem.loss.groups])
+        return math.sqrt(
+            {None: 1, "rows": density * n, "columns": density * m}[problem.loss.groups]
+        )
+
+    def least_step(self, estimate: Estimate) -> float:
+        """With a smaller step, typical residuals would count as outliers and X would freeze."""
+        return 0.0 if self.data is None else self._unit * self.data.noise(*estimate.whole)
 
     def first_step(self, start: Estimate) -> float:
+        """Wide enough for the largest rows to reach their values, unless the start is close."""
         if self.data is None:
             return 1.0
-        least = 1e-3 * self.problem.observations.summary.spread
-        return max(_START * self.natural_step(start), least * self.unit(self.problem, *self.problem.shape))
+        least, spread = (
+            self.least_step(start),
+            self._unit * self.problem.observations.summary.spread,
+        )
+        return max(2 * least, min(2.5 * spread, 25 * least), 1e-3 * spread)
 
     def inner_problem(self, step: float) -> Problem:
         inner = self.problem
@@ -151,9 +161,9 @@ class ALM(Solver):
         if self.schedule == "feasibility":
             stalled = len(violations) > 1 and violations[-1] > 0.5 * violations[-2]
             return grown if stalled else step
-        if violations[-1] < lag / SLOW:
+        if violations[-1] < lag / _LEFT_BEHIND:
             return step * self.growth
-        return min(step, max(grown, _PACE * least)) if violations[-1] > lag / FAST else step
+        return min(step, max(grown, least)) if violations[-1] > lag / _KEEPING_UP else step
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
         data, estimate = problem.observations, start
@@ -183,7 +193,7 @@ class ALM(Solver):
             next_step, dual_step = step, 0.0
             if not self.exact or stationarity <= max(accuracy, math.sqrt(tol)):
                 dual_step, accuracy = self.dual_step, accuracy / self.growth
-                wanted = self._next_step(step, violations, lag, split.natural_step(estimate))
+                wanted = self._next_step(step, violations, lag, split.least_step(estimate))
                 feasible = state.violation <= tol * split.scale
                 next_step = max(wanted, step if feasible else min(step, smallest))
             state = split.update(estimate, step, next_step, dual_step)
@@ -192,11 +202,9 @@ class ALM(Solver):
             met = feasibility <= tol and stationarity <= math.sqrt(tol)
             cost = state.loss if split.data else state.loss + fit.cost
             if monitor.done(cost, stationarity, start.rank, feasibility=feasibility, met=met):
+                noise = split.data and split.data.noise(*estimate.whole)
                 estimate, cost, outliers = split.finish(estimate, step)
-                return Fit(problem, estimate, cost, monitor, outliers)
-
-
-SLOW, FAST = 10.0, 3.0
+                return Fit(problem, estimate, cost, monitor, outliers, noise)
 
 
 def _reduced_enough(steps: list[Any]) -> bool:

@@ -34,7 +34,9 @@ class Progress:
                 f"The cost is {first.cost} at the starting point. Check the loss, the penalty "
                 "and init; if the data is very large, scale it down."
             )
-        self.scale = objective.scale or max(first.gradient_norm, math.sqrt(2 * abs(first.cost))) or 1
+        self.scale = (
+            objective.scale or max(first.gradient_norm, math.sqrt(2 * abs(first.cost))) or 1
+        )
         self.latest = first
         self._monitor, self._rank, self._eps = monitor, objective.rank, objective.eps
         self._settled = max(_SETTLED, 100 * objective.eps) * settle
@@ -68,6 +70,14 @@ class Progress:
         why = "the cost is flat to rounding error" if hidden else "no step lowers the cost"
         self._monitor.stop(why, converged=hidden and self._settled > 0)
         self.finished = True
+
+
+def objective_for(problem: Problem, start: Estimate, run: Run, second_order: bool) -> Objective:
+    """A Hessian is best on the quotient, except where the rank may drop: there it needs the
+    penalty's relaxed form."""
+    if second_order and problem.penalty is not None and run.manifold.free_factors:
+        problem = problem.but(penalty=problem.penalty.relaxed())
+    return Objective(problem, run.manifold, start, plain=not second_order)
 
 
 def fit_of(problem: Problem, objective: Objective, local: Local, monitor: Monitor) -> Fit:
@@ -122,9 +132,7 @@ class RiemannianSolver(Optimizer, Solver):
         return f"{type(self).__name__}()"
 
     @abstractmethod
-    def iterate(
-        self, at: Callable[[Any], Local], start: Local, rounding: float
-    ) -> Iterator[Local]:
+    def iterate(self, at: Callable[[Any], Local], start: Local, rounding: float) -> Iterator[Local]:
         """Yield each accepted iterate, and return when no step helps. The caller stops it.
 
         `at(point)` evaluates the cost near a point of `start.manifold`. What it returns has
@@ -140,15 +148,15 @@ class RiemannianSolver(Optimizer, Solver):
             settle = run.tol is None and self.tol is None
             progress = Progress(objective, objective.at(point), monitor, settle)
             if not progress.finished:
-                steps = self.iterate(objective.at, progress.latest, progress.rounding(progress.latest))
+                steps = self.iterate(
+                    objective.at, progress.latest, progress.rounding(progress.latest)
+                )
                 if not any(map(progress.accept, steps)):
                     progress.give_up()
         return progress.latest, monitor
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
-        # A Hessian is better behaved on the quotient, unless the penalty needs its relaxed form.
-        kinked = problem.penalty is not None and problem.penalty.zero_radius > 0
-        objective = Objective(problem, run.manifold, start, relax=kinked or not self.second_order)
+        objective = objective_for(problem, start, run, self.second_order)
         return fit_of(problem, objective, *self._descend(objective, objective.point(start), run))
 
     def run(self, problem: Any, *, initial_point: Any = None, **_: Any) -> DescentResult:
@@ -201,5 +209,5 @@ class _ForeignLocal(Local):
     def precondition(self, vector: Any) -> Any:
         return self.evaluation.preconditioner(self.point, vector)
 
-    def step(self, vector: Any, slope: float) -> None:
+    def step(self, vector: Any, slope: float, rough: bool = False) -> None:
         return None

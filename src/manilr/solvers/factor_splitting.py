@@ -16,7 +16,7 @@ class FactorSplitting:
 
     def __init__(self, problem: Problem, start: Estimate) -> None:
         self._penalty, data = problem.penalty, problem.observations
-        curvature = (problem.stiffness if problem.loss.smooth else 1.0) * data.density
+        curvature = problem.stiffness * data.density
         self._stiffness = [curvature * (dot(x, x) / start.rank or 1) for x in start.pair[::-1]]
         self._copies = dict(enumerate(start.pair))
         self._multipliers = {side: np.zeros_like(start.pair[side]) for side in self._penalty.sides}

@@ -1,7 +1,8 @@
 """A line search that usually accepts its first trial, whose gradient the next step needs anyway.
 
 The first trial is the problem's own estimate, which is exact for least squares, times what the
-last search learned about that estimate's bias. A step must lower the cost and flatten the slope.
+last search learned about that estimate's bias. On large data it is made from a sample, for as
+long as that proves accurate. A step must lower the cost and flatten the slope.
 Near the minimum, where rounding hides the first of those, the slope decides alone.
 """
 
@@ -11,19 +12,20 @@ from typing import Any
 
 from manilr.problems.objective import Local
 
-_DECREASE, _FLATNESS = 1e-4, 0.3
+_DECREASE, _FLATNESS, _ROUGH = 1e-4, 0.3, 0.1
 _MOST_TRIALS, _MOST_REFINEMENTS = 60, 6
 
 
 class LineSearch:
     def __init__(self, at: Callable[[Any], Local], rounding: float) -> None:
         self._at, self._rounding = at, rounding
-        self._bias = 1.0
+        self._bias, self._rough, self._steps = 1.0, True, 0
 
     def __call__(self, start: Local, direction: Any, slope: float) -> tuple[Local, Any] | None:
         """The next iterate and `direction` carried to it, or None if no step lowers the cost."""
         manifold, point = start.manifold, start.point
-        guess = start.step(direction, slope) or -slope / start.inner(direction, direction)
+        guess = start.step(direction, slope, self._rough)
+        guess = guess or -slope / start.inner(direction, direction)
         length, best, refinements = guess * self._bias, None, 0
         low, low_slope, high = 0.0, slope, math.inf  # the minimum lies between low and high
         for _ in range(_MOST_TRIALS):
@@ -43,6 +45,7 @@ class LineSearch:
                 best = trial, carried
                 self._bias = min(max(secant, length / 2), 2 * length) / guess
             refinements += 1
+            self._rough = self._rough and not (self._steps > 2 and abs(new_slope) > -_ROUGH * slope)
             if abs(new_slope) <= -_FLATNESS * slope or refinements >= _MOST_REFINEMENTS:
                 break
             if new_slope < 0:
@@ -52,4 +55,5 @@ class LineSearch:
             reach = min(high, low + 100 * length) - low
             secant = secant if secant < math.inf else low + min(reach / 2, 3 * length)
             length = min(max(secant, low + 0.005 * reach), low + 0.9 * reach)
+        self._steps += 1
         return best

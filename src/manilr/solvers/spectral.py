@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from manilr.kernels import linalg
-from manilr.losses import Huber, Squared
+from manilr.losses import L1, Huber, Squared
 from manilr.observations.base import Observations, Products
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
@@ -37,8 +37,21 @@ class Spectrum:
 
     @property
     def signal(self) -> int:
-        """How many of the values stand clear of noise."""
+        """How many of the values stand above the noise."""
         return int(np.count_nonzero(self.values > 1.05 * self.edge))
+
+    @property
+    def clear(self) -> int:
+        """Of those, the ones that uneven sampling could not explain, or else the better half.
+        A wide gap ends the count, because large components leave echoes below them."""
+        count = max(int(np.count_nonzero(self.values > 1.3 * self.edge)), (self.signal + 1) // 2)
+        return widest_gap(self.values[: count + 1], 1.5) or count
+
+
+def widest_gap(values: Array, least: float) -> int:
+    """How many of these falling values precede their largest ratio, or 0 if it is below `least`."""
+    ratios = values[:-1] / linalg.floored(values)[1:]
+    return int(np.argmax(ratios)) + 1 if ratios.size and ratios.max() >= least else 0
 
 
 def noise_edge(data: Observations, sigma: float) -> float:
@@ -49,7 +62,11 @@ def noise_edge(data: Observations, sigma: float) -> float:
 
 
 def leading_triplets(
-    products: Callable[..., Products], scales: Pair, rank: int, rng: np.random.Generator, sweeps: int
+    products: Callable[..., Products],
+    scales: Pair,
+    rank: int,
+    rng: np.random.Generator,
+    sweeps: int,
 ) -> tuple[Array, Array, Array]:
     """A randomised SVD of `diag(scales[0]) @ M @ diag(scales[1])`, given the products of M."""
     a, b = (scale[:, None] for scale in scales)
@@ -62,30 +79,37 @@ def leading_triplets(
 
 
 def residual_spectrum(
-    data: Observations,
-    estimate: Estimate,
-    rank: int,
-    rng: np.random.Generator,
-    *,
-    robust: bool,
-    sweeps: int = 3,
+    problem: Problem, estimate: Estimate, rank: int, rng: np.random.Generator, sweeps: int = 3
 ) -> Spectrum:
-    """The spectrum of the data less `estimate`, with gross residuals clipped if `robust`.
+    """The spectrum of what `estimate` leaves: of the negative gradient, in the data's units.
 
-    Rows and columns are scaled by their weights, or the busiest would own the singular vectors.
+    A non-smooth loss gives clipped residuals. Rows and columns are scaled by their weights, or
+    the busiest would own the singular vectors.
     """
-    sample, loss = data.residual_sample(*estimate.whole), Squared()
-    if robust and data.entrywise:
-        loss = Huber(_CLIP * (robust_scale(sample) or float(np.abs(sample).mean())) or 1.0)  # type: ignore[assignment]
-    products = data.misfit(loss, *estimate.whole).products
-    if not estimate.whole[0].size and loss.cap == np.inf:
+    data, whole = problem.observations, estimate.whole
+    residuals = data.residual_sample(*whole)
+    if not problem.loss.smooth:
+        width = _CLIP * (robust_scale(residuals) or float(np.abs(residuals).mean()))
+        problem = problem.but(loss=Huber(width) if width and data.entrywise else Squared())
+    here = Evaluation(problem, estimate)
+    products = here.misfit.products
+    if problem.least_squares and not whole[0].size:
         products = partial(_negated_values, data)  # type: ignore[assignment]
-    a, b = ((0.8 * totals / totals.mean() + 0.2) ** -0.5 for totals in data.totals)
+    a, b = ((0.8 * totals / totals.mean() + 0.2) ** -0.5 * (totals > 0) for totals in data.totals)
     u, values, v = leading_triplets(products, (a, b), rank, rng, sweeps)
-    sigma = float(np.sqrt(np.mean(np.clip(sample, -loss.cap, loss.cap).astype(float) ** 2)))
-    seen_rows, seen_columns = (totals > 0 for totals in data.totals)
-    left, right = -u * (a * seen_rows)[:, None], v * (b * seen_columns)[:, None]
-    return Spectrum(left, values / data.density, right, noise_edge(data, sigma))
+    targets = data.residual_sample(*data.zeros())
+    slopes = here.loss.slope(targets - residuals, targets).astype(np.float64)
+    edge = noise_edge(data, float(np.sqrt(np.mean(slopes**2)))) / problem.stiffness
+    return Spectrum(
+        -u * a[:, None], values / data.density / problem.stiffness, v * b[:, None], edge
+    )
+
+
+def gradient_norm(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> float:
+    """The spectral norm of the loss's gradient, from slightly below."""
+    ones = tuple(np.ones(size, estimate.left.dtype) for size in problem.shape)
+    products = Evaluation(problem, estimate).misfit.products
+    return float(leading_triplets(products, (ones[0], ones[1]), 1, rng, 10)[1][0])
 
 
 def _negated_values(data: Observations, by_left: Array | None, by_right: Array | None) -> Products:
@@ -99,37 +123,49 @@ def _first_offsets(data: Observations) -> Pair:
     row_sums, column_sums = data.products(np.ones((m, 1)), np.ones((n, 1)), 1)
     mean, prior = float(row_sums.sum(dtype=np.float64)) / data.total, data.total / data.count
     b = (column_sums[:, 0] - mean * columns) / (columns + prior)
-    a = (row_sums[:, 0] - mean * rows - data.products(None, b[:, None], 0)[0][:, 0]) / (rows + prior)
+    a = (row_sums[:, 0] - mean * rows - data.products(None, b[:, None], 0)[0][:, 0]) / (
+        rows + prior
+    )
     return a + mean, b
 
 
 class Start:
-    """First estimates for a problem, from its data on the scale of the loss's link."""
+    """First estimates for a problem, from its data on the scale of the loss's link.
+
+    `base` has rank 0: it holds the first offsets, if there are any.
+    """
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._problem, self._rng, data = problem, rng, problem.observations
-        self._robust = not problem.least_squares
-        if problem.loss.smooth and self._robust and data.count:
+        robust = not problem.least_squares and data.count > 0
+        if robust and problem.loss.smooth:
             probe = data.summary.sample[:64]
             data = data if problem.loss.link(probe) is probe else data.mapped(problem.loss.link)
-        self._data, self.base = data, Estimate(*data.zeros())
+        self._linked = problem.but(observations=data, loss=L1() if robust else Squared())
+        self.base = Estimate(*data.zeros())
         if problem.offsets:
-            if self._robust and data.entrywise:
+            if robust and data.entrywise:
                 centre, reach = data.summary.centre, 2 * _CLIP * data.summary.spread
                 data = data.mapped(lambda y: np.clip(y, centre - reach, centre + reach))
             self.base = replace(self.base, offsets=_first_offsets(data))
 
-    def spectrum(self, rank: int, sweeps: int = 2) -> Spectrum:
-        return residual_spectrum(
-            self._data, self.base, rank, self._rng, robust=self._robust, sweeps=sweeps
-        )
+    def spectrum(self, rank: int) -> Spectrum:
+        return residual_spectrum(self._linked, self.base, rank, self._rng, sweeps=2)
 
     def at_rank(self, rank: int, spectrum: Spectrum | None = None) -> Estimate:
         problem = self._problem
-        if not self._data.count:
+        if not problem.observations.count:
             noise = (self._rng.standard_normal((size, rank)) for size in problem.shape)
             return self.base.with_factors(*(x / (4 * rank) ** 0.25 for x in noise))
-        start = self.base.with_factors(*(spectrum or self.spectrum(rank)).factors(rank))
+        spectrum = spectrum or self.spectrum(rank)
+        radius = problem.penalty.zero_radius if problem.penalty and problem.loss.smooth else 0
+        threshold = radius / problem.observations.density / problem.stiffness
+        if threshold > spectrum.values[0] / 3 and (
+            gradient_norm(problem, self.base, self._rng) < 0.95 * radius
+        ):
+            return self.base.with_factors(*problem.observations.zeros(rank))
+        values = np.maximum(spectrum.values - threshold, spectrum.values / 10)
+        start = self.base.with_factors(*replace(spectrum, values=values).factors(rank))
         if not problem.invariant and hasattr(problem.penalty, "prox"):
             start = _favoured_signs(problem, start)
         return _tamed(problem, start) if problem.loss.smooth and problem.loss.cap is None else start
@@ -139,7 +175,9 @@ def _favoured_signs(problem: Problem, start: Estimate) -> Estimate:
     """Each component with whichever sign a constraint such as non-negativity disturbs less."""
 
     def disturbance(sign: int) -> Array:
-        moves = (problem.penalty.prox(k, sign * x, 0.0) - sign * x for k, x in enumerate(start.pair))
+        moves = (
+            problem.penalty.prox(k, sign * x, 0.0) - sign * x for k, x in enumerate(start.pair)
+        )
         return sum((move**2).sum(axis=0) for move in moves)
 
     signs = np.where(disturbance(-1) < disturbance(1), -1, 1).astype(start.left.dtype)

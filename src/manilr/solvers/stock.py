@@ -12,10 +12,10 @@ import numpy as np
 import pymanopt
 
 from manilr.problems.estimate import Estimate
-from manilr.problems.objective import Local, Objective, remembering
+from manilr.problems.objective import Local, remembering
 from manilr.problems.problem import Problem
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.descent import Progress, fit_of
+from manilr.solvers.descent import Progress, fit_of, objective_for
 from manilr.solvers.stopping import default_tol
 
 
@@ -73,8 +73,7 @@ class Stock(Solver):
         self._optimizer._verbosity = 0  # a library does not print
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
-        kinked = problem.penalty is not None and problem.penalty.zero_radius > 0
-        objective = Objective(problem, run.manifold, start, relax=kinked)
+        objective = objective_for(problem, start, run, second_order=True)
         monitor = run.monitor(type(self._optimizer).__name__, default_tol(objective.eps), 5000)
         at = remembering(objective.at)
         with np.errstate(all="ignore"):
@@ -86,7 +85,9 @@ class Stock(Solver):
     def _run_once(self, at: Any, progress: Progress, monitor: Any) -> None:
         before = progress.latest
         try:
-            outcome = self._optimizer.run(_in_natural_units(at, progress), initial_point=before.point)
+            outcome = self._optimizer.run(
+                _in_natural_units(at, progress), initial_point=before.point
+            )
         except _Finished:
             return
         last = at(outcome.point)

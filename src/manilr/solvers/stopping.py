@@ -24,11 +24,18 @@ class Budget:
         self.history: list[Step] = []
         self.iterations = 0
         self.spent = ""  # why no further step may be taken
+        self.interrupted = False  # by the callback
+        self.cut_short = False  # a later stage was due, but could not run
         self._began = time.perf_counter()
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
+
+    def exhausted(self) -> bool:
+        """Ask before a stage that the answer needs: if it cannot run, that is not convergence."""
+        self.cut_short = bool(self.spent)
+        return self.cut_short
 
     def nested(self) -> "Budget":
         """For solves inside one step: they share the deadline, but are not counted."""
@@ -38,7 +45,7 @@ class Budget:
     def record(self, step: Step) -> None:
         self.history.append(step)
         if self.callback is not None and self.callback(step):
-            self.spent = "the callback asked to stop"
+            self.spent, self.interrupted = "the callback asked to stop", True
         elif self.max_iter is not None and self.iterations >= self.max_iter:
             self.spent = f"max_iter={self.max_iter} was reached"
         elif self.max_time is not None and step.time >= self.max_time:

@@ -1,0 +1,1 @@
+"""The public calls: they turn names into parts, choose defaults, and report."""

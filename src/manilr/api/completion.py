@@ -1,0 +1,100 @@
+"""The default route for a smooth loss: the easy path first, and more only where that fails."""
+
+from dataclasses import replace
+
+from manilr.api.session import Session
+from manilr.problems.estimate import Estimate
+from manilr.problems.problem import Problem
+from manilr.solvers import ConjugateGradient, Grow, VariationalBayes, continuation, evidence
+from manilr.solvers.base import Fit, Run
+from manilr.solvers.posterior import Certain
+from manilr.solvers.rank import finished, first_estimate, trimmed
+from manilr.solvers.spectral import Start
+
+_MOST_LEARNED = 100  # the rank to which a noisy fit may grow unasked: its time goes as the square
+
+
+def _easy(problem: Problem, bound: int | None, session: Session, gain: float = 0.1) -> Fit:
+    """An unpenalised fit, which gives up as soon as it stops closing in on an exact one."""
+    most = min(bound or min(problem.shape), evidence.largest_rank(problem))
+    search = Grow(max_rank=most if bound else None)
+    init = session.init(problem, most)
+    return search.explore(problem, session.solver(problem), session.run, init, gain)
+
+
+def _determined_exactly(fit: Fit) -> bool:
+    data = fit.problem.observations
+    everything = data.count >= data.shape[0] * data.shape[1]
+    spare = everything or evidence.freedom(fit.problem, fit.rank) < data.count
+    return spare and evidence.is_exact(fit)
+
+
+def _certain(fit: Fit) -> Fit:
+    if not fit.problem.least_squares:
+        return fit
+    data, needed = fit.problem.observations, fit.rank + fit.problem.offsets
+    noise = (2 * fit.cost / data.total) ** 0.5
+    determined = data.coverage.rows >= needed, data.coverage.columns >= needed
+    return replace(fit, noise=noise, posterior=Certain(noise, data.summary.size, determined))
+
+
+def _learned(
+    problem: Problem, start: Estimate, bayes: VariationalBayes, bound: int | None, run: Run
+) -> Fit:
+    most = bound or bayes.max_rank or min(max(_MOST_LEARNED, start.rank), *problem.shape)
+    return replace(bayes, max_rank=most).minimise(problem, start, run)
+
+
+def _polished(fit: Fit, run: Run) -> Fit:
+    """The plain least-squares fit near `fit`."""
+    problem = continuation.with_blocks(fit.problem, fit.rank)
+    estimate = fit.estimate.leading(fit.rank)
+    return finished(replace(fit, problem=problem), estimate, ConjugateGradient(), run)
+
+
+def _fresh(easy: Fit, run: Run) -> Estimate:
+    """Where Bayes starts: at the easy fit, unless thin sampling may have led that astray."""
+    problem = easy.problem
+    if problem.observations.count > 2.5 * evidence.freedom(problem, easy.rank):
+        return trimmed(easy, to_noise=True)
+    return first_estimate(problem, easy.rank, run)
+
+
+def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
+    """`penalty="auto"`."""
+    run, solver = session.run, session.solver(problem)
+    most = bound or min(*problem.shape, _MOST_LEARNED)
+    if isinstance(solver, VariationalBayes):
+        start = session.init(problem, most) or first_estimate(problem, most, run)
+        return _learned(problem, start, solver, bound, run)
+    fit = _easy(problem, bound, session)
+    if _determined_exactly(fit):
+        return _certain(fit)
+    if run.budget.exhausted():
+        return fit
+    if not (session.all_auto and problem.least_squares and problem.observations.entrywise):
+        return continuation.validated(problem, most, solver, run)
+    fit = _learned(problem, _fresh(fit, run), VariationalBayes(), bound, run)
+    if fit.noise > 1e-4 * problem.observations.summary.size or run.budget.spent:
+        return fit
+    exact = _polished(fit, run)
+    return _certain(exact) if _determined_exactly(exact) else fit
+
+
+def unpenalised(problem: Problem, bound: int | None, session: Session) -> Fit:
+    """`penalty=None`. A vanishing penalty leads the way where the direct solve stalls."""
+    run, solver = session.run, session.solver(problem)
+    fit = _easy(problem, bound, session, gain=0.1 if bound else 0.0)
+    if _determined_exactly(fit) or run.budget.exhausted():
+        return fit
+    if bound is None:
+        bound = max(trimmed(fit, to_noise=True).rank, 1)
+    data = problem.observations
+    if (
+        data.count < 10 * evidence.freedom(problem, bound)
+        and data.count < data.shape[0] * data.shape[1]
+    ):
+        return continuation.vanishing(problem, bound, solver, run)
+    if fit.rank == bound:
+        return finished(fit, fit.estimate, solver, run)
+    return solver.minimise(problem, Start(problem, run.rng).at_rank(bound), run)

@@ -1,0 +1,96 @@
+"""The default route for a non-smooth loss: a convex start, and a refit if there is dense noise."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from manilr.api.session import Session
+from manilr.losses import L1, Equality, Squared
+from manilr.penalties import Nuclear
+from manilr.problems.problem import Problem
+from manilr.solvers import ALM, Grow, evidence
+from manilr.solvers.base import Fit
+from manilr.solvers.names import inner_solver
+from manilr.solvers.rank import finished, roughly, trimmed
+from manilr.solvers.spectral import Start
+from manilr.support.summary import robust_scale
+
+_CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
+
+
+def penalised(problem: Problem) -> Problem:
+    """`problem` with the nuclear norm, at about the spectral norm that the loss's subgradient
+    has on pure noise. For l1 that is the weight of principal component pursuit."""
+    (m, n), data = problem.shape, problem.observations
+    # Weights scale the subgradient; gaps thin it out.
+    share = min(data.count / (m * n), 1) if data.entrywise else 1.0
+    weight = data.density / share if data.entrywise else 1.0
+    norms = {
+        None: weight * math.sqrt(share * max(m, n)),
+        "rows": math.sqrt(weight) * (1 + math.sqrt(m / n)),
+        "columns": math.sqrt(weight) * (1 + math.sqrt(n / m)),
+    }
+    return problem.but(penalty=Nuclear(norms[problem.loss.groups]))
+
+
+def _explored(problem: Problem, bound: int | None, session: Session) -> Fit:
+    search = Grow(max_rank=bound)
+    init = session.init(problem, search.most(problem))
+    return search.explore(problem, session.solver(problem), session.run, init, gain=0.02)
+
+
+def _noise(fit: Fit) -> float:
+    """An l1 fit passes through as many entries as it has unknowns, which hides some noise."""
+    count = fit.problem.observations.count
+    spent = min(evidence.freedom(fit.problem, fit.rank) / count, 0.4)
+    return evidence.residual_scale(fit) / (1 - 1.3 * spent)
+
+
+def _without_outliers(fit: Fit, session: Session) -> Fit:
+    """Least squares on the entries that `fit` explains to within its noise."""
+    data, noise = fit.problem.observations, _noise(fit)
+    problem, cutoff = fit.problem.but(loss=L1(noise)), _CUTOFF * noise
+    solver: Any = session.solver(problem)
+    if not data.entrywise:  # each measurement holds a little of every outlier
+        return replace(solver.minimise(problem, fit.estimate, session.run), noise=noise)
+    run = session.run.but(tol=session.run.tol or max(1e-3 * noise / data.summary.size, 1e-6))
+    inner, estimate = inner_solver(solver.inner, problem), fit.estimate
+    for _ in range(2):  # the second round corrects the first one's choice of outliers
+        inliers = problem.but(observations=data.within(cutoff, *estimate.whole), loss=Squared())
+        fit = inner.minimise(inliers, estimate, run)
+        estimate = fit.estimate
+        if run.budget.spent:
+            break
+    return replace(fit, problem=problem, outliers=data.beyond(cutoff, *estimate.whole), noise=noise)
+
+
+def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
+    """`penalty="auto"`."""
+    run, convex = session.run, penalised(problem)
+    solver = session.solver(convex)
+    fit = _explored(convex, bound, session)
+    if isinstance(problem.loss, Equality) or evidence.is_exact(fit) or run.budget.exhausted():
+        return finished(fit, fit.estimate, solver, run)
+    # The penalty has chosen the rank. From here on it would only bias the fit.
+    estimate = trimmed(fit, to_noise=True)
+    del fit
+    fit = roughly(
+        solver, problem, estimate if estimate.rank else Start(problem, run.rng).at_rank(1), run
+    )
+    plain = problem.loss == L1() and isinstance(solver, ALM)
+    if not plain or evidence.is_exact(fit) or run.budget.exhausted():
+        return finished(fit, fit.estimate, solver, run)
+    return _without_outliers(fit, session)
+
+
+def unpenalised(problem: Problem, bound: int | None, session: Session) -> Fit:
+    """`penalty=None`."""
+    fit = _explored(problem, bound, session)
+    return finished(fit, trimmed(fit, to_noise=True), session.solver(problem), session.run)
+
+
+def gross_residuals(fit: Fit) -> Any:
+    """The residuals that stand out from the rest, as a matrix."""
+    data, whole = fit.problem.observations, fit.estimate.whole
+    rounding = evidence.resolution(fit) * data.summary.size
+    return data.beyond(_CUTOFF * max(robust_scale(data.residual_sample(*whole)), rounding), *whole)

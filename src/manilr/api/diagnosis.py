@@ -1,0 +1,64 @@
+"""Warnings about answers that the data cannot support."""
+
+import numpy as np
+
+from manilr.solvers import evidence
+from manilr.solvers.base import Fit
+from manilr.support.checks import warn
+from manilr.support.types import Array
+
+
+def _listed(kind: str, flags: Array) -> list[str]:
+    indices = np.flatnonzero(flags)
+    if not indices.size:
+        return []
+    more = f" and {indices.size - 5:,} more" if indices.size > 5 else ""
+    return [f"{kind}{'s' * (indices.size > 1)} {', '.join(map(str, indices[:5]))}{more}"]
+
+
+def warn_if_undetermined(fit: Fit) -> None:
+    problem, data, rank = fit.problem, fit.problem.observations, fit.rank
+    (m, n), faults = data.shape, []
+    if not data.count or (data.tiled and data.count == m * n):
+        return
+    rows, columns, blocks = data.coverage
+    if empty := _listed("row", rows == 0) + _listed("column", columns == 0):
+        faults.append(f"any cell of {' or '.join(empty)}, where nothing is observed")
+    if blocks > 1:
+        faults.append(f"the cells between its {blocks} blocks, which share no row or column")
+    # With a penalty or a prior, thinly observed rows are shrunk, which is a fair answer.
+    unknowns = evidence.freedom(problem, rank)
+    if problem.penalty is None and not hasattr(fit.posterior, "rows"):
+        needed = rank + problem.offsets
+        thin = _listed("row", (rows > 0) & (rows < min(needed, n)))
+        thin += _listed("column", (columns > 0) & (columns < min(needed, m)))
+        if data.count < unknowns and not empty:
+            faults.append(
+                f"the unobserved cells: rank {rank} has {unknowns:,} unknowns, but there are "
+                f"only {data.count:,} entries"
+            )
+        elif thin:
+            faults.append(f"the gaps in {' or '.join(thin)}, with fewer entries than the rank")
+    elif data.count < m + n - 1 and not empty:
+        faults.append(f"the unobserved cells: {data.count:,} entries are fewer than the unknowns")
+    if faults:
+        warn(f"The data cannot determine {'; nor '.join(faults)}.")
+
+
+def warn_if_trivial(fit: Fit) -> None:
+    """Warn about a split that puts everything on one side."""
+    problem, outliers = fit.problem, fit.outliers
+    summary, data = problem.observations.summary, problem.observations
+    if outliers is None or summary.low == summary.high == 0:
+        return
+    found = outliers.nnz if hasattr(outliers, "nnz") else np.count_nonzero(outliers)
+    if not problem.offsets and not fit.estimate.singular_values().any():
+        warn(
+            "The split is trivial: the low-rank part is zero, and the data counts as outliers or "
+            "noise. The data may have no low-rank structure, or the penalty may be too strong."
+        )
+    elif not found and fit.rank > 1 and evidence.freedom(problem, fit.rank) >= data.count:
+        warn(
+            f"The split is trivial: rank {fit.rank} can fit any data of this size, so nothing "
+            "counts as an outlier. Use a lower rank or a stronger penalty."
+        )

@@ -1,0 +1,96 @@
+"""`solve`: a declared problem, at a given rank or with a rank search."""
+
+from typing import Any, Unpack
+
+from manilr.api.session import Options, Session
+from manilr.problems.problem import Problem
+from manilr.result import Result
+from manilr.solvers.base import Fit
+from manilr.solvers.names import is_auto
+from manilr.solvers.rank import Grow, RankSearch
+from manilr.solvers.spectral import Start
+from manilr.support.checks import check_memory, check_rank
+
+
+def check_bound(rank: Any, problem: Problem) -> int | None:
+    """An integer rank that fits the matrix and the machine, or None for "auto"."""
+    if is_auto(rank):
+        return None
+    rank = check_rank(rank, problem.shape)
+    size = 12 * sum(problem.shape) * rank * problem.observations.dtype.itemsize
+    check_memory(size, f"A solve at rank {rank} with shape {problem.shape}", "Lower the rank.")
+    return rank
+
+
+def at_rank(problem: Problem, rank: int, session: Session) -> Fit:
+    run = session.run
+    problem.check(run.manifold, rank)
+    solver = session.solver(problem)
+    start = session.init(problem, rank, exactly=True) or Start(problem, run.rng).at_rank(rank)
+    return solver.minimise(problem, start, run)
+
+
+def searched(problem: Problem, search: RankSearch, session: Session) -> Fit:
+    if not problem.observations.count:
+        raise ValueError("A rank search needs observations. Give a whole cost an integer rank.")
+    problem.check(session.run.manifold, 1)
+    init = session.init(problem, search.most(problem))
+    return search.search(problem, session.solver(problem), session.run, init)
+
+
+def solve(problem: Problem, rank: Any = "auto", **options: Unpack[Options]) -> Result:
+    """Minimise a declared problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    rank : int, "auto" or a rank search from `manilr.solvers`
+        An integer is the manifold's rank.
+    manifold : str or class, default "auto"
+        ``"factored"``, which "auto" means, ``"fixed-rank"``, ``"stiefel"`` or ``"grassmann"``.
+    solver : str or object, default "auto"
+        ``"cg"``, ``"trust-regions"``, ``"gauss-seidel"``, ``"sor"``, an object from
+        `manilr.solvers` or any pymanopt optimizer. If a term is not smooth, it becomes the inner
+        solver of the ALM loop.
+    tol : float, optional
+        The tolerance, relative to the data. By default an exact fit goes on to 1e-9 (1e-7 in the
+        ALM loop, and less far in float32), and a noisy one until more digits would say nothing.
+    max_iter : int, optional
+        The most steps, over all stages.
+    max_time : float, optional
+        The most seconds.
+    init : Result or LowRank, optional
+        Where to start. The default comes from the data's leading singular vectors.
+    callback : function, optional
+        Gets each `Step`, and stops the solve by returning True.
+    progress : bool, default False
+        Whether to show a progress line on standard error.
+    n_threads : int, optional
+        The default is every available core.
+    random_state : int, Generator or None, default 0
+        The same seed and thread count give the same bits.
+
+    Returns
+    -------
+    Result
+        If a limit ran out, it holds the best iterate and a `ConvergenceWarning` is issued.
+
+    Examples
+    --------
+    >>> import manilr
+    >>> planted = manilr.datasets.make_low_rank((60, 50), 3, observed=0.5, random_state=0)
+    >>> result = solve(manilr.Problem(planted.data), rank=3, manifold="grassmann")
+    >>> result.converged, planted.error(result) < 1e-6
+    (True, True)
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"solve takes a Problem, not {type(problem).__name__}. "
+            "Use manilr.Problem(data), or manilr.complete(data)."
+        )
+    session = Session(**options)
+    with session.active():
+        bound = None if isinstance(rank, RankSearch) else check_bound(rank, problem)
+        if bound is not None:
+            return session.result(at_rank(problem, bound, session))
+        return session.result(searched(problem, Grow() if is_auto(rank) else rank, session))

@@ -1,0 +1,177 @@
+"""Variational Bayes for the squared loss: the noise, both priors and the rank come from the data.
+
+Each sweep updates a Gaussian for every row and then every column, each by one small system, and
+re-estimates the priors and the noise. A component that the data does not support loses its mean
+and is dropped. Whenever the fit settles, new ones are tried along the residual's top singular
+subspace. On noiseless data the noise estimate falls geometrically, which is a continuation.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from manilr.kernels import linalg
+from manilr.losses import Squared
+from manilr.problems.estimate import Estimate
+from manilr.problems.problem import Problem
+from manilr.solvers import evidence
+from manilr.solvers.base import Fit, Run, Solver
+from manilr.solvers.posterior import Gaussians, Posterior
+from manilr.solvers.spectral import residual_spectrum
+from manilr.solvers.sweeps import distance
+from manilr.support.checks import check_count
+from manilr.support.types import Array
+
+_DEAD = 0.1  # a component whose mean holds less of its second moment than this is dropped
+_SETTLED = 3e-3  # a sweep's change in the predictions, in units of the noise
+_SLOWING = 1e-2  # a sweep's relative change in the noise, below which more components are tried
+_TRIAL = 8  # sweeps in which new components must prove themselves
+
+
+class _Sweeps:
+    """The posterior of one problem, and the moves on it."""
+
+    def __init__(self, problem: Problem, start: Estimate, column_noise: bool) -> None:
+        self.problem, self.column_noise = problem, column_noise
+        data = self.data = problem.observations
+        self.eps = float(np.finfo(data.dtype).eps)
+        self.squares = data.products(np.ones((data.shape[0], 1)), None, 2)[1][:, 0]
+        self.power = float(self.squares.sum(dtype=np.float64)) / data.count or 1.0
+        self.floor = (10 * self.eps) ** 2 * self.power
+        noise = max(2 * self._misfit(start) / data.count, self.floor)
+        offsets: Any = start.offsets or (None, None)
+        sides = (Gaussians.around(*pair) for pair in zip(start.pair, offsets, strict=True))
+        self.posterior = Posterior(*sides, np.full(data.shape[1], noise))  # type: ignore[call-arg]
+        self.noise = noise
+
+    def _misfit(self, estimate: Estimate) -> float:
+        return self.data.misfit(Squared(), *estimate.whole).value
+
+    def sweep(self) -> None:
+        data, (row_totals, column_totals) = self.data, self.data.totals
+        old = self.posterior.with_rows_of(data)
+        rows = old.rows.with_learned_prior(row_totals > 0)
+        grams = data.products(rows.moments(), None, 0)[1]
+        sums = data.products(rows.regressors(), None, 1)[1]
+        columns = old.columns.given(grams, sums, 1 / old.noise)
+        errors = np.maximum(columns.squared_errors(grams, sums, self.squares), 0)
+        self.posterior = Posterior(rows, columns.with_learned_prior(column_totals > 0), old.noise)
+        self.posterior = replace(self.posterior, noise=self._next_noise(errors))
+
+    def _next_noise(self, errors: Array) -> Array:
+        data, estimate = self.data, self.posterior.estimate
+        pooled = float(errors.sum(dtype=np.float64)) / data.count
+        if pooled < 1e4 * self.eps * self.power:
+            # Those sums have cancelled. With so little noise, each unknown adds its variance.
+            unknowns = min(evidence.freedom(self.problem, estimate.rank), 0.9 * data.count)
+            pooled = (2 * self._misfit(estimate) + unknowns * self.noise) / data.count
+        elif self.column_noise:
+            self.noise = pooled
+            return (errors + pooled) / (data.coverage.columns + 1.0)  # one entry's worth of prior
+        self.noise = max(pooled, self.floor)
+        return np.full(len(errors), self.noise)
+
+    def prune(self) -> bool:
+        """Drop dead components, judged on the side with more observations in each row."""
+        posterior, side = self.posterior, int(self.data.shape[1] <= self.data.shape[0])
+        own, r = (posterior.rows, posterior.columns)[side], posterior.rows.rank
+        if not r:
+            return False
+        shares = self.data.totals[side] / self.data.total
+        signal = linalg.gram(own.factor * np.sqrt(shares)[:, None])
+        total = signal + own.uncertainty(shares)[:r, :r]
+        size = np.sqrt(np.diag(total)) + 1e-150
+        values, vectors = np.linalg.eigh(total / size / size[:, None])
+        root = np.sqrt(linalg.floored(values))
+        whiten, colour = vectors / root / size[:, None], vectors * root * size[:, None]
+        alive, rotation = np.linalg.eigh(whiten.T @ signal @ whiten)
+        if alive[0] >= _DEAD:
+            return False
+        kept = rotation[:, alive >= _DEAD]
+        changes = (colour @ kept, whiten @ kept) if side else (whiten @ kept, colour @ kept)
+        self._transform(changes)
+        self.balance()
+        return True
+
+    def _transform(self, changes: Any, extras: Any = (None, None)) -> None:
+        rows = self.posterior.rows.transformed(changes[0], extras[0])
+        columns = self.posterior.columns.transformed(changes[1], extras[1])
+        self.posterior = replace(self.posterior, rows=rows, columns=columns)
+
+    def balance(self) -> None:
+        """Turn to the singular vectors, so that small components are not lost among large ones."""
+        if self.posterior.rows.rank:
+            self._transform(linalg.gauge(*self.posterior.estimate.pair)[:2])
+
+    def extend(self, room: int, least: int, rng: np.random.Generator) -> int:
+        """Add many components if the residual shows signal, and else `least`. Say how many."""
+        estimate = self.posterior.estimate
+        count = min(room, max(estimate.rank // 2, 12))
+        spectrum = residual_spectrum(self.problem, estimate, count, rng, sweeps=4)
+        count = count if spectrum.signal else min(count, least)
+        self._transform([np.eye(estimate.rank)] * 2, spectrum.factors(count))
+        return count
+
+
+@dataclass(frozen=True, kw_only=True)
+class VariationalBayes(Solver):
+    """A fit that learns its own penalty and rank, and gives error bars.
+
+    `complete` turns to it when the data shows noise. Name it to use its options. It needs the
+    squared loss on entries of the matrix, and no other penalty.
+
+    Parameters
+    ----------
+    column_noise : bool, default False
+        Whether each column has a noise level of its own, as in factor analysis.
+    max_rank : int, optional
+        The rank may grow to this. `complete` sets it to its own bound.
+    """
+
+    column_noise: bool = False
+    max_rank: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_rank is not None:
+            check_count(self.max_rank, "max_rank")
+
+    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+        data = problem.observations
+        if not (problem.least_squares and data.entrywise and problem.penalty is None):
+            raise ValueError(
+                "VariationalBayes needs the squared loss on entries of the matrix, and learns its "
+                'own penalty. For anything else, use solver="cg".'
+            )
+        state = _Sweeps(problem, start, self.column_noise)
+        most, monitor = self.max_rank or start.rank, run.monitor("bayes", 0.0, 3000)
+        needed, added, noise_at_trial, age = 0, 1, math.inf, _TRIAL - 2
+        while True:
+            before, noise_before = state.posterior.estimate, state.noise
+            state.sweep()
+            estimate = state.posterior.estimate
+            moved = distance(estimate.whole, before.whole) if estimate.whole[0].size else 0.0
+            moved *= math.sqrt(data.density / data.count)  # for each observation
+            change, drift = moved / math.sqrt(state.noise), abs(state.noise / noise_before - 1)
+            age += 1
+            pruned = age > 2 and state.prune()
+            rank = state.posterior.rows.rank
+            # Try more components if most of the last lot lived, or the noise has fallen since.
+            hopeful = rank < most and (rank >= needed or state.noise < noise_at_trial / 4)
+            if hopeful and not pruned and age >= _TRIAL and (drift < _SLOWING or not needed):
+                added = state.extend(most - rank, 2 * added if rank >= needed else 2, run.rng)
+                needed, noise_at_trial, age = rank + math.ceil(0.9 * added), state.noise, 0
+            relative = moved / math.sqrt(state.power)
+            settled = relative <= monitor.tol if run.tol else change <= _SETTLED
+            vanished = state.noise <= max(1e-16, 1e4 * state.eps**2) * state.power
+            met = vanished or (settled and not pruned and not hopeful and age > 2)
+            cost = state.noise * data.count / 2
+            if monitor.done(cost, relative, rank, met=met):
+                break
+        state.prune()
+        posterior = state.posterior
+        noise = np.sqrt(posterior.noise) if self.column_noise else math.sqrt(state.noise)
+        return Fit(problem, posterior.estimate, cost, monitor, None, noise, posterior)

@@ -1,0 +1,227 @@
+"""Rank searches. Each wraps any solver, and the history shows the ranks that it tried."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from manilr.problems.estimate import Estimate
+from manilr.problems.problem import Problem
+from manilr.solvers import evidence
+from manilr.solvers.base import Fit, Run, Solver
+from manilr.solvers.spectral import Spectrum, Start, residual_spectrum, widest_gap
+from manilr.support.checks import check_count
+
+_FIRST_BLOCK = 12  # singular values looked at before deciding that more are needed
+_WIDE = 4.0  # a ratio of neighbouring singular values
+
+
+def _survey(spectrum_at: Callable[[int], Spectrum], room: int, block: int) -> Spectrum:
+    """A spectrum wide enough to hold all the signal, or `room` values."""
+    while True:
+        spectrum = spectrum_at(min(block, room))
+        if spectrum.signal < block or block >= room:
+            return spectrum
+        block *= 3
+
+
+def first_estimate(problem: Problem, most: int, run: Run, *, likely: bool = False) -> Estimate:
+    """A start at the rank that the data's own spectrum shows. The bound may be `likely` itself."""
+    start = Start(problem, run.rng)
+    spectrum = _survey(start.spectrum, most, most if likely and most <= 64 else _FIRST_BLOCK)
+    return start.at_rank(min(max(spectrum.clear, 1), evidence.safe_rank(problem)), spectrum)
+
+
+def grown(fit: Fit, most: int, run: Run, step: int | None = None) -> Estimate | None:
+    """`fit`, extended along the gradient's top singular subspace, if that holds any signal."""
+    problem, room = fit.problem, most - fit.rank
+    if room <= 0 or evidence.is_exact(fit) or run.budget.exhausted():
+        return None
+
+    def spectrum_at(width: int) -> Spectrum:
+        spectrum = residual_spectrum(problem, fit.estimate, width, run.rng)
+        if not (problem.loss.smooth and problem.penalty and problem.penalty.zero_radius):
+            return spectrum
+        # The penalty says what is noise: the optimum has no gradient above its radius.
+        radius = problem.penalty.zero_radius / problem.observations.density / problem.stiffness
+        return replace(spectrum, edge=radius / 1.045)
+
+    spectrum = spectrum_at(min(step, room)) if step else _survey(spectrum_at, room, _FIRST_BLOCK)
+    count = len(spectrum.values) if step and spectrum.signal else spectrum.clear
+    return fit.estimate.extended(*spectrum.factors(count)) if count else None
+
+
+def trimmed(fit: Fit, *, to_noise: bool = False) -> Estimate:
+    """`fit` without the components that are zero, or `to_noise` those that noise explains."""
+    values = fit.estimate.singular_values()
+    floor = evidence.resolution(fit) * values.max(initial=0)
+    rank = int(np.count_nonzero(values > max(floor, evidence.noise_level(fit) if to_noise else 0)))
+    return fit.estimate if rank == fit.rank else fit.estimate.leading(rank)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankSearch(ABC):
+    """The base of rank searches, which `solve` takes as its `rank`.
+
+    Parameters
+    ----------
+    max_rank : int, optional
+        The default is the largest rank that the number of observations can determine.
+    """
+
+    max_rank: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("max_rank", "step", "start"):
+            if getattr(self, name, None) is not None:
+                check_count(getattr(self, name), name)
+
+    def most(self, problem: Problem) -> int:
+        return min(self.max_rank or evidence.largest_rank(problem), *problem.shape)
+
+    @abstractmethod
+    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit: ...
+
+
+def roughly(solver: Solver, problem: Problem, start: Estimate, run: Run) -> Fit:
+    """A fit that ends as soon as it levels off: enough to judge its rank by."""
+    fit = solver.minimise(problem, start, run.but(until=evidence.levelled_off))
+    final = fit.monitor.converged or run.budget.spent
+    return fit if final else replace(fit, outliers=None)  # they are as large as the data
+
+
+def _without_echoes(fit: Fit, sure: int, solver: Solver, run: Run) -> Fit:
+    """Too high a rank never quite converges, or hides errors in the gaps. So if the components
+    after the first `sure` show a wide gap, try stopping there."""
+    problem, data = fit.problem, fit.problem.observations
+    if problem.penalty is not None or run.budget.spent or data.count == np.prod(data.shape):
+        return fit
+    sure = max(sure - 1, 0)
+    kept = widest_gap(fit.estimate.singular_values()[sure:], _WIDE)
+    if not kept:
+        return fit
+    trial = roughly(solver, problem, fit.estimate.leading(sure + kept), run)
+    better = evidence.is_exact(trial) or evidence.residual_scale(trial) < evidence.residual_scale(
+        fit
+    )
+    return trial if better else fit
+
+
+def finished(fit: Fit, estimate: Estimate, solver: Solver, run: Run) -> Fit:
+    """The full solve from `estimate`, unless `fit` already is that."""
+    if (fit.monitor.converged and estimate is fit.estimate) or run.budget.exhausted():
+        return fit
+    if not estimate.rank:  # a manifold needs one component
+        estimate = fit.estimate.leading(1)
+    return solver.minimise(fit.problem, estimate, run)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grow(RankSearch):
+    """Add components along the gradient's top singular subspace, until only noise is left.
+
+    Those that then prove to be noise are cut. This is ``rank="auto"`` in `solve`.
+
+    Parameters
+    ----------
+    start : int, optional
+        The first rank. The default is what the data's spectrum shows.
+    step : int, optional
+        Components added at a time. The default is all that stand clear of the noise.
+    max_rank : int, optional
+    """
+
+    start: int | None = None
+    step: int | None = None
+
+    def explore(
+        self, problem: Problem, solver: Solver, run: Run, init: Estimate | None, gain: float = 0.0
+    ) -> Fit:
+        """The search, without the cut and the full solve that end it. It also ends when a round
+        of growth shrinks the residuals by less than the share `gain`."""
+        most = self.most(problem)
+        if init is None and self.start:
+            init = Start(problem, run.rng).at_rank(min(self.start, most))
+        init = init or first_estimate(problem, most, run, likely=self.max_rank is not None)
+        fit, sure, before = roughly(solver, problem, init, run), 0, np.inf
+        while trimmed(fit).rank == fit.rank:
+            fit = _without_echoes(fit, sure, solver, run)
+            now = evidence.residual_scale(fit)
+            if now > (1 - gain) * before or not (larger := grown(fit, most, run, self.step)):
+                break
+            sure, before = fit.rank, now if gain else np.inf
+            fit = roughly(solver, problem, larger, run)
+        return fit
+
+    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+        fit = self.explore(problem, solver, run, init)
+        return finished(fit, trimmed(fit, to_noise=problem.penalty is None), solver, run)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cut(RankSearch):
+    """Start from an overestimate, and cut at the spectrum's widest gap if that stands out.
+
+    Parameters
+    ----------
+    max_rank : int, optional
+        The overestimate. The default is twice what the data's spectrum shows.
+    prominence : float, default 5
+        How many times the mean of the other ratios of neighbouring squared singular values the
+        widest must be.
+    """
+
+    prominence: float = 5.0
+
+    def _gap(self, fit: Fit) -> Estimate:
+        estimate = trimmed(fit)
+        values = estimate.singular_values().astype(np.float64)
+        if estimate is not fit.estimate or values.size < 2:
+            return estimate
+        ratios = (values[:-1] / values[1:]) ** 2
+        others = (ratios.sum() - ratios.max()) / (ratios.size - 1) if ratios.size > 1 else 1.0
+        wide = ratios.max() >= self.prominence * others
+        return estimate.leading(int(np.argmax(ratios)) + 1) if wide else estimate
+
+    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+        if init is None:
+            most = self.most(problem)
+            rank = most if self.max_rank else 2 * first_estimate(problem, most, run).rank + 1
+            init = Start(problem, run.rng).at_rank(min(rank, most))
+        fit = roughly(solver, problem, init, run)
+        estimate = self._gap(fit)
+        if estimate is fit.estimate:  # spurious components may only fade in the full solve
+            fit = finished(fit, estimate, solver, run)
+            estimate = self._gap(fit)
+        return finished(fit, estimate, solver, run)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoarseToFine(RankSearch):
+    """Step up in strides until only noise is left, then bisect for the least rank that does it.
+
+    Parameters
+    ----------
+    step : int, default 8
+        The stride.
+    max_rank : int, optional
+    """
+
+    step: int = 8
+
+    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+        most, too_low = self.most(problem), 0
+        init = init or Start(problem, run.rng).at_rank(min(self.step, most))
+        fit = roughly(solver, problem, init, run)
+        while larger := grown(fit, most, run, self.step):
+            too_low, fit = fit.rank, roughly(solver, problem, larger, run)
+        while fit.rank - too_low > 1 and not run.budget.spent:
+            trial = roughly(solver, problem, fit.estimate.leading((too_low + fit.rank) // 2), run)
+            if grown(trial, most, run, 1):
+                too_low = trial.rank
+            else:
+                fit = trial
+        return finished(fit, fit.estimate, solver, run)
