@@ -1,0 +1,5 @@
+"""`python -m manilr` is the `manilr` command."""
+
+from manilr.cli import main
+
+raise SystemExit(main())

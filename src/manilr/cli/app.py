@@ -1,0 +1,75 @@
+"""The list of commands, and how any failure becomes one line and an exit code."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+import manilr
+from manilr.cli import demo
+from manilr.cli.options import with_groups
+from manilr.cli.output import note
+
+_COMMANDS = (demo.demo,)
+_FAILED, _INTERRUPTED = 1, 130
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"manilr {manilr.__version__}")
+        raise typer.Exit
+
+
+def _manilr(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Recover low-rank structure from ratings, tables and pictures. Try: manilr demo"""
+
+
+def _build() -> typer.Typer:
+    app = typer.Typer(
+        callback=_manilr,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for command in _COMMANDS:
+        app.command()(with_groups(command))
+    return app
+
+
+def _explain(error: Exception) -> str:
+    if hasattr(error, "format_message"):  # a mistake in the arguments
+        command = getattr(getattr(error, "ctx", None), "command_path", "manilr")
+        return f"{error.format_message()} See {command} --help."
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, ValueError | OSError | ImportError | MemoryError) and str(error):
+        return str(error)
+    return f"{error!r}. Set MANILR_TRACEBACK=1 to see where."
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    note(f"warning: {message}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return 0, or 1 for a failure, 2 for wrong arguments or 130 for Ctrl-C."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _build()(arguments, prog_name="manilr", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get("MANILR_TRACEBACK"):
+            raise
+        note(f"error: {_explain(error)}")
+        return getattr(error, "exit_code", _FAILED)

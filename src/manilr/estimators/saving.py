@@ -1,0 +1,97 @@
+"""`model.save(path)` and `load(path)`. docs/files.md describes what each kind of model holds."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from manilr.archive import ArchiveError, read_archive, write_archive
+from manilr.estimators.settings import Unsaved, decode, encode
+from manilr.support.atomic import PathLike
+from manilr.support.checks import warn
+
+
+class Saveable(BaseEstimator):
+    """An estimator that can be written to a file without pickle.
+
+    By default its state is its fitted attributes, which must be arrays or plain values. One that
+    holds anything else overrides `_state` and `_restore`.
+    """
+
+    _kinds: ClassVar[dict[str, type["Saveable"]]] = {}
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("manilr."):  # a user's subclass is saved as its parent
+            cls._kind = cls.__name__
+            cls._kinds[cls._kind] = cls
+
+    def _state(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if _is_fitted_name(name)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if _is_fitted_name(name)})
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted model to one file, which `manilr.load` opens.
+
+        The file appears only when it is complete. It holds no code, so a setting that is a
+        function or an object of your own is left out, with a warning.
+        """
+        check_is_fitted(self)
+        names = self._kinds[self._kind]._get_param_names()
+        parameters = {name: encode(getattr(self, name)) for name in names}
+        state = self._state()
+        arrays = {name: value for name, value in state.items() if isinstance(value, np.ndarray)}
+        fitted = {name: encode(value) for name, value in state.items() if name not in arrays}
+        if lost := list(_code_in(fitted)):
+            raise TypeError(f"A model file holds no code, and this model needs its {lost[0]}.")
+        for name in _code_in(parameters):
+            warn(f"A model file holds no code: to fit the loaded model, set its {name} again.")
+        settings = {"parameters": parameters, "fitted": fitted}
+        write_archive(path, self._kind, settings=settings, arrays=arrays)
+
+
+def _is_fitted_name(name: str) -> bool:
+    return name.endswith("_") and not name.startswith("_")
+
+
+def _code_in(encoded: dict[str, Any]) -> Iterator[str]:
+    return (name for name, value in encoded.items() if isinstance(decode(value), Unsaved))
+
+
+def load(path: PathLike) -> Any:
+    """Open a model that its `save` method wrote. No code in the file is ever run.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a model, is damaged, or comes from a newer version of manilr.
+
+    Examples
+    --------
+    >>> import tempfile, manilr
+    >>> model = manilr.RobustPCA().fit(manilr.datasets.make_low_rank((40, 30), 2).data)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     model.save(f"{folder}/model.manilr")
+    ...     load(f"{folder}/model.manilr").n_components_
+    2
+    """
+    archive = read_archive(path)
+    if archive.kind not in Saveable._kinds:
+        raise ArchiveError(f"{path} holds a {archive.kind}, which this manilr does not know.")
+    try:
+        parameters, fitted = (
+            {name: decode(value) for name, value in archive.settings[group].items()}
+            for group in ("parameters", "fitted")
+        )
+        model = Saveable._kinds[archive.kind](**parameters)
+        model._restore(fitted | archive.arrays)
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise ArchiveError(
+            f"{path} is damaged, or is from a newer manilr: its {archive.kind} gives {error!r}."
+        ) from error
+    return model
