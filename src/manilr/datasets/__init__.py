@@ -2,5 +2,6 @@
 
 from manilr.datasets.movielens import load_movielens
 from manilr.datasets.planted import Planted, make_low_rank
+from manilr.datasets.ratings import SyntheticRatings, make_ratings
 
-__all__ = ["Planted", "load_movielens", "make_low_rank"]
+__all__ = ["Planted", "SyntheticRatings", "load_movielens", "make_low_rank", "make_ratings"]

@@ -74,7 +74,7 @@ class StoredMisfit:
         if self._loss.cap == np.inf:
             return data.products(by_left, by_right, 0)
         # Where the loss is flat or concave, a Newton step has no length of its own.
-        floor = 1e-3 * float(np.abs(curvatures).sum()) / data.total or 1e-3
+        floor = 1e-3 * float(np.abs(curvatures).sum()) / (data.total or 1) or 1e-3
 
         def visit(span: slice) -> tuple[Array, int]:
             least = data.weighted(span, np.full_like(curvatures[span], floor))

@@ -23,8 +23,22 @@ from manilr.observations.splitting import StoredSplitting
 from manilr.support.summary import Summary
 from manilr.support.types import Array, Pair, Shape
 
-_SUMMARY_SIZE = 2**16
-_PROBE_SIZE = 2**12
+SUMMARY_SIZE = 2**16
+PROBE_SIZE = 2**12
+_CHUNK = 2**16
+
+
+def spread(size: int, count: int, slots: int) -> Array | None:
+    """Positions that hit about `size` of `count` observations in `slots`, or None for all."""
+    if count <= size:
+        return None
+    return np.sort(np.random.default_rng(0).integers(slots, size=size * slots // count))
+
+
+def residuals(entries: tuple[Array, Array, Array], left: Array, right: Array) -> Array:
+    """The values of these (rows, columns, values), less their predictions."""
+    rows, columns, values = entries
+    return values - np.einsum("ij,ij->i", left.take(rows, 0), right.take(columns, 0))
 
 
 class Block(NamedTuple):
@@ -179,36 +193,39 @@ class Stored(Observations):
 
         return self.scan(visit, (), by_left, by_right)[1]
 
-    def _spread(self, size: int) -> Array:
-        """The positions of about `size` observations, or of all if there are no more."""
-        if self.count <= size:
+    def _visible(self, positions: Array | None) -> Array:
+        if positions is None:
             return np.flatnonzero(self.weights) if self.weights.size else np.arange(self.count)
-        draws = size * self.values.size // self.count
-        positions = np.sort(np.random.default_rng(0).integers(self.values.size, size=draws))
         return positions[self.weights[positions] != 0] if self.weights.size else positions
 
+    def entries_at(self, positions: Array | None) -> tuple[Array, Array, Array]:
+        """The rows, columns and values at the positions from `spread`, less the hidden ones."""
+        positions = self._visible(positions)
+        return *self._cells(positions), self.values[positions]
+
+    def _chunks(self) -> list[slice]:
+        return [slice(k, k + _CHUNK) for k in range(0, self.values.size, _CHUNK)]
+
     def _over_values(self, function: Callable[[Array], Any]) -> list[Any]:
-        spans = (slice(k, k + _SUMMARY_SIZE) for k in range(0, self.values.size, _SUMMARY_SIZE))
-        return [function(self.targets(span)) for span in spans]
+        return [function(self.targets(span)) for span in self._chunks()]
 
     @cached_property
     def summary(self) -> Summary:
         source = copy.copy(self)  # without it, the summary would keep `self` alive in a cycle
         return Summary(
-            self.values[self._spread(_SUMMARY_SIZE)],
+            self.values[self._visible(spread(SUMMARY_SIZE, self.count, self.values.size))],
             lambda: np.array(source._over_values(lambda y: (y.min(), y.max()))),
             lambda: np.unique(np.concatenate(source._over_values(np.unique))),
         )
 
     @cached_property
     def _probe(self) -> tuple[Array, Array, Array]:
-        positions = self._spread(_PROBE_SIZE)
-        return positions, *self._cells(positions)
+        positions = self._visible(spread(PROBE_SIZE, self.count, self.values.size))
+        return *self._cells(positions), positions  # the values may be rewritten in place
 
     def residual_sample(self, left: Array, right: Array) -> Array:
-        positions, rows, columns = self._probe
-        predictions = np.einsum("ij,ij->i", left.take(rows, 0), right.take(columns, 0))
-        return self.values[positions] - predictions
+        rows, columns, positions = self._probe
+        return residuals((rows, columns, self.values[positions]), left, right)
 
     @cached_property
     def lipschitz(self) -> float:
@@ -258,12 +275,14 @@ class Stored(Observations):
 
     def beyond(self, cutoff: float, left: Array, right: Array) -> Any:
         def gross(span: slice, p: Array) -> Array:
-            residuals = self.targets(span) - p
-            return residuals * (self.weighted(span, np.abs(residuals) > cutoff) != 0)
+            errors = self.targets(span) - p
+            return errors * (self.weighted(span, np.abs(errors) > cutoff) != 0)
 
         return self.scatter(self.per_entry(gross, [(left, right)]))
 
-    def hold_out(self, share: float, seed: int) -> tuple[Self, Self]:
-        held = np.random.default_rng(seed).random(self.values.size, np.float32) < share
+    def hold_out(self, share: float, seed: int, skip: int = 0) -> tuple[Self, Self]:
+        """With `skip`, the draws are those of entries that far into a longer vector."""
+        rng = np.random.Generator(np.random.PCG64(seed).advance(skip // 2))  # two draws a word
+        held = rng.random(skip % 2 + self.values.size, np.float32)[skip % 2 :] < share
         weights = self.weights if self.weights.size else self.dtype.type(1)
         return self.with_weights(weights * ~held), self.with_weights(weights * held)
