@@ -1,0 +1,265 @@
+"""`background`, `restore`, `hdr` and `align`: the commands for pictures and video."""
+
+import json
+from collections.abc import Sequence
+from contextlib import ExitStack
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from manilr.cli.options import Json
+from manilr.cli.output import note, report, working
+from manilr.support.atomic import atomic_write
+from manilr.support.types import Array
+
+Pictures = Annotated[
+    list[Path], typer.Argument(metavar="FILES", help="Picture files, or a folder of them.")
+]
+Folder = Annotated[
+    Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write into.")
+]
+Rank = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=1, help="An upper bound. By default the data decides."),
+]
+
+
+def _spare_inputs(inputs: Sequence[Path], outputs: Sequence[Path]) -> None:
+    originals = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in originals:
+            raise ValueError(
+                f"{path} is an input, and would be overwritten. Choose another output."
+            )
+
+
+def _members(folder: Path, paths: Sequence[Path], pixels: Array) -> list[Path]:
+    """A lossless file in `folder` for each input, numbered if two would share a name."""
+    stems = [path.stem for path in paths]
+    if len({stem.casefold() for stem in stems}) < len(stems):
+        stems = [f"{k}-{stem}" for k, stem in enumerate(stems, 1)]
+    members = [folder / f"{stem}{'.tif' if pixels.dtype.kind == 'f' else '.png'}" for stem in stems]
+    _spare_inputs(paths, members)
+    return members
+
+
+def _numbers(text: str, flag: str) -> list[Fraction]:
+    try:
+        numbers = [Fraction(word) for word in text.replace(",", " ").split()]
+    except (ValueError, ZeroDivisionError):
+        numbers = []
+    if not numbers or min(numbers) <= 0:
+        raise typer.BadParameter(
+            f"{text!r} must be positive, and written like 2, 0.5 or 1/250.", param_hint=flag
+        )
+    return numbers
+
+
+def background(
+    source: Annotated[
+        Path, typer.Argument(metavar="VIDEO_OR_FOLDER", help="A video, or a folder of frames.")
+    ],
+    output: Folder,
+    rank: Rank = None,
+    sensitivity: Annotated[
+        float, typer.Option(metavar="X", help="Above 1 finds fainter objects, and more noise.")
+    ] = 1.0,
+    fps: Annotated[
+        str | None, typer.Option(metavar="RATE", help="The default is the video's, or else 25.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Split a fixed camera's video into its background and what moves."""
+    from manilr.io.images import converted, write_picture
+    from manilr.io.video import Footage, writing_video
+    from manilr.vision.background import learn_scene, sample_size
+    from manilr.vision.stack import as_type, check_stack
+
+    footage = Footage(source)
+    rate = footage.rate if fps is None else _numbers(fps, "--fps")[0]
+    videos = [output / f"{name}.mp4" for name in ("background", "foreground", "mask")]
+    with working("Learning the background"):
+        sample = footage.sample(sample_size)
+        [still] = _members(output, [Path("background")], sample)
+        _spare_inputs(footage.paths, [still, *videos])
+        scene = learn_scene(check_stack(sample, str(source)), rank or "auto", sensitivity)
+    shape, dtype = sample.shape[1:], sample.dtype
+    white = 255.0 if dtype == np.uint8 else float(np.nanmax(sample))
+    del sample
+    output.mkdir(parents=True, exist_ok=True)
+    count, moving = 0, 0.0
+    with working("Separating"), ExitStack() as files:
+        writers = [files.enter_context(writing_video(path, shape, rate)) for path in videos]
+        for frame, empty, mask in scene.stream(footage):
+            cutout = converted(frame, np.uint8, white) * mask[..., None]
+            layers = converted(empty, np.uint8, white), cutout, mask[..., None] * np.uint8(255)
+            for append, layer in zip(writers, layers, strict=True):
+                append(layer)
+            count, moving = count + 1, moving + mask.mean()
+        write_picture(still, as_type(scene.still, dtype))
+    facts = {"frames": count, "width": shape[1], "height": shape[0], "fps": float(rate)}
+    facts |= {"rank": scene.rank, "moving": moving / count, "files": [still, *videos]}
+    summary = (
+        f"Separated {count} frames of {shape[1]} x {shape[0]} at rank {scene.rank}: "
+        f"{moving / count:.1%} of the pixels move.\nWrote {', '.join(map(str, [still, *videos]))}."
+    )
+    report(facts, summary, as_json)
+
+
+def _known(mask: Path, shape: tuple[int, ...]) -> Array:
+    from manilr.io.images import read_picture
+
+    picture = read_picture(mask)
+    levels = picture.pixels.max(axis=2)
+    if levels.shape != shape:
+        sizes = (f"{width} x {height}" for height, width in (levels.shape, shape))
+        raise ValueError("The mask {} is {}, but the picture is {}.".format(mask, *sizes))
+    if picture.alpha is not None and levels.min() == levels.max():  # drawn with an eraser
+        levels = picture.alpha
+    return levels > levels.max() / 2
+
+
+def restore(
+    files: Pictures,
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="PATH", help="A file, or a folder for a stack."),
+    ],
+    mask: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="White where pixels are known. By default, transparent ones are missing.",
+        ),
+    ] = None,
+    invert_mask: Annotated[
+        bool, typer.Option("--invert-mask", help="White in the mask means missing.")
+    ] = False,
+    robust: Annotated[
+        bool, typer.Option("--robust", help="Remove text and impulse noise, or a stack's shadows.")
+    ] = False,
+    rank: Rank = None,
+    as_json: Json = False,
+) -> None:
+    """Fill the missing pixels of a picture, or of aligned pictures of one scene."""
+    from manilr import vision
+    from manilr.io import images
+
+    paths = images.list_pictures(files)
+    pixels, pictures = images.read_stack(paths)
+    outputs = [output] if len(paths) == 1 else _members(output, paths, pixels)
+    _spare_inputs([*paths, *filter(None, [mask])], outputs)
+    if len(paths) == 1:
+        images.check_picture_output(output)
+    known, alphas = ~np.isnan(pixels).any(axis=3), [picture.alpha for picture in pictures]
+    if mask is not None:
+        known &= _known(mask, known.shape[1:]) != invert_mask
+    else:
+        for seen, alpha in zip(known, alphas, strict=True):
+            seen &= True if alpha is None else alpha > 0
+        alphas = [None] * len(paths)
+    if known.all() and not robust:
+        raise ValueError(
+            "No pixel is marked as missing. Give a --mask that is black there, make those pixels "
+            "transparent, or use --robust to find the damage."
+        )
+    with working("Restoring"):
+        restored = vision.restore(pixels, known, robust=robust, rank=rank or "auto")
+    if len(paths) > 1:
+        output.mkdir(parents=True, exist_ok=True)
+    for path, image, alpha in zip(outputs, restored, alphas, strict=True):
+        images.write_picture(path, image, alpha)
+    missing, changed = np.mean(~known), np.mean(known & (restored != pixels).any(axis=3))
+    facts = {"missing": missing, "changed": changed, "files": outputs}
+    summary = f"Filled {missing:.1%} of the pixels, and changed {changed:.1%}.\nWrote {output}."
+    report(facts, summary, as_json)
+
+
+def hdr(
+    files: Pictures,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .hdr, .pfm or .tif file.")
+    ],
+    times: Annotated[
+        str | None,
+        typer.Option(
+            metavar="T1,T2,...",
+            help="Exposure times, such as 1/250,1/60. By default from EXIF, or else estimated.",
+        ),
+    ] = None,
+    picture: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="For the tone-mapped picture. By default a .png beside."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Merge exposures of one scene into its radiance, without whatever moved."""
+    from manilr import vision
+    from manilr.io import images
+
+    given = None if times is None else [float(time) for time in _numbers(times, "--times")]
+    paths = images.list_pictures(files)
+    images.check_picture_output(output, holding="float32")
+    picture = picture or output.with_suffix(".png")
+    images.check_picture_output(picture, holding="uint8")
+    _spare_inputs(paths, [output, picture])
+    if picture.resolve() == output.resolve():
+        raise ValueError(f"The radiance and the tone-mapped picture cannot both go to {output}.")
+    pixels, pictures = images.read_stack(paths)
+    recorded = images.exposure_times(pictures)
+    if recorded and not given and len(set(recorded)) == 1:
+        note("EXIF gives every picture the same exposure, so the times are estimated.")
+        recorded = None
+    origin = "given" if given else "EXIF" if recorded else "estimated"
+    with working("Merging"):
+        merged = vision.merge_hdr(pixels, given or recorded)
+        images.write_picture(output, merged.radiance)
+        images.write_picture(picture, merged.tone_mapped())
+    ghosts = merged.ghosts.mean(axis=(1, 2))
+    facts = {"inputs": paths, "exposure_times": merged.exposure_times, "times_from": origin}
+    lines = [
+        f"{path}: time {time:.4g} ({origin}), {share:.1%} left out as moving"
+        for path, time, share in zip(paths, merged.exposure_times, ghosts, strict=True)
+    ]
+    summary = "\n".join([*lines, f"Wrote {output} and {picture}."])
+    report({**facts, "ghosts": ghosts, "files": [output, picture]}, summary, as_json)
+
+
+def align(
+    files: Pictures,
+    output: Folder,
+    transform: Annotated[
+        str, typer.Option(metavar="NAME", help="translation, similarity, affine or homography.")
+    ] = "affine",
+    rank: Rank = None,
+    as_json: Json = False,
+) -> None:
+    """Warp pictures of one thing into a common frame, despite occlusions."""
+    from manilr import vision
+    from manilr.io import images
+    from manilr.vision.stack import as_type
+
+    paths = images.list_pictures(files)
+    pixels, _ = images.read_stack(paths)
+    parts = {x: _members(output / x, paths, pixels) for x in ("aligned", "low_rank", "outliers")}
+    with working("Aligning"):
+        result = vision.align(pixels, transform, rank=rank or "auto")
+        layers = result.aligned, result.low_rank, np.abs(result.outliers)
+        for (name, members), layer in zip(parts.items(), layers, strict=True):
+            (output / name).mkdir(parents=True, exist_ok=True)
+            for path, image in zip(members, layer, strict=True):
+                images.write_picture(path, as_type(image, pixels.dtype))
+    transforms: list[dict[str, Any]] = [
+        {"file": str(path), "transform": matrix.tolist()}
+        for path, matrix in zip(paths, result.transforms, strict=True)
+    ]
+    with atomic_write(output / "transforms.json") as file:
+        file.write(json.dumps(transforms).encode())
+    summary = (
+        f"Aligned {len(paths)} pictures of {images.describe(pixels[0])}.\n"
+        f"Wrote {', '.join(parts)} and transforms.json in {output}."
+    )
+    report({"transforms": transforms, "folder": output}, summary, as_json)

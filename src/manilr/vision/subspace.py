@@ -1,0 +1,127 @@
+"""The low-rank model of a stack, in which each image is a mix of a few basis images.
+
+The solvers find the mixes from a sample of the pixels. Given those, every other pixel is a small
+regression, and so is every other image once the basis is known. That keeps large stacks cheap.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from manilr.api.recovery import decompose
+from manilr.api.solving import solve
+from manilr.kernels.threads import run_over_rows
+from manilr.observations import observe
+from manilr.problems.problem import Problem
+from manilr.result import Result
+from manilr.solvers import ALM
+from manilr.support.types import Array
+
+_CHUNK = 2**17  # cells regressed at a time, so that they stay in cache
+_PRICE = 1.12  # the factor by which a component must lower the loss
+_PATIENCE = 150  # solver steps, after which a picture no longer changes visibly
+
+
+def _rough(rank: int) -> dict[str, Any]:
+    """Options for a fit that is good to about a grey level."""
+    steps = _PATIENCE * rank
+    return {
+        "solver": ALM(schedule="geometric", growth=1.3),
+        "tol": 3e-3,
+        "callback": lambda step: step.iteration >= steps,
+    }
+
+
+def robust_mixes(values: Array, known: Array, rank: int) -> Array:
+    """Orthonormal columns, at most `rank`, that span the rows of images x pixels `values`,
+    outliers apart. An image with no known pixel has a row of zeros."""
+    images, pixels = known.any(axis=1), known.sum(axis=0) >= min(2 * rank, known.sum(axis=0).max())
+    values, known = values[images][:, pixels], known[images][:, pixels]
+    mixes = images[:, None].astype(np.float32)
+    if min(values.shape) > 1 and values[known].any():
+        seen, rank = observe(values.T, mask=known.T), min(rank, *values.shape)
+        result: Result = (
+            solve(Problem(seen, loss="l1"), 1, **_rough(1))
+            if rank == 1
+            else decompose(seen, rank, **_rough(rank))
+        )
+        if result.rank and result.matrix.right.any():
+            mixes = np.zeros((len(images), result.rank), np.float32)
+            mixes[images] = result.matrix.svd()[2].T
+    return np.linalg.qr(mixes)[0]
+
+
+def weighted_fit(design: Array, targets: Array, weights: Array, ridge: Any = 1e-6) -> Array:
+    """For each column of `targets`, the weighted least-squares coefficients on `design`.
+
+    `ridge` is relative to each regressor's energy. It keeps a column with no weight at zero.
+    """
+    count, rank = design.shape
+    products = (design[:, :, None] * design[:, None, :]).reshape(count, -1)
+    grams = (products.T @ weights).reshape(rank, rank, -1)
+    sums = design.T @ (weights * targets)
+    for k, floor in enumerate(ridge * np.sum(design**2, axis=0) + 1e-20):
+        grams[k, k] += floor
+    # Elimination on all the systems at once: LAPACK's cost per call would dwarf their work.
+    for k in range(rank):
+        factors = grams[k + 1 :, k] / grams[k, k]
+        grams[k + 1 :, k:] -= factors[:, None] * grams[k, k:]
+        sums[k + 1 :] -= factors * sums[k]
+    for k in reversed(range(rank)):
+        sums[k] /= grams[k, k]
+        sums[:k] -= grams[:k, k] * sums[k]
+    return sums
+
+
+def inlier_weights(residuals: Array, width: Any) -> Array:
+    """Geman and McClure's weights, which forget a residual of several widths altogether."""
+    weights = np.square(residuals / width)
+    weights += 1
+    return np.reciprocal(np.square(weights, out=weights), out=weights)
+
+
+def robust_fit(design: Array, targets: Array, known: Array | None, noise: float) -> Array:
+    """`weighted_fit` with weights that drop outliers.
+
+    It starts from least squares, moves towards the l1 fit, and then narrows in on the residuals
+    that agree best, so that it can outlast nearly half of them being wrong on one side.
+    `noise` is a residual too small to matter.
+    """
+
+    def fit(columns: slice) -> Array:
+        values = np.ascontiguousarray(targets[:, columns])
+        seen = np.ones_like(values) if known is None else known[:, columns].astype(values.dtype)
+        count = seen.sum(axis=0) + 1e-6
+        coefficients = weighted_fit(design, values, seen)
+        for turn in range(10):
+            sizes = np.abs(values - np.dot(design, coefficients)) + noise
+            weights = seen / sizes
+            if turn >= 4:  # the harmonic mean is a scale that outliers hardly move
+                weights = seen * inlier_weights(sizes, 2 * count / (weights.sum(axis=0) + 1e-6))
+            coefficients = weighted_fit(design, values, weights / (weights.max(axis=0) + 1e-20))
+        return coefficients
+
+    def share(columns: slice) -> list[Array]:
+        step = max(_CHUNK // len(design), 16)
+        starts = range(columns.start, columns.stop, step)
+        return [fit(slice(start, min(start + step, columns.stop))) for start in starts]
+
+    shares = run_over_rows(share, targets.shape[1], 50 * design.size)
+    return np.concatenate([part for parts in shares for part in parts], axis=1)
+
+
+def best_mixes(values: Array, known: Array, noise: float, most: int = 8) -> Array:
+    """`robust_mixes` at the rank that the bulk of the pixels needs.
+
+    Any further component fits something, if only the objects that pass most often. So each has to
+    earn its place, by a loss that is blind to the size of outliers.
+    """
+    best, least, misses = np.empty(0), np.inf, 0
+    for rank in range(1, max(min(most, len(values) // 4), 1) + 1):
+        mixes = robust_mixes(values, known, rank)
+        sizes = np.abs(values - mixes @ robust_fit(mixes, values, known, noise))[known]
+        loss = np.mean(np.clip(sizes, 2 * noise, 10 * noise)) * _PRICE**rank if sizes.size else 0
+        best, least, misses = (mixes, loss, 0) if loss < least else (best, least, misses + 1)
+        if misses == 2:
+            break
+    return best
