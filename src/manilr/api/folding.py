@@ -1,77 +1,179 @@
-"""New rows for a fitted matrix, without a refit."""
+"""New rows for a fitted matrix, without a refit.
 
-from dataclasses import replace
+The right factor stays as it is, so each new row is a small problem of its own, under the loss
+and the penalty of the fit. A row that was in the fit therefore comes back as it was.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from manilr.api.decomposition import CUTOFF as CUTOFF
+from manilr.kernels import linalg
 from manilr.kernels.threads import using_threads
-from manilr.losses import Squared
+from manilr.losses import L1, Squared
 from manilr.lowrank import LowRank
-from manilr.observations import observe
-from manilr.penalties.quadratic import Quadratic
+from manilr.observations import Observations, observe
+from manilr.penalties import Penalty
+from manilr.penalties.factors import Separable
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.problems.projection import solve_side
-from manilr.result import Result
+from manilr.result import Result, Step
 from manilr.solvers import ALM
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.posterior import Posterior
+from manilr.solvers.posterior import Certain, Posterior
+from manilr.support.checks import warn
+from manilr.support.types import Array, Pair
 
 
 class _Rows(Solver):
-    """Solves for the left factor alone."""
+    """Minimises over the left factor alone."""
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
-        full = solve_side(problem, start, 0)[0]
+        solved = solve_side(problem, start, 0)[0]
+        moved = np.linalg.norm((solved.estimate.left - start.left) @ linalg.triangle(start.right).T)
+        relative = moved * problem.observations.density**0.5 / (problem.scale or 1)
         monitor = run.monitor("rows", 0.0, 1)
-        moved = np.linalg.norm((full.estimate.left - start.left) @ np.linalg.qr(start.right, "r").T)
-        size = moved * problem.observations.density**0.5 / (problem.scale or 1)
-        monitor.done(full.value, size, start.rank, met=True)
-        return Fit(problem, full.estimate, full.value, monitor)
+        monitor.done(solved.value, relative, start.rank, met=True)
+        return Fit(problem, solved.estimate, solved.value, monitor)
 
 
-def _by_optimising(result: Result, problem: Problem) -> Fit:
-    """Each row under the fit's own loss, and the ridge on one factor that a nuclear norm implies."""
-    data, (m, n) = problem.observations, problem.shape
-    right, offsets, penalty = result.factors.right.astype(data.dtype), None, None
-    if result.offsets is not None:  # the row's own offset is one more regressor
+@dataclass(frozen=True, eq=False)
+class _RowRidge(Penalty):
+    """`row @ matrix @ row / 2` for each row of the left factor."""
+
+    matrix: Array
+
+    def value(self, left: Array, right: Array) -> float:
+        return float(np.vdot(linalg.gram(left), self.matrix)) / 2
+
+    def gradient(self, left: Array, right: Array) -> Pair:
+        return left @ self.matrix.astype(left.dtype), np.zeros_like(right)
+
+    def hessian(self, left: Array, right: Array, direction: Pair) -> Pair:
+        return self.gradient(*direction)
+
+    def metric(self, left: Array, right: Array) -> Pair:
+        return self.matrix, np.zeros_like(self.matrix)
+
+
+@dataclass(frozen=True)
+class _LeftTerms:
+    """What a non-smooth penalty asks of the left factor, leaving the row's offset free."""
+
+    penalty: Separable
+    rank: int
+    factor = "left"
+
+    def value(self, x: Array) -> float:
+        return self.penalty.value(x[:, : self.rank], x[:0, : self.rank])
+
+    def prox(self, v: Array, step: float) -> Array:
+        return np.hstack([self.penalty.prox(0, v[:, : self.rank], step), v[:, self.rank :]])
+
+
+def _widened(square: Array, width: int) -> Array:
+    return np.pad(square, (0, width - len(square)))
+
+
+def _vanishing_ridge(result: Result, start: Estimate) -> Array:
+    """Too weak to bias a row, but it makes one with too few entries resemble the fitted rows."""
+    if not result.rank:
+        return np.zeros((start.rank, start.rank))
+    to_balanced, _, values = linalg.gauge(result.factors.left, result.factors.right)
+    strength = np.finfo(start.left.dtype).eps ** (2 / 3) * values[-1] ** 2 / len(start.right)
+    return _widened(strength * (to_balanced / values) @ to_balanced.T, start.rank)
+
+
+def _row_penalty(result: Result, ridge: _RowRidge) -> Any:
+    """The fit's penalty as one more row feels it. Near the fit, a smooth one is a ridge."""
+    penalty = result.penalty
+    if penalty is None or not result.rank:
+        return ridge if result.loss.smooth else None
+    if not penalty.smooth:
+        return Separable([_LeftTerms(penalty, result.rank)])
+    if type(penalty).metric is Penalty.metric:
+        raise ValueError(
+            f"New rows cannot be folded in under {penalty!r}, which may couple them with the old "
+            "ones. Fit all the rows again, or give the penalty a metric method."
+        )
+    metric = penalty.metric(result.factors.left, result.factors.right)[0]
+    return _RowRidge(ridge.matrix + _widened(metric, len(ridge.matrix)))
+
+
+def _start(result: Result, data: Observations) -> Estimate:
+    """Zero rows. If there are offsets, a last column of the factors holds each row's own."""
+    (m, n), right, offsets = data.shape, result.factors.right.astype(data.dtype), None
+    if result.offsets is not None:
         right = np.column_stack([right, np.ones(n, data.dtype)])
-        offsets = (
-            np.full(m, result.offsets.mean, data.dtype),
-            result.offsets.columns.astype(data.dtype),
-        )
-    if result.penalty is not None and result.rank and result.loss.smooth:
-        metric = getattr(result.penalty, "metric", None)
-        penalty = metric and _Metric(
-            metric(result.factors.left, result.factors.right)[0], right.shape[1]
-        )
-    start = Estimate(np.zeros((m, right.shape[1]), data.dtype), right, offsets)
-    problem = problem.but(loss=result.loss, penalty=penalty, offsets=offsets is not None)
-    if result.loss.smooth:
-        return _Rows().minimise(problem, start, Run())
-    start = _Rows().minimise(problem.but(loss=Squared()), start, Run()).estimate
-    return ALM(inner=_Rows()).minimise(problem, start, Run(limit=500))
+        mean, _, columns = result.offsets
+        offsets = np.full(m, mean, data.dtype), columns.astype(data.dtype)
+    elif not result.rank:
+        right = np.zeros((n, 1), data.dtype)
+    return Estimate(np.zeros((m, right.shape[1]), data.dtype), right, offsets)
 
 
-class _Metric(Quadratic):
-    """trace(L @ M @ L.T) / 2, with M padded by zeros to `width`."""
+def _close_enough(steps: list[Step]) -> bool:
+    """An exact row is found well before this. In a noisy one, further digits come very slowly."""
+    return len(steps) > 100 and steps[-1].feasibility < 1e-4
 
-    def __init__(self, metric: Any, width: int) -> None:
-        super().__init__((0.0, 0.0))
-        object.__setattr__(self, "_metric", np.pad(metric, (0, width - len(metric))))
 
-    _metric: Any
+def _optimised(result: Result, data: Observations) -> Fit:
+    loss, start, rows = result.loss, _start(result, data), _Rows()
+    loss.prepare(data.summary)  # refuses values that the loss has no meaning for
+    ridge = _RowRidge(_vanishing_ridge(result, start))
+    plain = Problem(data, offsets=result.offsets is not None).but(penalty=ridge)
+    problem = plain.but(loss=loss, penalty=_row_penalty(result, ridge))
+    if loss != Squared():
+        targets = data.mapped(loss.link) if loss.smooth else data
+        start = rows.minimise(plain.but(observations=targets), start, Run()).estimate
+    fit = ALM(inner=rows).minimise(problem, start, Run(until=_close_enough))
+    fit.monitor.converged |= _close_enough(fit.monitor.steps)
+    if not (result.noise and loss == L1(result.noise)):
+        return fit
+    # As `decompose` does on noisy data: least squares on whatever is not an outlier.
+    cutoff, estimate = CUTOFF * result.noise, fit.estimate
+    for _ in range(2):
+        inliers = data.within(cutoff, *estimate.whole)
+        fit = rows.minimise(plain.but(observations=inliers), estimate, Run())
+        estimate = fit.estimate
+    return replace(fit, outliers=data.beyond(cutoff, *estimate.whole))
 
-    def value(self, left: Any, right: Any) -> float:
-        return float(np.vdot(left.T @ left, self._metric)) / 2
 
-    def gradient(self, left: Any, right: Any) -> Any:
-        return left @ self._metric.astype(left.dtype), np.zeros_like(right)
+def _by_optimising(result: Result, data: Observations) -> Result:
+    fit, posterior = _optimised(result, data), result._posterior
+    left, offsets, monitor = fit.estimate.left, result.offsets, fit.monitor
+    if not monitor.converged:
+        from sklearn.exceptions import ConvergenceWarning
 
-    def metric(self, left: Any, right: Any) -> Any:
-        return self._metric, 0 * self._metric
+        warn(f"Folding in did not converge: {monitor.reason}.", ConvergenceWarning)
+    if isinstance(posterior, Certain):
+        enough = data.coverage.rows >= left.shape[1]
+        posterior = replace(posterior, determined=(enough, posterior.determined[1]))
+    return replace(
+        result,
+        factors=LowRank(left[:, : result.rank], result.factors.right),
+        offsets=offsets and offsets._replace(rows=left[:, -1]),
+        outliers=fit.outliers,
+        cost=fit.cost,
+        converged=monitor.converged,
+        reason="the tolerance was met" if monitor.converged else monitor.reason,
+        _posterior=posterior,
+    )
+
+
+def _by_inference(result: Result, data: Observations) -> Result:
+    posterior = result._posterior.with_rows_of(data)
+    estimate, offsets = posterior.estimate, result.offsets
+    if offsets is not None:  # a result's offsets are centred, and a posterior's are not
+        rows, columns = estimate.offsets
+        offsets = offsets._replace(rows=rows + (columns[0] - offsets.columns[0] - offsets.mean))
+    cost = Evaluation(Problem(data), estimate).misfit.value
+    factors = LowRank(np.ascontiguousarray(estimate.left), result.factors.right)
+    return replace(result, factors=factors, offsets=offsets, cost=cost, _posterior=posterior)
 
 
 def fold_in(result: Result, data: Any) -> Result:
@@ -80,13 +182,15 @@ def fold_in(result: Result, data: Any) -> Result:
     Parameters
     ----------
     result : Result
+        From `complete`, `decompose` or `solve`, with any loss.
     data : Observations, or anything that `observe` takes
         The new rows, with the same columns.
 
     Returns
     -------
     Result
-        For the new rows alone. It has error bars if `result` learned its noise.
+        For the new rows alone. It has error bars if `result` has, and outliers if the loss
+        splits them off.
 
     Examples
     --------
@@ -98,29 +202,16 @@ def fold_in(result: Result, data: Any) -> Result:
     >>> np.allclose(folded.matrix.toarray(), planted.data[50:])
     True
     """
-    seen = observe(data)
-    if seen.shape[1] != result.factors.shape[1] or not seen.entrywise:
+    if not isinstance(result, Result):
+        raise TypeError(f"fold_in takes the Result of a fit, not {type(result).__name__}.")
+    seen, width = observe(data), result.factors.shape[1]
+    if seen.shape[1] != width or not seen.entrywise:
         raise ValueError(
-            f"The new rows must be entries of a matrix with {result.factors.shape[1]} columns, "
-            f"as the fitted one has, but their shape is {seen.shape}."
+            f"The new rows must be entries of a matrix with {width} columns, as the fitted one "
+            f"has, but they are {seen!r}."
         )
-    problem, posterior, outliers = Problem(seen), None, None
+    if getattr(result.loss, "groups", None) == "columns":
+        raise ValueError("New rows cannot be folded in under a loss that groups by columns.")
+    fold = _by_inference if isinstance(result._posterior, Posterior) else _by_optimising
     with using_threads():
-        if isinstance(result._posterior, Posterior):
-            posterior = result._posterior.with_rows_of(seen)
-            estimate = posterior.estimate
-            cost, left = Evaluation(problem, estimate).value, estimate.left
-            own = None if estimate.offsets is None else estimate.offsets[0] + estimate.offsets[1][0]
-        else:
-            if result.loss.smooth and not isinstance(result.loss, Squared):
-                result.loss.prepare(seen.summary)
-            fit = _by_optimising(result, problem)
-            cost, left, outliers = fit.cost, fit.estimate.left[:, : result.rank], fit.outliers
-            own = fit.estimate.left[:, -1]
-    offsets = result.offsets
-    if offsets is not None:
-        shift = 0 if posterior is None else offsets.mean + offsets.columns[0]
-        offsets = offsets._replace(rows=own - shift)  # type: ignore[operator]
-    factors = LowRank(left, result.factors.right)
-    changes: dict[str, Any] = {"offsets": offsets, "outliers": outliers, "_posterior": posterior}
-    return replace(result, factors=factors, cost=cost, history=(), **changes)
+        return replace(fold(result, seen), history=())

@@ -27,7 +27,7 @@ class Unsaved:
 
 def fields_of(part: Any) -> dict[str, Any]:
     fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()
-    return {field.name: encode(getattr(part, field.name)) for field in fields if field.init}
+    return {field.name: getattr(part, field.name) for field in fields if field.init}
 
 
 def encode(value: Any) -> Any:
@@ -47,7 +47,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, type) and value in _NAMES:
         return {"class": _NAMES[value]}
     if type(value) in _NAMES and dataclasses.is_dataclass(value):
-        return {"class": _NAMES[type(value)], "fields": fields_of(value)}
+        fields = {name: encode(item) for name, item in fields_of(value).items()}
+        return {"class": _NAMES[type(value)], "fields": fields}
     if isinstance(value, Unsaved):
         return {"unsaved": value.name}
     return {"unsaved": getattr(value, "__name__", type(value).__name__)}

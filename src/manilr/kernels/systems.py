@@ -6,14 +6,20 @@ the data by a factor also builds these systems.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
-from manilr.kernels.compiler import kernel
+from manilr.kernels.compiler import inline, kernel
+from manilr.kernels.lanes import padded_zeros
 from manilr.kernels.threads import run_over_rows
 from manilr.support.types import Array
 
-_LANES = 32  # systems eliminated side by side, one in each vector lane
+_BUNDLE = 64  # bytes of systems that are eliminated side by side, one in each vector lane
 
 
 def packed_size(side: int) -> int:
@@ -36,6 +42,11 @@ def traces(first: Array, second: Array) -> Array:
     return np.einsum("ij,ij,j->i", first, second, pack(2 - np.eye(side, dtype=first.dtype)))
 
 
+@inline
+def _cell(i: int, j: int) -> int:
+    return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
+
+
 @kernel
 def _add_outer(vectors: Array, out: Array) -> None:
     for row in range(len(vectors)):
@@ -46,41 +57,77 @@ def _add_outer(vectors: Array, out: Array) -> None:
             at += i + 1
 
 
+def _bundle(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    """A pointer to one row of a work array, as a single vector."""
+    data = context.make_array(kind)(context, builder, array).data
+    vector = ir.VectorType(context.get_value_type(kind.dtype), _BUNDLE * 8 // kind.dtype.bitwidth)
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [row])
+
+
+def _lanewise(combine: Callable[..., Any]) -> Any:
+    """An intrinsic that sets `out[k] = combine(out[k], first[i], second[j])` in every lane.
+
+    Left to itself, LLVM checks such short rows for overlap each time, which costs more than the
+    arithmetic.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kind, pairs = signature.args[0], zip(arguments[::2], arguments[1::2], strict=True)
+        pointers = [_bundle(context, builder, kind, *pair) for pair in pairs]
+        vectors = (builder.load(pointer, align=4) for pointer in pointers)
+        builder.store(combine(builder, *vectors), pointers[0], align=4)
+
+    @intrinsic
+    def apply(_: Any, out: Any, k: Any, first: Any, i: Any, second: Any, j: Any) -> Any:
+        return types.void(out, types.int64, first, types.int64, second, types.int64), generate
+
+    return apply
+
+
+_FUSED = ("contract",)
+_copy = _lanewise(lambda b, out, x, y: x)
+_product = _lanewise(lambda b, out, x, y: b.fmul(x, y))
+_less_product = _lanewise(
+    lambda b, out, x, y: b.fsub(out, b.fmul(x, y, flags=_FUSED), flags=_FUSED)
+)
+
+
 @kernel
 def _invert(
-    packed: Array, scales: Array, shift: Array, side: int, floor: float, out: Array
+    packed: Array, scales: Array, shift: Array, floor: float, work: Array, out: Array
 ) -> None:
-    """Gauss-Jordan sweeps, which keep the matrix symmetric and end at minus its inverse."""
-    size = shift.size
-    work, diagonal = np.empty((size, _LANES)), np.empty((side, _LANES))
-    column, scaled, inverse = np.empty((side, _LANES)), np.empty((side, _LANES)), np.empty(_LANES)
-    for first in range(0, len(packed), _LANES):
-        for lane in range(_LANES):
+    """Gauss-Jordan sweeps, which keep the matrix symmetric and end at minus its inverse.
+
+    `work` has a column for each lane, and rows for the matrix and then for three vectors and 1.
+    """
+    size, lanes = shift.size, work.shape[1]
+    side = (len(work) - size - 1) // 3
+    least, column, scaled, inverse = size, size + side, size + 2 * side, size + 3 * side
+    for first in range(0, len(packed), lanes):
+        for lane in range(lanes):
             row = min(first + lane, len(packed) - 1)
+            scale = scales[row]
             for at in range(size):
-                work[at, lane] = scales[row] * packed[row, at] + shift[at]
+                work[at, lane] = scale * packed[row, at] + shift[at]
         for k in range(side):
-            for lane in range(_LANES):
-                diagonal[k, lane] = work[k * (k + 3) // 2, lane]
+            for lane in range(lanes):
+                work[least + k, lane] = floor * abs(work[_cell(k, k), lane])
         for k in range(side):
-            for lane in range(_LANES):
-                pivot = work[k * (k + 3) // 2, lane]
-                inverse[lane] = 1 / pivot if pivot > floor * abs(diagonal[k, lane]) else 0.0
+            for lane in range(lanes):
+                pivot = work[_cell(k, k), lane]
+                work[inverse, lane] = 1 / pivot if pivot > work[least + k, lane] else 0.0
             for i in range(side):
-                cell = np.uint64(max(i, k) * (max(i, k) + 1) // 2 + min(i, k))
-                for lane in range(_LANES):
-                    column[i, lane] = work[cell, lane]
-                    scaled[i, lane] = work[cell, lane] * inverse[lane]
+                _copy(work, column + i, work, _cell(i, k), work, 0)
+                _product(work, scaled + i, work, column + i, work, inverse)
             for i in range(side):
+                start = _cell(i, 0)
                 for j in range(i + 1):
-                    cell = np.uint64(i * (i + 1) // 2 + j)
-                    for lane in range(_LANES):
-                        work[cell, lane] -= column[i, lane] * scaled[j, lane]
+                    _less_product(work, start + j, work, column + i, work, scaled + j)
             for i in range(side):
-                cell = np.uint64(max(i, k) * (max(i, k) + 1) // 2 + min(i, k))
-                for lane in range(_LANES):
-                    work[cell, lane] = -inverse[lane] if i == k else scaled[i, lane]
-        for lane in range(min(_LANES, len(packed) - first)):
+                _copy(work, _cell(i, k), work, scaled + i, work, 0)
+            for lane in range(lanes):
+                work[_cell(k, k), lane] = -work[inverse, lane]
+        for lane in range(min(lanes, len(packed) - first)):
             for at in range(size):
                 out[first + lane, at] = -work[at, lane]
 
@@ -119,11 +166,12 @@ def invert(packed: Array, shift: Array, scales: Array | float = 1.0) -> Array:
     each = np.array(np.broadcast_to(scales, len(packed)), np.float64)
     floor = 50 * float(np.finfo(packed.dtype).eps)
     out = np.empty((len(packed), shift.size), packed.dtype)
-    run_over_rows(
-        lambda rows: _invert(packed[rows], each[rows], shift, side, floor, out[rows]),
-        len(packed),
-        side**3 + 8 * side**2,
-    )
+
+    def eliminate(rows: slice) -> None:
+        work = padded_zeros(shift.size + 3 * side + 1, _BUNDLE // out.itemsize, out.dtype)
+        _invert(packed[rows], each[rows], shift, floor, work, out[rows])
+
+    run_over_rows(eliminate, len(packed), side**3 + 8 * side**2)
     return out
 
 

@@ -86,6 +86,11 @@ class Gaussians:
         """The average covariance, with these shares of the rows."""
         return systems.unpack(shares @ self.covariances).astype(np.float64)
 
+    def factor_variances(self, metric: Array) -> Array:
+        """Each row's expected squared distance from its mean factor, in this metric."""
+        weights = systems.pack(metric * (2 - np.eye(self.rank)))
+        return self.covariances[:, : weights.size] @ weights
+
     def with_learned_prior(self, seen: Array) -> Gaussians:
         shares = (seen / np.count_nonzero(seen)).astype(self.means.dtype)
         mean = (shares @ self.means).astype(np.float64)
@@ -94,6 +99,29 @@ class Gaussians:
         centred = (self.means - mean.astype(shares.dtype)) * np.sqrt(shares)[:, None]
         covariance = linalg.gram(centred) + self.uncertainty(shares)
         return replace(self, prior_mean=mean, prior_covariance=covariance)
+
+    def resized(self, count: int) -> Gaussians:
+        """The first `count` rows. Those that are new have seen nothing, and so have the prior."""
+        new = max(count - len(self.means), 0)
+        pairs = (
+            (self.means, self.prior_mean),
+            (self.covariances, systems.pack(self.prior_covariance)),
+        )
+        means, covariances = (
+            np.vstack([old[:count], np.tile(prior, (new, 1))], dtype=old.dtype)
+            for old, prior in pairs
+        )
+        return replace(self, means=means, covariances=covariances)
+
+    def draw(self, rng: np.random.Generator) -> Gaussians:
+        """These Gaussians, each moved to a random draw from itself."""
+        means = self.means.copy()
+        for start in range(0, len(means), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            values, vectors = np.linalg.eigh(systems.unpack(self.covariances[part]))
+            normal = np.sqrt(np.maximum(values, 0)) * rng.standard_normal(values.shape)
+            means[part] += np.einsum("kij,kj->ki", vectors, normal)
+        return replace(self, means=means)
 
     def transformed(self, change: Array, extra: Array | None = None) -> Gaussians:
         """With the factor `[factor @ change, extra]`, where `extra` is taken as certain."""
@@ -135,6 +163,12 @@ class Posterior:
             moments, regressors = moments * relative, regressors * relative
         grams, sums = data.products(None, moments, 0)[0], data.products(None, regressors, 1)[0]
         return replace(self, rows=self.rows.given(grams, sums, 1 / least))
+
+    def leverages(self) -> Array:
+        """For every cell, the share of its row's prediction that its own value would supply."""
+        width = self.rows.means.shape[1]
+        squares = systems.outer(self.columns.regressors()[:, :width])
+        return self.rows.covariances @ (squares * systems.pack(2 - np.eye(width))).T / self.noise
 
     def variance(self, rows: Array, columns: Array) -> Array:
         """The variance of a new observation in each of these cells."""

@@ -1,0 +1,268 @@
+"""`LowRankImputer`: fills the holes in a table from the other cells of each row."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from manilr.api.recovery import complete
+from manilr.estimators import results, screening, tables
+from manilr.estimators.saving import Saveable
+from manilr.kernels.threads import using_threads
+from manilr.result import Result, Step
+from manilr.solvers import VariationalBayes
+from manilr.support.checks import check_count, check_number, generator, warn
+from manilr.support.types import Array, Pair, Seed
+
+_FEWEST_HELD = 10  # cells, below which a column's held-out error says too little to warn about
+_HELPFUL = 0.95  # of the error of mean filling
+_SCREENINGS = 3
+_REPORT = ["missing", "held_out", "rmse", "mean_rmse"]
+
+
+class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
+    """Fills missing cells with a low-rank model that has a noise level for each column.
+
+    Columns are scaled inside, and observed cells are never changed. A DataFrame comes back as a
+    DataFrame, with its index and its columns of text or dates as they were.
+
+    Parameters
+    ----------
+    rank : int or "auto"
+        An integer is an upper bound.
+    robust : bool, default False
+        Whether to ignore the cells that the rest of their row makes implausible.
+    min_value, max_value : number, array or dict, optional
+        Bounds on what is filled in: one for all columns, one for each, or some by name.
+    holdout : float, default 0.1
+        The share of cells that a first fit hides, to measure `report_`. 0 skips that fit.
+    loss, penalty, manifold, solver, tol, max_iter, n_threads, random_state
+        As for `manilr.complete`. Error bars and `robust` need the defaults of the first four.
+
+    Attributes
+    ----------
+    report_ : DataFrame
+        For each column of numbers: how many cells are ``missing`` and how many were ``held_out``,
+        and the error on the latter of this model (``rmse``) and of the mean (``mean_rmse``).
+    rank_ : int
+
+    Examples
+    --------
+    >>> table = np.outer(np.arange(1.0, 41), [1, 2, 300])
+    >>> table[4, 2] = np.nan
+    >>> round(LowRankImputer().fit_transform(table)[4, 2])
+    1500
+    """
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        robust: bool = False,
+        min_value: Any = None,
+        max_value: Any = None,
+        holdout: float = 0.1,
+        loss: Any = "squared",
+        penalty: Any = "auto",
+        manifold: Any = "auto",
+        solver: Any = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_threads: int | None = None,
+        random_state: Seed = 0,
+    ) -> None:
+        self.rank, self.robust, self.holdout = rank, robust, holdout
+        self.min_value, self.max_value = min_value, max_value
+        self.loss, self.penalty, self.manifold, self.solver = loss, penalty, manifold, solver
+        self.tol, self.max_iter = tol, max_iter
+        self.n_threads, self.random_state = n_threads, random_state
+
+    def fit(self, X: Any, y: Any = None, *, callback: Callable[[Step], Any] | None = None) -> Self:
+        """Learn from a table with NaN in its holes. `callback` is as for `manilr.solve`."""
+        if check_number(self.holdout, "holdout") > 0.5:
+            raise ValueError(f"holdout must be at most 0.5, not {self.holdout!r}.")
+        numeric = tables.number_columns(X)
+        values = tables.as_matrix(self, X, reset=True, columns=numeric)
+        numeric = np.arange(values.shape[1]) if numeric is None else numeric
+        empty = np.isnan(values).all(axis=0)
+        if empty.all():
+            raise ValueError("Nothing is observed: every cell is missing.")
+        self._columns, self._empty, values = numeric[~empty], numeric[empty], values[:, ~empty]
+        if empty.any():
+            outcome = "stay empty" if isinstance(X, pd.DataFrame) else "are filled with 0"
+            warn(f"Nothing is observed in the columns {self._names(self._empty)}: they {outcome}.")
+        self._bounds()
+        self._centre, self._scale = tables.units(values, robust=self.robust)
+        if results.has_link(self.loss):
+            self._centre, self._scale = np.zeros_like(self._centre), np.ones_like(self._scale)
+        with using_threads(results.threads_of(self)):
+            self._measure(values, callback)
+            result = self._learn(self._standardised(values), callback)
+        self._model, self.rank_ = results.without_rows(result), result.rank
+        self.n_iter_ = result.history[-1].iteration
+        return self
+
+    def _names(self, columns: Array) -> list[Any]:
+        return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))[columns].tolist()
+
+    def _standardised(self, values: Array) -> Array:
+        return (values - self._centre) / np.where(self._scale > 0, self._scale, np.inf)
+
+    def _learn(self, table: Array, callback: Any) -> Result:
+        table = table[~np.isnan(table).all(axis=1)]
+        options = results.solve_options(self, table.shape, column_noise=True)
+        options |= {"offsets": results.has_link(self.loss), "callback": callback}
+        if not self.robust:
+            return complete(table, **options)
+        if not isinstance(options["solver"], VariationalBayes):
+            raise ValueError("robust=True needs the default loss, penalty, manifold and solver.")
+        result = complete(screening.without_extremes(table), **options)
+        for _ in range(_SCREENINGS):
+            result = complete(screening.screened(result, table), **options)
+        return result
+
+    def _explain(self, model: Result, table: Array) -> Result:
+        robust = self.robust and results.posterior_of(model)
+        return tables.folded(model, screening.screened(model, table) if robust else table)
+
+    def _measure(self, values: Array, callback: Any) -> None:
+        """Hide some cells, and compare what a fit makes of them with the columns' means."""
+        seen = ~np.isnan(values)
+        # A child stream, or the same seed would pick the very cells that a user's test has hidden.
+        held = seen & (generator(self.random_state).spawn(1)[0].random(seen.shape) < self.holdout)
+        held[seen.argmax(axis=0), np.arange(seen.shape[1])] = False  # no column is left empty
+        self._report = np.full((seen.shape[1], len(_REPORT)), np.nan)
+        self._report[:, :2] = np.column_stack([(~seen).sum(axis=0), held.sum(axis=0)])
+        if not held.any():
+            return
+        kept, cells = np.where(held, np.nan, values), np.nonzero(held)
+        table = self._standardised(kept)
+        fit = self._explain(self._learn(table, callback), table)
+        guesses = self._in_units(fit.predict(*cells), cells[1]), np.nanmean(kept, axis=0)[cells[1]]
+        for k, guess in enumerate(guesses, start=2):
+            squares = np.bincount(cells[1], (guess - values[cells]) ** 2, seen.shape[1])
+            self._report[:, k] = np.sqrt(squares / np.where(held.any(0), held.sum(0), np.nan))
+        missing, count, error, baseline = self._report.T
+        useless = (missing > 0) & (count >= _FEWEST_HELD) & (error > _HELPFUL * baseline)
+        if names := self._names(self._columns[useless & (self._scale > 0)]):
+            more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+            warn(
+                f"Low rank does not help in the columns {names[:8]}{more}: on held-out cells, it "
+                "does little or no better than the column's mean."
+            )
+
+    @property
+    def report_(self) -> pd.DataFrame:
+        names = pd.Index(self._names(self._columns), name="column")
+        return pd.DataFrame(self._report, names, _REPORT).astype(dict.fromkeys(_REPORT[:2], int))
+
+    def _bounds(self) -> Pair:
+        """The least and the greatest value that may go into each column of X."""
+        names, bounds = self._names(np.arange(self.n_features_in_)), []
+        for setting, default in (("min_value", -np.inf), ("max_value", np.inf)):
+            given = getattr(self, setting)
+            if isinstance(given, dict):
+                if strange := [name for name in given if name not in names]:
+                    raise ValueError(f"{setting} names {strange[0]!r}, which is not a column.")
+                given = [given.get(name) for name in names]
+            bound = np.array(given, np.float64)
+            if bound.shape not in ((), (len(names),)):
+                raise ValueError(f"{setting} must be one number, or {len(names)}, not {given!r}.")
+            bounds.append(np.broadcast_to(np.where(np.isnan(bound), default, bound), len(names)))
+        if np.any(bounds[0] > bounds[1]):
+            name = names[np.argmax(bounds[0] > bounds[1])]
+            raise ValueError(f"min_value is above max_value in the column {name!r}.")
+        return bounds[0], bounds[1]
+
+    def _in_units(self, standardised: Array, columns: Array) -> Array:
+        low, high = (bound[self._columns[columns]] for bound in self._bounds())
+        return np.clip(standardised * self._scale[columns] + self._centre[columns], low, high)
+
+    def _read(self, X: Any) -> tuple[Array, tuple[Array, ...], Result]:
+        """The modelled columns of X, their holes, and the fit of each row."""
+        check_is_fitted(self)
+        values = tables.as_matrix(self, X, reset=False, columns=self._columns)
+        with using_threads(results.threads_of(self)):
+            fit = self._explain(self._model, self._standardised(values))
+        return values, np.nonzero(np.isnan(values)), fit
+
+    def _filled(self, X: Any, values: Array, holes: tuple[Array, ...], found: Array) -> Any:
+        """A copy of X, with what was `found` in its holes."""
+        values = values.copy()
+        values[holes] = self._in_units(found, holes[1])
+        if isinstance(X, pd.DataFrame):
+            frame = X.copy()
+            for k in np.unique(holes[1]).tolist():
+                at = int(self._columns[k])
+                single = (
+                    getattr(X.dtypes.iloc[at], "itemsize", 8) == 4 and X.dtypes.iloc[at].kind == "f"
+                )
+                frame.isetitem(at, values[:, k].astype(np.float32 if single else np.float64))
+            return frame
+        if len(self._columns) == self.n_features_in_:
+            return values
+        whole = tables.as_matrix(self, X, reset=False).copy()
+        whole[:, self._columns] = values
+        return np.where(np.isnan(whole), np.clip(0, *self._bounds()).astype(whole.dtype), whole)
+
+    def transform(self, X: Any, return_std: bool = False) -> Any:
+        """`X` with its holes filled. Each row is filled from its own cells alone.
+
+        With `return_std`, also the standard deviation of each cell in the same shape: 0 where the
+        cell was observed or is not a number.
+        """
+        values, holes, fit = self._read(X)
+        if not return_std:
+            return self._filled(X, values, holes, fit.predict(*holes))
+        self._check_error_bars()
+        found, std = fit.predict(*holes, return_std=True)
+        spread: Any = np.zeros((len(values), self.n_features_in_), values.dtype)
+        spread[holes[0], self._columns[holes[1]]] = std * self._scale[holes[1]]
+        spread[:, self._empty] = np.where(pd.isna(np.asarray(X)[:, self._empty]), np.inf, 0)
+        if isinstance(X, pd.DataFrame):
+            spread = pd.DataFrame(spread, X.index, X.columns)
+        return self._filled(X, values, holes, found), spread
+
+    def sample(self, X: Any, n: int = 5, *, random_state: Seed = None) -> list[Any]:
+        """Multiple imputations: `n` copies of `X`, each filled by a draw from the model.
+
+        The draws include the noise and the uncertainty of both factors. `random_state` defaults
+        to the model's own.
+        """
+        values, holes, fit = self._read(X)
+        self._check_error_bars()
+        rng = generator(self.random_state if random_state is None else random_state)
+        posterior, copies = fit._posterior, []
+        for _ in range(check_count(n, "n")):
+            drawn = replace(
+                posterior, rows=posterior.rows.draw(rng), columns=posterior.columns.draw(rng)
+            )
+            left, right = drawn.estimate.whole
+            found = rng.normal((left @ right.T)[holes], np.sqrt(posterior.noise[holes[1]]))
+            copies.append(self._filled(X, values, holes, found))
+        return copies
+
+    def _check_error_bars(self) -> None:
+        if results.posterior_of(self._model) is None:
+            raise ValueError("Error bars need the default loss, penalty, manifold and solver.")
+
+    _ARRAYS = ("columns", "empty", "centre", "scale", "report")
+
+    def _state(self) -> dict[str, Any]:
+        own = {name: getattr(self, f"_{name}") for name in self._ARRAYS}
+        return super()._state() | own | results.to_state(self._model, self)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        vars(self).update({f"_{name}": state[name] for name in self._ARRAYS})
+        self._model = results.from_state(state)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

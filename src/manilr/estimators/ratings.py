@@ -1,0 +1,170 @@
+"""Users' ratings as a sparse matrix, with the ids of its rows and columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from manilr.observations.numbers import as_numbers
+from manilr.support.checks import warn
+from manilr.support.types import Array
+
+REPEATS = ("last", "mean", "error")
+
+
+class Triplets(NamedTuple):
+    users: pd.Index
+    items: pd.Index
+    values: Array
+
+
+def as_ids(labels: Any) -> pd.Index:
+    """One id or several, in the narrowest type that keeps each exactly as it is."""
+    if not hasattr(labels, "dtype") or not np.ndim(labels):
+        labels = np.array(list(labels) if pd.api.types.is_list_like(labels) else [labels], object)
+    if np.ndim(labels) != 1:
+        raise ValueError(f"Expected one id or a flat list of them, not shape {np.shape(labels)}.")
+    if isinstance(labels.dtype, pd.CategoricalDtype) or labels.dtype.kind in "iuf":
+        labels = np.asarray(labels)
+    ids = pd.Index(labels, dtype=object if labels.dtype == object else None, tupleize_cols=False)
+    if ids.dtype == object and ids.inferred_type == "integer" and not ids.hasnans:
+        return ids.infer_objects()
+    return ids
+
+
+def as_columns(X: Any, names: Array | None = None) -> list[Any]:
+    """The columns of `X`, in the order of `names` if it has them all."""
+    if scipy.sparse.issparse(X):
+        raise TypeError("X must list user and item ids. For a sparse matrix, use manilr.complete.")
+    if isinstance(X, pd.DataFrame):
+        X = X[list(names)] if names is not None and set(names) <= set(X.columns) else X
+        return [X.iloc[:, k] for k in range(X.shape[1])]
+    # Left to itself, NumPy would turn the ids in [(1, "a")] into text.
+    table = np.asarray(X) if hasattr(X, "__array__") else np.array(list(X), dtype=object)
+    if table.shape == (0,):
+        return [table, table]
+    if table.ndim != 2:
+        raise ValueError(f"X must have a user and an item in each row, not shape {table.shape}.")
+    return list(table.T)
+
+
+def as_pairs(columns: list[Any]) -> tuple[pd.Index, pd.Index]:
+    if len(columns) != 2:
+        raise ValueError(f"X must have two columns, the user and the item, not {len(columns)}.")
+    users, items = map(as_ids, columns)
+    for ids, kind in ((users, "user"), (items, "item")):
+        if ids.hasnans:
+            raise ValueError(f"The {kind} id in row {ids.isna().argmax()} of X is missing.")
+    return users, items
+
+
+def as_triplets(columns: list[Any], y: Any) -> Triplets:
+    """Checked ratings. Rows whose rating is missing are left out."""
+    if y is None:
+        if len(columns) != 3:
+            raise ValueError("Give the ratings as y, or as the third of three columns of X.")
+        *columns, y = columns
+    users, items = as_pairs(columns)
+    values = as_numbers(y, "y", None).astype(np.float64, copy=False)
+    if values.shape not in ((len(users),), (len(users), 1)):
+        raise ValueError(f"X has {len(users):,} rows, but y has shape {values.shape}.")
+    values = values.ravel()
+    if np.isinf(values).any():
+        raise ValueError(f"The rating in row {np.isinf(values).argmax()} is infinite.")
+    rated = ~np.isnan(values)
+    if not rated.any():
+        raise ValueError("There are no ratings: X is empty, or every rating is missing.")
+    keep = slice(None) if rated.all() else rated
+    return Triplets(users[keep], items[keep], values[keep])
+
+
+def look_up(ids: pd.Index, known: pd.Index, kind: str) -> Array:
+    """The position of each id, or -1. Warn if they seem to be of the wrong type."""
+    positions = known.get_indexer(ids)
+    if len(ids) and positions.max() < 0:
+        _warn_if_respelled(ids, known, kind)
+    return positions
+
+
+def _warn_if_respelled(ids: pd.Index, known: pd.Index, kind: str) -> None:
+    def plain(label: Any) -> str:
+        return str(label).strip().removesuffix(".0").lstrip("0")
+
+    asked = ids.unique()[:100].tolist()
+    if isinstance(asked[0], str) != isinstance(known[0], str) or len(asked) > 10:
+        by_spelling = {plain(label): label for label in known.tolist()}
+        pairs = [(x, by_spelling[plain(x)]) for x in asked if plain(x) in by_spelling]
+        if pairs or isinstance(asked[0], str) != isinstance(known[0], str):
+            given, fitted = pairs[0] if pairs else (asked[0], known[:1].tolist()[0])
+            warn(
+                f"Every {kind} id is unknown, probably because of its type or spelling: this has "
+                f"{given!r} ({type(given).__name__}), and the model was fitted on {fitted!r} "
+                f"({type(fitted).__name__})."
+            )
+
+
+def _numbered(ids: pd.Index, known: pd.Index | None, kind: str) -> tuple[Array, pd.Index]:
+    """A number for each id, and the ids in the order of their numbers, `known` ones first."""
+    codes, distinct = ids.factorize()
+    if known is None:
+        return codes, distinct
+    positions = look_up(distinct, known, kind)
+    new = positions < 0
+    if new.any():
+        positions[new] = len(known) + np.arange(np.count_nonzero(new))
+        known = as_ids(np.concatenate([known.to_numpy(object), distinct[new].to_numpy(object)]))
+    return positions[codes], known
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """One rating at most for each pair. A stored zero is a rating."""
+
+    users: pd.Index
+    items: pd.Index
+    matrix: scipy.sparse.csr_array
+
+    @classmethod
+    def gather(cls, new: Triplets, repeats: str, old: Ratings | None = None) -> Ratings:
+        """`new` ratings after any `old` ones, with repeated pairs settled by `repeats`."""
+        if repeats not in REPEATS:
+            raise ValueError(f"repeats must be one of {REPEATS}, not {repeats!r}.")
+        rows, users = _numbered(new.users, old and old.users, "user")
+        cols, items = _numbered(new.items, old and old.items, "item")
+        values, shape = new.values, (len(users), len(items))
+        if old is not None:
+            earlier = old.matrix.tocoo()
+            pairs = (earlier.row, rows), (earlier.col, cols), (earlier.data, values)
+            rows, cols, values = map(np.concatenate, pairs)
+        cells = rows.astype(np.int32), cols.astype(np.int32)
+        matrix = scipy.sparse.csr_array((values, cells), shape)
+        if matrix.nnz == len(values):
+            return cls(users, items, matrix)
+        keys = pd.Series(rows.astype(np.int64) * shape[1] + cols)
+        if repeats == "error":
+            at = keys.duplicated().argmax()
+            user, item = users.tolist()[rows[at]], items.tolist()[cols[at]]
+            raise ValueError(
+                f"User {user!r} rated item {item!r} more than once. To accept that, "
+                'set repeats to "last" or "mean".'
+            )
+        matrix.data = pd.Series(values).groupby(keys).agg(repeats).to_numpy(copy=True)
+        return cls(users, items, matrix)
+
+    def to_state(self) -> dict[str, Array]:
+        matrix = self.matrix
+        parts = {"starts": matrix.indptr, "items": matrix.indices, "values": matrix.data}
+        ids = {"users": self.users.to_numpy(), "items": self.items.to_numpy()}
+        return ids | {f"ratings.{name}": part for name, part in parts.items()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Ratings:
+        users, items = as_ids(state["users"]), as_ids(state["items"])
+        parts = tuple(state[f"ratings.{name}"] for name in ("values", "items", "starts"))
+        matrix = scipy.sparse.csr_array(parts, (len(users), len(items)))
+        matrix.check_format()
+        return cls(users, items, matrix)

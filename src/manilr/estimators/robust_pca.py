@@ -1,0 +1,195 @@
+"""`RobustPCA`: principal components that gross errors in single cells do not move."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from manilr.api.recovery import decompose
+from manilr.estimators import results, tables
+from manilr.estimators.saving import Saveable
+from manilr.kernels.threads import using_threads
+from manilr.lowrank import LowRank
+from manilr.result import Result, Step
+from manilr.support.summary import robust_scale
+from manilr.support.types import Array, Pair, Seed
+
+_UNLIKE = 20.0  # columns whose spreads differ by more than this factor are in different units
+
+
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
+    """Splits a table, which may have gaps, into a low-rank part, sparse outliers and noise.
+
+    The data is not centred: a mean, if there is one, lies in the span of the components.
+
+    Parameters
+    ----------
+    rank : int or "auto"
+        An integer is an upper bound on the number of components.
+    loss : default "l1"
+        As for `manilr.decompose`. ``"l21"`` is for rows that are wholly wrong.
+    scale : bool or "auto"
+        Whether to divide each column by its spread during the fit. "auto" does so if the spreads
+        differ more than twentyfold. Everything that is returned is in the data's units.
+    penalty, manifold, solver, tol, max_iter, n_threads, random_state
+        As for `manilr.decompose`.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components_, n_features_in_)
+        Orthonormal rows, in the order of `singular_values_`.
+    low_rank_ : array
+        The clean table, with its gaps filled.
+    sparse_ : array
+        The outliers: 0 in most cells, and in every gap.
+    outlier_scores_ : array
+        For each row, the root mean square of what `low_rank_` leaves unexplained.
+    singular_values_ : array
+    scale_ : array
+        What each column was divided by.
+    n_components_, n_iter_ : int
+
+    Examples
+    --------
+    >>> import manilr
+    >>> planted = manilr.datasets.make_low_rank((100, 60), 3, outliers=0.05, random_state=0)
+    >>> model = RobustPCA().fit(planted.data)
+    >>> model.components_.shape, planted.error(model.low_rank_) < 1e-6
+    ((3, 60), True)
+    """
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        loss: Any = "l1",
+        scale: Any = "auto",
+        penalty: Any = "auto",
+        manifold: Any = "auto",
+        solver: Any = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_threads: int | None = None,
+        random_state: Seed = 0,
+    ) -> None:
+        self.rank, self.loss, self.scale, self.penalty = rank, loss, scale, penalty
+        self.manifold, self.solver, self.tol, self.max_iter = manifold, solver, tol, max_iter
+        self.n_threads, self.random_state = n_threads, random_state
+
+    def fit(self, X: Any, y: Any = None, *, callback: Callable[[Step], Any] | None = None) -> Self:
+        """Split a table with NaN in any gaps. `callback` is as for `manilr.solve`."""
+        if self.scale not in (True, False, "auto"):
+            raise ValueError(f'scale must be True, False or "auto", not {self.scale!r}.')
+        values = tables.as_matrix(self, X, reset=True)
+        self.scale_ = self._choose_scale(values).astype(values.dtype)
+        table = self._scaled(values)
+        result = decompose(table, callback=callback, **results.solve_options(self, table.shape))
+        self._adopt(result, result.outliers * self.scale_)
+        self.outlier_scores_ = _misfit(table, result)
+        self.n_iter_ = result.history[-1].iteration
+        return self
+
+    def _choose_scale(self, values: Array) -> Array:
+        scale = np.ones(values.shape[1])
+        if not self.scale or results.has_link(self.loss):
+            return scale
+        sample = values[:: 1 + len(values) // 1000]  # plenty for a rough spread
+        seen = ~np.isnan(sample).all(axis=0)
+        if not seen.any():
+            return scale
+        centres, spreads = tables.units(sample[:, seen], robust=True)
+        if not spreads.any():
+            return scale
+        low, middle, high, top = np.quantile(spreads[spreads > 0], [0.1, 0.5, 0.9, 1])
+        if self.scale != "auto" or max(high / low, top / middle) > _UNLIKE:
+            scale[seen] = np.where(spreads > 0, spreads, np.where(centres, np.abs(centres), 1))
+        return scale
+
+    def _scaled(self, values: Array) -> Array:
+        return values if np.all(self.scale_ == 1) else values / self.scale_.astype(values.dtype)
+
+    def _in_units(self, result: Result) -> LowRank:
+        return LowRank(result.matrix.left, result.matrix.right * self.scale_[:, None])
+
+    def _adopt(self, result: Result, outliers: Array) -> None:
+        self._model, self.sparse_ = replace(result, outliers=None), outliers
+        self.n_components_ = self._n_features_out = result.rank
+        _, self.singular_values_, components = self._in_units(result).svd()
+        largest = np.take_along_axis(components, np.abs(components).argmax(1, keepdims=True), 1)
+        self.components_ = components * np.sign(largest)
+
+    @property
+    def low_rank_(self) -> Array:
+        return self._model.loss.predict(self._in_units(self._model).toarray())
+
+    def _fold(self, X: Any) -> tuple[Array, Result]:
+        check_is_fitted(self)
+        table = self._scaled(tables.as_matrix(self, X, reset=False))
+        with using_threads(results.threads_of(self)):
+            return table, tables.folded(self._model, table)
+
+    def transform(self, X: Any) -> Array:
+        """Each row's coordinates in `components_`, which its outliers and gaps do not affect."""
+        table, fit = self._fold(X)
+        clean = self._in_units(fit)
+        return (clean.left @ (self.components_ @ clean.right).T).astype(table.dtype, copy=False)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The clean rows that have these coordinates."""
+        check_is_fitted(self)
+        coordinates = check_array(X, dtype=[np.float64, np.float32], ensure_min_features=0)
+        if coordinates.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X has {coordinates.shape[1]} columns, and the model has {self.n_components_} "
+                "components."
+            )
+        return self._model.loss.predict(coordinates @ self.components_)
+
+    def decompose(self, X: Any) -> Pair:
+        """The low-rank part and the outliers of new rows, like `low_rank_` and `sparse_`."""
+        table, fit = self._fold(X)
+        outliers = fit.outliers
+        if outliers is None:  # a smooth loss splits nothing off, so take its large residuals
+            outliers = _residuals(table, fit)
+            seen = ~np.isnan(table)
+            cutoff = 3 * robust_scale(outliers[seen]) if seen.any() else 0
+            outliers[np.abs(outliers) <= cutoff] = 0
+        return fit.loss.predict(self._in_units(fit).toarray()), outliers * self.scale_
+
+    def score_samples(self, X: Any) -> Array:
+        """Minus each row's outlier score: as in scikit-learn, the lower, the more abnormal."""
+        return -_misfit(*self._fold(X))
+
+    def _state(self) -> dict[str, Any]:
+        state = super()._state() | results.to_state(self._model, self)
+        for derived in ("components_", "singular_values_", "n_components_", "sparse_"):
+            del state[derived]
+        cells = np.flatnonzero(self.sparse_)
+        return state | {"outliers.cells": cells, "outliers.values": self.sparse_.flat[cells]}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        result = results.from_state(state)
+        outliers = np.zeros(result.factors.shape, result.factors.dtype)
+        outliers.flat[state["outliers.cells"]] = state["outliers.values"]
+        self._adopt(result, outliers)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _residuals(table: Array, fit: Result) -> Array:
+    residuals = table - fit.loss.predict(fit.matrix.toarray())
+    residuals[np.isnan(table)] = 0
+    return residuals
+
+
+def _misfit(table: Array, fit: Result) -> Array:
+    counts = np.maximum(np.count_nonzero(~np.isnan(table), axis=1), 1)
+    return np.linalg.norm(_residuals(table, fit), axis=1) / np.sqrt(counts)
