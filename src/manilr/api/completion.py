@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 from manilr.api.session import Session
+from manilr.observations import Observations
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
-from manilr.solvers import ConjugateGradient, Grow, VariationalBayes, continuation, evidence
-from manilr.solvers.base import Fit, Run
+from manilr.solvers import ConjugateGradient, Grow, VariationalBayes, continuation, evidence, wiberg
+from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.posterior import Certain
 from manilr.solvers.rank import finished, first_estimate, trimmed
 from manilr.solvers.spectral import Start
@@ -22,10 +23,13 @@ def _easy(problem: Problem, bound: int | None, session: Session, gain: float = 0
     return search.explore(problem, session.solver(problem), session.run, init, gain)
 
 
+def _is_whole(data: Observations) -> bool:
+    return data.count >= data.extent[0] * data.extent[1]
+
+
 def _determined_exactly(fit: Fit) -> bool:
     data = fit.problem.observations
-    everything = data.count >= data.shape[0] * data.shape[1]
-    spare = everything or evidence.freedom(fit.problem, fit.rank) < data.count
+    spare = _is_whole(data) or evidence.freedom(fit.problem, fit.rank) < data.count
     return spare and evidence.is_exact(fit)
 
 
@@ -46,10 +50,23 @@ def _learned(
 
 
 def _polished(fit: Fit, run: Run) -> Fit:
-    """The plain least-squares fit near `fit`."""
+    """The plain least-squares fit near `fit`. Thin sampling magnifies what residual is left."""
     problem = continuation.with_blocks(fit.problem, fit.rank)
+    tighter = ConjugateGradient(tol=1e-11) if problem.observations.dtype == "float64" else None
     estimate = fit.estimate.leading(fit.rank)
-    return finished(replace(fit, problem=problem), estimate, ConjugateGradient(), run)
+    return finished(replace(fit, problem=problem), estimate, tighter or ConjugateGradient(), run)
+
+
+def _along_a_path(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:
+    """No penalty if a vanishing one leads to an exact fit, and else the one that predicts best."""
+    targets = problem.observations.summary.sample[:64]
+    least_at_the_data = not np.any(problem.loss.slope(targets, targets))
+    if least_at_the_data and not _is_whole(problem.observations):
+        rank = min(most, evidence.largest_rank(problem, 1.2))
+        fit = continuation.vanishing(problem, rank, solver, run, exact=True)
+        if run.budget.spent or (fit.problem.penalty is None and _determined_exactly(fit)):
+            return fit
+    return continuation.validated(problem, most, solver, run)
 
 
 def _fresh(easy: Fit, run: Run) -> Estimate:
@@ -73,9 +90,9 @@ def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
     if run.budget.exhausted():
         return fit
     if not (session.all_auto and problem.least_squares and problem.observations.entrywise):
-        return continuation.validated(problem, most, solver, run)
+        return _along_a_path(problem, most, solver, run)
     fit = _learned(problem, _fresh(fit, run), VariationalBayes(), bound, run)
-    if fit.noise > 1e-4 * problem.observations.summary.size or run.budget.spent:
+    if fit.noise > 1e-4 * problem.observations.summary.size or run.budget.spent or not fit.rank:
         return fit
     exact = _polished(fit, run)
     return _certain(exact) if _determined_exactly(exact) else fit
@@ -89,12 +106,10 @@ def unpenalised(problem: Problem, bound: int | None, session: Session) -> Fit:
         return fit
     if bound is None:
         bound = max(trimmed(fit, to_noise=True).rank, 1)
-    data = problem.observations
-    if (
-        data.count < 10 * evidence.freedom(problem, bound)
-        and data.count < data.shape[0] * data.shape[1]
-    ):
-        return continuation.vanishing(problem, bound, solver, run)
+    if continuation.is_thin(problem, bound) and not _is_whole(problem.observations):
+        if session.all_auto and wiberg.suits(problem, bound):
+            return wiberg.lowest_minimum(problem, Start(problem, run.rng).at_rank(bound), run)
+        return continuation.vanishing(problem, bound, solver, run, exact=False)
     if fit.rank == bound:
         return finished(fit, fit.estimate, solver, run)
     return solver.minimise(problem, Start(problem, run.rng).at_rank(bound), run)

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from manilr.api.session import Session
 from manilr.losses import L1, Equality, Squared
 from manilr.penalties import Nuclear
@@ -15,7 +17,7 @@ from manilr.solvers.rank import finished, roughly, trimmed
 from manilr.solvers.spectral import Start
 from manilr.support.summary import robust_scale
 
-_CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
+CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
 
 
 def penalised(problem: Problem) -> Problem:
@@ -49,7 +51,7 @@ def _noise(fit: Fit) -> float:
 def _without_outliers(fit: Fit, session: Session) -> Fit:
     """Least squares on the entries that `fit` explains to within its noise."""
     data, noise = fit.problem.observations, _noise(fit)
-    problem, cutoff = fit.problem.but(loss=L1(noise)), _CUTOFF * noise
+    problem, cutoff = fit.problem.but(loss=L1(noise)), CUTOFF * noise
     solver: Any = session.solver(problem)
     if not data.entrywise:  # each measurement holds a little of every outlier
         return replace(solver.minimise(problem, fit.estimate, session.run), noise=noise)
@@ -64,19 +66,35 @@ def _without_outliers(fit: Fit, session: Session) -> Fit:
     return replace(fit, problem=problem, outliers=data.beyond(cutoff, *estimate.whole), noise=noise)
 
 
+def _explains_every_line(fit: Fit) -> bool:
+    """Whether `fit` is exact on most of each row and column. Outside the convex model's reach,
+    the penalty shrinks a few whole lines and calls the difference outliers."""
+    data = fit.problem.observations
+    if not data.entrywise or fit.problem.loss.groups:
+        return True
+    cutoff = 1e3 * evidence.resolution(fit) * data.summary.size
+    exact = data.within(min(cutoff, 1e-2 * data.summary.size), *fit.estimate.whole)
+    return all(np.all(a >= b / 2) for a, b in zip(exact.totals, data.totals, strict=True))
+
+
 def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
     """`penalty="auto"`."""
     run, convex = session.run, penalised(problem)
     solver = session.solver(convex)
     fit = _explored(convex, bound, session)
-    if isinstance(problem.loss, Equality) or evidence.is_exact(fit) or run.budget.exhausted():
+    exact = evidence.is_exact(fit)
+    if isinstance(problem.loss, Equality) or (exact and _explains_every_line(fit)):
         return finished(fit, fit.estimate, solver, run)
+    if run.budget.exhausted():
+        return fit
     # The penalty has chosen the rank. From here on it would only bias the fit.
     estimate = trimmed(fit, to_noise=True)
+    estimate = estimate if estimate.rank else Start(problem, run.rng).at_rank(1)
+    if exact and isinstance(solver, ALM):  # most residuals are zero, but some lines must travel
+        solver = replace(solver, mu=solver.mu or 1 / problem.observations.summary.spread)
     del fit
-    fit = roughly(
-        solver, problem, estimate if estimate.rank else Start(problem, run.rng).at_rank(1), run
-    )
+    fit = roughly(solver, problem, estimate, run)
+    solver = session.solver(problem)
     plain = problem.loss == L1() and isinstance(solver, ALM)
     if not plain or evidence.is_exact(fit) or run.budget.exhausted():
         return finished(fit, fit.estimate, solver, run)
@@ -93,4 +111,4 @@ def gross_residuals(fit: Fit) -> Any:
     """The residuals that stand out from the rest, as a matrix."""
     data, whole = fit.problem.observations, fit.estimate.whole
     rounding = evidence.resolution(fit) * data.summary.size
-    return data.beyond(_CUTOFF * max(robust_scale(data.residual_sample(*whole)), rounding), *whole)
+    return data.beyond(CUTOFF * max(robust_scale(data.residual_sample(*whole)), rounding), *whole)

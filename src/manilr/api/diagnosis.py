@@ -32,14 +32,14 @@ def warn_if_undetermined(fit: Fit) -> None:
         needed = rank + problem.offsets
         thin = _listed("row", (rows > 0) & (rows < min(needed, n)))
         thin += _listed("column", (columns > 0) & (columns < min(needed, m)))
-        if data.count < unknowns and not empty:
+        if data.count < unknowns:
             faults.append(
                 f"the unobserved cells: rank {rank} has {unknowns:,} unknowns, but there are "
                 f"only {data.count:,} entries"
             )
         elif thin:
             faults.append(f"the gaps in {' or '.join(thin)}, with fewer entries than the rank")
-    elif data.count < m + n - 1 and not empty:
+    elif data.count < evidence.freedom(problem, 1):
         faults.append(f"the unobserved cells: {data.count:,} entries are fewer than the unknowns")
     if faults:
         warn(f"The data cannot determine {'; nor '.join(faults)}.")

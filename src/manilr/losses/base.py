@@ -22,6 +22,15 @@ class _Term:
         """Entries of the matrix, turned into values on the data's scale."""
         return prediction
 
+    # A smooth loss may have a few parameters of its own, which are fitted with the matrix.
+
+    @property
+    def parameters(self) -> Array:
+        return NO_PARAMETERS
+
+    def with_parameters(self, parameters: Array) -> Self:
+        return self
+
 
 class Loss(_Term, ABC):
     """A smooth, element-wise loss. A subclass defines `value` and `slope`.
@@ -62,15 +71,6 @@ class Loss(_Term, ABC):
     ) -> tuple[Array, Array, Array]:
         """`value`, `slope`, and the weighted gradient in `parameters`, which can share work."""
         return self.value(prediction, target), self.slope(prediction, target), NO_PARAMETERS
-
-    # A loss may have a few parameters of its own, which are fitted along with the matrix.
-
-    @property
-    def parameters(self) -> Array:
-        return NO_PARAMETERS
-
-    def with_parameters(self, parameters: Array) -> Self:
-        return self
 
     def parameter_hessian(
         self, prediction: Array, target: Array, weights: Array | None, change: Array, shift: Array

@@ -58,6 +58,9 @@ class LowRankManifold(Manifold):
     def from_factors(self, left: Array, right: Array) -> Any:
         """The point whose matrix is `left @ right.T`, or a point near it."""
 
+    def adapt(self, left: Array, right: Array) -> None:  # noqa: B027
+        """Told the start of a solve, in case the metric depends on the data's scale."""
+
     def embedding(self, point: Any, tangent_vector: Any) -> Any:
         """The velocity (dL, dR) of `factors` along a tangent vector."""
         return tangent_vector

@@ -156,9 +156,15 @@ class Observations(ABC):
         return float(self.totals[0].sum(dtype=np.float64))
 
     @property
+    def extent(self) -> Shape:
+        """The numbers of rows and of columns in which something is observed."""
+        m, n = (max(int(np.count_nonzero(totals)), 1) for totals in self.totals)
+        return m, n
+
+    @property
     def density(self) -> float:
-        """The mean weight of a cell: without weights, the share of cells that are observed."""
-        return self.total / self.shape[0] / self.shape[1]
+        """The mean weight of a cell in those: without weights, the share that is observed."""
+        return self.total / self.extent[0] / self.extent[1]
 
     def zeros(self, rank: int = 0) -> Pair:
         """Factors of the zero matrix."""

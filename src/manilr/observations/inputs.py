@@ -10,7 +10,7 @@ from manilr.kernels import indexing
 from manilr.observations.base import Observations
 from manilr.observations.dense import Dense
 from manilr.observations.linear import Linear
-from manilr.observations.numbers import as_mask, as_numbers, check_finite, check_weights
+from manilr.observations.numbers import as_mask, as_numbers, check_finite, check_weights, is_moderate
 from manilr.observations.sparse import Sparse
 from manilr.support.checks import check_indices, check_memory, check_shape, warn
 from manilr.support.types import Array, Shape
@@ -47,12 +47,14 @@ def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
         return sharded.observe(data, mask, weights)
     if scipy.sparse.issparse(data):
         return _observe_sparse(data, mask, weights)
+    if isinstance(data, list | tuple) and len({np.size(row) for row in data}) > 1:
+        raise ValueError("data must be a matrix, but its rows are not all of the same length.")
     if np.ndim(data) != 2:
         raise ValueError(f"data must be a 2-D matrix, but its shape is {np.shape(data)}.")
     shape = check_shape(np.shape(data))
     seen = None if mask is None else as_mask(_dense(mask), shape)
     values = as_numbers(data, "data", seen)
-    if seen is None and weights is None and _all_finite(values):
+    if seen is None and weights is None and is_moderate(values):
         return Dense(values, None)
     seen = ~np.isnan(values) if seen is None else seen & ~np.isnan(values)
 
@@ -179,7 +181,7 @@ def _check_adjoint(operator: Any) -> None:
 
 def _observed(values: Array, weights: Any, place: Callable[[int], str]) -> tuple[Array, Any, Any]:
     """The values and weights that count, and a mask of them if some were dropped."""
-    keep = None if _all_finite(values) else ~np.isnan(values)
+    keep = None if is_moderate(values) else ~np.isnan(values)
     if weights is not None:
         weights = _broadcast(as_numbers(weights, "weights", None), values.shape)
         weights = np.where(True if keep is None else keep, weights, 0).astype(values.dtype)
@@ -235,8 +237,3 @@ def _broadcast(weights: Array, shape: tuple[int, ...]) -> Array:
 def _check_any(count: int) -> None:
     if count == 0:
         raise ValueError("Nothing is observed: every cell is missing, masked or has no weight.")
-
-
-def _all_finite(values: Array) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(values.sum()))  # one pass, and no temporary array

@@ -52,15 +52,31 @@ def as_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     return np.ascontiguousarray(array, bool)
 
 
+def is_moderate(values: Array) -> bool:
+    """A quick test, with no temporary array, that `check_finite` would pass and nothing is NaN."""
+    with np.errstate(all="ignore"):
+        return bool(np.vdot(values, values) <= _largest(values) ** 2)
+
+
+def _largest(values: Array) -> float:
+    return 1e15 if values.dtype == np.float32 else 1e75
+
+
 def check_finite(values: Array, place: Callable[[int], str], seen: Array | None = None) -> None:
-    infinite = np.isinf(values)
+    """Refuse observed values that are infinite, or whose squares could not be summed."""
+    limit = _largest(values)
+    wrong = values > limit
+    wrong |= values < -limit
     if seen is not None:
-        infinite &= seen
-    if infinite.any():
-        at = int(np.argmax(infinite))
+        wrong &= seen
+    if wrong.any():
+        at = int(np.argmax(wrong))
+        fault = "Observed values must be finite"
+        if np.isfinite(values.flat[at]):
+            fault = f"That is too large for {values.dtype}, where the limit is {limit:g}"
         raise ValueError(
-            f"The data holds {values.flat[at]} in {place(at)}. "
-            "Observed values must be finite: mark a missing one with NaN, or mask it."
+            f"The data holds {values.flat[at]:g} in {place(at)}. {fault}. "
+            "Mark a missing value with NaN, or mask it."
         )
 
 

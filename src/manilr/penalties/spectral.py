@@ -108,6 +108,38 @@ class Nuclear(Spectral):
 
 
 @dataclass(frozen=True)
+class Logarithmic(Spectral):
+    """weight * knee * log(1 + s / knee): the nuclear norm for small s, and nearly free beyond.
+
+    It keeps a new component in check without biasing the large ones, whose bias would
+    otherwise drown the small components of an ill-conditioned matrix.
+    """
+
+    weight: float
+    knee: float
+
+    def _phi(self, s: Array) -> Array:
+        return self.weight * self.knee * np.log1p(s / self.knee)
+
+    def _slope(self, s: Array) -> Array:
+        return self.weight / (1 + s / self.knee)
+
+    def _differences(self, s: Array, t: Array) -> Array:
+        return -self._slope(s) / s * (s + t + self.knee) / t / (t + self.knee) / (s + t)
+
+    def shrink(self, values: Array, step: float) -> Array:
+        """The proximal operator, on singular values."""
+        s = values
+        for _ in range(10):
+            s = np.maximum(values - step * self._slope(s), 0)
+        return s
+
+    @property
+    def zero_radius(self) -> float:
+        return self.weight
+
+
+@dataclass(frozen=True)
 class Frobenius(Spectral):
     """``(weight * norm(X)**2 + barrier * norm(pinv(X))**2) / 2``, in the Frobenius norm.
 

@@ -73,6 +73,7 @@ class Objective:
         plain = plain and kind.free_factors
         self.problem, self.rank, self._latest = problem, start.rank, start
         self._base = kind(problem.shape, start.rank, invariant=problem.invariant and not plain)
+        self._base.adapt(*start.pair)
         size = block_of(problem, start).size
         self.manifold: Any = WithParameters(self._base, size) if size else self._base
         self.eps = float(np.finfo(problem.observations.dtype).eps)

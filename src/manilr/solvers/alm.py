@@ -24,11 +24,9 @@ from manilr.problems.problem import Problem
 from manilr.solvers import names
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.factor_splitting import FactorSplitting
+from manilr.solvers.schedules import SCHEDULES, Turn
 from manilr.support.checks import check_count, check_number
 
-_SCHEDULES = ("balanced", "geometric", "feasibility")
-# mu grows while X lags the constraints by less than the first factor, and falls past the second.
-_KEEPING_UP, _LEFT_BEHIND = 3.0, 10.0
 
 
 class _Split:
@@ -119,7 +117,7 @@ class ALM(Solver):
         multipliers, to a tolerance that tightens. Inexact ALM, which is ADMM, moves every turn.
     schedule : {"balanced", "geometric", "feasibility"}, default "balanced"
         When mu grows. "geometric" is every turn, and "feasibility" whenever the violation falls
-        too slowly. "balanced" grows while the matrix keeps up, and backs off when it does not.
+        too slowly. "balanced" grows while the matrix keeps up, and then balances the residuals.
     growth : float, default 1.5
         The factor by which mu grows.
     mu : float, optional
@@ -141,8 +139,8 @@ class ALM(Solver):
     splits = True
 
     def __post_init__(self) -> None:
-        if self.schedule not in _SCHEDULES:
-            raise ValueError(f"schedule must be one of {_SCHEDULES}, not {self.schedule!r}.")
+        if self.schedule not in SCHEDULES:
+            raise ValueError(f"schedule must be one of {list(SCHEDULES)}, not {self.schedule!r}.")
         if check_number(self.growth, "growth") < 1:
             raise ValueError(f"growth must be at least 1, not {self.growth!r}.")
         if check_number(self.dual_step, "dual_step") >= 2:
@@ -152,18 +150,6 @@ class ALM(Solver):
         for name in ("mu", "max_mu"):
             if getattr(self, name) is not None:
                 check_number(getattr(self, name), name, positive=True)
-
-    def _next_step(self, step: float, violations: list[float], lag: float, least: float) -> float:
-        """`lag` is how far X was from the inner minimum, in the units of the violations."""
-        grown = step / self.growth
-        if self.schedule == "geometric" or not self.dual_step:
-            return grown
-        if self.schedule == "feasibility":
-            stalled = len(violations) > 1 and violations[-1] > 0.5 * violations[-2]
-            return grown if stalled else step
-        if violations[-1] < lag / _LEFT_BEHIND:
-            return step * self.growth
-        return min(step, max(grown, least)) if violations[-1] > lag / _KEEPING_UP else step
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
         data, estimate = problem.observations, start
@@ -176,7 +162,9 @@ class ALM(Solver):
         step = first_step = 1 / self.mu if self.mu else split.first_step(start)
         smallest = 1 / self.max_mu if self.max_mu else first_step * max(tol / 100, eps)
         state = split.update(estimate, step, step, self.dual_step)
-        violations, accuracy = [state.violation], 0.1
+        schedule = SCHEDULES[self.schedule if self.dual_step else "geometric"]()
+        turns: list[Turn] = []
+        accuracy, feasibility = 0.1, state.violation / split.scale
         limit = self.inner_steps or (1 if inner.takes_prox else 3)
         while True:
             # What the inner gradient is measured against: the pull of the constraints on X.
@@ -193,12 +181,12 @@ class ALM(Solver):
             next_step, dual_step = step, 0.0
             if not self.exact or stationarity <= max(accuracy, math.sqrt(tol)):
                 dual_step, accuracy = self.dual_step, accuracy / self.growth
-                wanted = self._next_step(step, violations, lag, split.least_step(estimate))
-                feasible = state.violation <= tol * split.scale
-                next_step = max(wanted, step if feasible else min(step, smallest))
+                least = split.least_step(estimate)
+                turns.append(Turn(feasibility, stationarity, lag / split.scale, step, least))
+                floor = step if feasibility <= tol else min(step, smallest)
+                next_step = max(schedule(turns, self.growth), floor)
             state = split.update(estimate, step, next_step, dual_step)
             step, feasibility = next_step, state.violation / split.scale
-            violations.append(state.violation)
             met = feasibility <= tol and stationarity <= math.sqrt(tol)
             cost = state.loss if split.data else state.loss + fit.cost
             if monitor.done(cost, stationarity, start.rank, feasibility=feasibility, met=met):

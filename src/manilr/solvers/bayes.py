@@ -24,12 +24,18 @@ from manilr.solvers.posterior import Gaussians, Posterior
 from manilr.solvers.spectral import residual_spectrum
 from manilr.solvers.sweeps import distance
 from manilr.support.checks import check_count
-from manilr.support.types import Array
+from manilr.support.summary import robust_scale
+from manilr.support.types import Array, Pair
 
 _DEAD = 0.1  # a component whose mean holds less of its second moment than this is dropped
 _SETTLED = 3e-3  # a sweep's change in the predictions, in units of the noise
 _SLOWING = 1e-2  # a sweep's relative change in the noise, below which more components are tried
 _TRIAL = 8  # sweeps in which new components must prove themselves
+
+
+def _silenced(side: Gaussians, shunned: Array) -> Gaussians:
+    kept = ~shunned[:, None]
+    return replace(side, means=side.means * kept, covariances=side.covariances * kept)
 
 
 class _Sweeps:
@@ -51,16 +57,44 @@ class _Sweeps:
     def _misfit(self, estimate: Estimate) -> float:
         return self.data.misfit(Squared(), *estimate.whole).value
 
-    def sweep(self) -> None:
+    def sweep(self, shunned: Pair | None = None) -> None:
+        """Update every row and then every column, deaf to the `shunned` ones of each."""
         data, (row_totals, column_totals) = self.data, self.data.totals
-        old = self.posterior.with_rows_of(data)
-        rows = old.rows.with_learned_prior(row_totals > 0)
-        grams = data.products(rows.moments(), None, 0)[1]
-        sums = data.products(rows.regressors(), None, 1)[1]
+        old = self.posterior
+        if shunned is not None:
+            old = replace(old, columns=_silenced(old.columns, shunned[1]))
+        rows = old.with_rows_of(data).rows
+        heard = rows if shunned is None else _silenced(rows, shunned[0])
+        grams = data.products(heard.moments(), None, 0)[1]
+        sums = data.products(heard.regressors(), None, 1)[1]
         columns = old.columns.given(grams, sums, 1 / old.noise)
-        errors = np.maximum(columns.squared_errors(grams, sums, self.squares), 0)
-        self.posterior = Posterior(rows, columns.with_learned_prior(column_totals > 0), old.noise)
-        self.posterior = replace(self.posterior, noise=self._next_noise(errors))
+        self.posterior = Posterior(rows, columns, old.noise)
+        if shunned is None:
+            errors = np.maximum(columns.squared_errors(grams, sums, self.squares), 0)
+            self.posterior = Posterior(
+                rows.with_learned_prior(row_totals > 0),
+                columns.with_learned_prior(column_totals > 0),
+                self._next_noise(errors),
+            )
+
+    def looks_trapped(self) -> bool:
+        """Whether the little that is left unexplained sits in a few entries, unlike noise."""
+        if self.noise > 1e-2 * self.power or self.problem.offsets or self.column_noise:
+            return False
+        estimate = self.posterior.estimate
+        if not estimate.rank or self.data.count > 4 * evidence.freedom(self.problem, estimate.rank):
+            return False
+        residuals = self.data.residual_sample(*estimate.whole)
+        return bool(residuals.std() > 1.4 * robust_scale(residuals))
+
+    def shake(self, share: float) -> None:
+        """Escape a local minimum of thin sampling, where a few rows have run far out and bent
+        the columns that they meet. The rest settle without them, and they then follow."""
+        leverages = ((linalg.qr(x)[0] ** 2).sum(axis=1) for x in self.posterior.estimate.pair)
+        rows, columns = (x >= np.quantile(x, 1 - share) for x in leverages)
+        for _ in range(20):
+            self.sweep((rows, columns))
+        self.posterior = replace(self.posterior, columns=_silenced(self.posterior.columns, columns))
 
     def _next_noise(self, errors: Array) -> Array:
         data, estimate = self.data, self.posterior.estimate
@@ -149,6 +183,7 @@ class VariationalBayes(Solver):
         state = _Sweeps(problem, start, self.column_noise)
         most, monitor = self.max_rank or start.rank, run.monitor("bayes", 0.0, 3000)
         needed, added, noise_at_trial, age = 0, 1, math.inf, _TRIAL - 2
+        shakes = [0.01, 0.03, 0.003, 0.1, 0.01]
         while True:
             before, noise_before = state.posterior.estimate, state.noise
             state.sweep()
@@ -164,10 +199,14 @@ class VariationalBayes(Solver):
             if hopeful and not pruned and age >= _TRIAL and (drift < _SLOWING or not needed):
                 added = state.extend(most - rank, 2 * added if rank >= needed else 2, run.rng)
                 needed, noise_at_trial, age = rank + math.ceil(0.9 * added), state.noise, 0
+            elif shakes and age >= 3 * _TRIAL and drift < _SLOWING / 2 and state.looks_trapped():
+                state.shake(shakes.pop(0))
+                age = 0
             relative = moved / math.sqrt(state.power)
             settled = relative <= monitor.tol if run.tol else change <= _SETTLED
             vanished = state.noise <= max(1e-16, 1e4 * state.eps**2) * state.power
             met = vanished or (settled and not pruned and not hopeful and age > 2)
+            met = met and (vanished or not shakes or not state.looks_trapped())
             cost = state.noise * data.count / 2
             if monitor.done(cost, relative, rank, met=met):
                 break

@@ -13,16 +13,17 @@ from dataclasses import replace
 import numpy as np
 
 from manilr.penalties import Nuclear
+from manilr.penalties.spectral import Logarithmic
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.result import Step
 from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.rank import finished, trimmed
 from manilr.solvers.spectral import Start, gradient_norm, residual_spectrum
 
 _RATIO = 0.6
+_KNEE = 3.0  # in units of the largest singular value that the penalty removes
 _HELD_OUT = 0.1
 _NEGLIGIBLE = 1e-3  # of the largest singular value that the penalty removes
 
@@ -44,14 +45,17 @@ def _revived(problem: Problem, estimate: Estimate, most: int, run: Run) -> Estim
     return estimate.extended(*replace(spectrum, values=values).factors(count))
 
 
-def path(problem: Problem, most: int, solver: Solver, run: Run, depth: float) -> Iterator[Fit]:
+def path(
+    problem: Problem, most: int, solver: Solver, run: Run, depth: float, *, convex: bool
+) -> Iterator[Fit]:
     """Rough fits under a penalty that falls from the strongest useful one to `depth` times that."""
     estimate = Start(problem, run.rng).base
     top = weight = gradient_norm(problem, estimate, run.rng)
     stage = run.but(limit=40, until=_close_enough)
     while True:
         weight *= _RATIO
-        penalised = problem.but(penalty=Nuclear(weight))
+        knee = _KNEE * weight / problem.observations.density / problem.stiffness
+        penalised = problem.but(penalty=Nuclear(weight) if convex else Logarithmic(weight, knee))
         fit = solver.minimise(penalised, _revived(penalised, estimate, most, run), stage)
         estimate = fit.estimate
         yield fit
@@ -59,21 +63,31 @@ def path(problem: Problem, most: int, solver: Solver, run: Run, depth: float) ->
             return
 
 
+def is_thin(problem: Problem, rank: int) -> bool:
+    return problem.observations.count < 10 * evidence.freedom(problem, rank)
+
+
 def with_blocks(problem: Problem, rank: int) -> Problem:
     """`problem` with each row's own Gram matrix as its preconditioner, where that pays."""
-    thin = problem.observations.count < 10 * evidence.freedom(problem, rank)
-    return problem.but(block_preconditioner=thin and problem.observations.entrywise)
+    entrywise = problem.observations.entrywise
+    return problem.but(block_preconditioner=entrywise and is_thin(problem, rank))
 
 
-def vanishing(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:
-    """The unpenalised problem, solved from the end of a path."""
+def vanishing(problem: Problem, most: int, solver: Solver, run: Run, *, exact: bool) -> Fit:
+    """The unpenalised problem, solved from the end of a path. If only an `exact` fit is of use,
+    it gives up when the residuals stop following the penalty down."""
     problem = with_blocks(problem, most)
-    for fit in path(problem, most, solver, run, depth=1e-8):
+    residuals = []
+    for fit in path(problem, most, solver, run, depth=1e-8, convex=False):
+        residuals.append(evidence.residual_scale(fit))
+        if exact and len(residuals) > 6 and residuals[-1] > 0.8 * residuals[-4]:
+            return fit
         values = fit.estimate.singular_values()
         threshold = fit.problem.penalty.weight / problem.observations.density / problem.stiffness
-        if fit.rank == most and threshold < 1e-4 * values[-1]:
+        if fit.rank == most and threshold < 1e-2 * values[-1]:
             break
-    return fit if run.budget.spent else solver.minimise(problem, fit.estimate, run)
+    estimate = fit.estimate.leading(max(int(np.count_nonzero(values > threshold)), 1))
+    return fit if run.budget.spent else solver.minimise(problem, estimate, run)
 
 
 def validated(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:
@@ -82,15 +96,14 @@ def validated(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:
     if not kept.count or not held.count:
         kept = held = problem.observations
     best, lowest, rises = None, np.inf, 0
-    for fit in path(problem.but(observations=kept), most, solver, run, depth=1e-6):
+    for fit in path(problem.but(observations=kept), most, solver, run, depth=1e-5, convex=True):
         score = Evaluation(problem.but(observations=held), fit.estimate).misfit.value
         best, lowest, rises = (fit, score, 0) if score < lowest else (best, lowest, rises + 1)
         if rises == 2:
             break
     best = best or fit
+    if run.budget.exhausted():
+        return replace(best, problem=problem.but(penalty=best.problem.penalty))
     # Noise's spectral norm, which the penalty has to match, grows as the root of the count.
     weight = best.problem.penalty.weight * (problem.observations.count / kept.count) ** 0.5
-    penalty = Nuclear(weight) if rises or run.budget.spent else None  # or else there is no noise
-    start = replace(best, problem=problem.but(penalty=penalty))
-    estimate = trimmed(start) if penalty else trimmed(start, to_noise=True)
-    return finished(start, replace(estimate), solver, run)
+    return solver.minimise(problem.but(penalty=Nuclear(weight)), best.estimate, run)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from manilr.support.checks import check_count, check_number
 # Without a tolerance from the user, a fit is also done when the step that is left is this small
 # beside the residual that is left. On noisy data, more digits would say nothing.
 _SETTLED = 1e-6
+_STUCK = "no step lowers the cost"
 _PATIENCE = 30  # steps that lower neither the cost nor the gradient
 
 
@@ -34,18 +35,19 @@ class Progress:
                 f"The cost is {first.cost} at the starting point. Check the loss, the penalty "
                 "and init; if the data is very large, scale it down."
             )
-        self.scale = (
-            objective.scale or max(first.gradient_norm, math.sqrt(2 * abs(first.cost))) or 1
-        )
+        # Without data to give the cost a scale, the gradient is measured against its first value.
+        self._energy = objective.scale**2
+        self.scale = objective.scale or first.gradient_norm or 1.0
         self.latest = first
         self._monitor, self._rank, self._eps = monitor, objective.rank, objective.eps
-        self._settled = max(_SETTLED, 100 * objective.eps) * settle
+        self._lenient = settle
+        self._settled = max(_SETTLED, 100 * objective.eps) if settle and self._energy else 0.0
         self._lowest, self._idle = (first.cost, first.gradient_norm), 0
         self.finished = self._record(moved=False)
 
     def rounding(self, local: Local) -> float:
         """Changes in the cost below this cannot be trusted."""
-        return 10 * self._eps * (abs(local.cost) + self.scale**2)
+        return 10 * self._eps * (abs(local.cost) + self._energy)
 
     def _record(self, moved: bool) -> bool:
         cost, norm, monitor = self.latest.cost, self.latest.gradient_norm, self._monitor
@@ -67,8 +69,9 @@ class Progress:
     def give_up(self) -> None:
         """No step helps. By default that is convergence, if rounding hides what is left."""
         hidden = self.latest.gradient_norm**2 <= 10 * self.rounding(self.latest)
-        why = "the cost is flat to rounding error" if hidden else "no step lowers the cost"
-        self._monitor.stop(why, converged=hidden and self._settled > 0)
+        hidden = hidden or (not self._energy and self._idle >= _PATIENCE)
+        why = "the cost is flat to rounding error" if hidden else _STUCK
+        self._monitor.stop(why, converged=hidden and self._lenient)
         self.finished = True
 
 
@@ -100,7 +103,7 @@ class RiemannianSolver(Optimizer, Solver):
     """The base of inner solvers. A subclass defines `iterate`.
 
     It is a pymanopt optimizer, so `run` takes any `pymanopt.Problem`. There the tolerance is
-    relative to the size of the cost and gradient at the start.
+    relative to the gradient at the start.
 
     Parameters
     ----------
@@ -157,7 +160,17 @@ class RiemannianSolver(Optimizer, Solver):
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
         objective = objective_for(problem, start, run, self.second_order)
-        return fit_of(problem, objective, *self._descend(objective, objective.point(start), run))
+        fit = fit_of(problem, objective, *self._descend(objective, objective.point(start), run))
+        if fit.monitor.reason != _STUCK or not (problem.penalty and problem.penalty.zero_radius):
+            return fit
+        # The nuclear norm has a kink where a component dies. Go on without the dead ones.
+        values = fit.estimate.singular_values()
+        alive = int(np.count_nonzero(values > objective.eps**0.5 * values[0]))
+        if not 0 < alive < start.rank:
+            return fit
+        fit = self.minimise(problem, fit.estimate.leading(alive), run)
+        dead = problem.observations.zeros(start.rank - alive)
+        return replace(fit, estimate=fit.estimate.extended(*dead))
 
     def run(self, problem: Any, *, initial_point: Any = None, **_: Any) -> DescentResult:
         """Minimise a `pymanopt.Problem`, from `initial_point` or a random one."""

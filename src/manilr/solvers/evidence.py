@@ -14,15 +14,16 @@ _WINDOW = 4
 
 def freedom(problem: Problem, rank: int) -> int:
     """The number of unknowns at this rank."""
-    m, n = problem.shape
+    m, n = problem.observations.extent
     extra = int(problem.offsets)
+    rank = min(rank, m - extra, n - extra)
     return rank * (m + n - 2 * extra - rank) + extra * (m + n - 1)
 
 
 def largest_rank(problem: Problem, oversampling: float = 1.0) -> int:
     """The largest rank with this many observations for each unknown, and at least 1."""
     data = problem.observations
-    m, n = (int(np.count_nonzero(totals)) - problem.offsets for totals in data.totals)
+    m, n = (size - problem.offsets for size in data.extent)
     spare = data.count / oversampling - problem.offsets * (m + n + 1)
     root = (m + n - math.sqrt(max((m + n) ** 2 - 4 * spare, 0))) / 2
     return max(1, min(int(root + 1e-9), m, n))

@@ -115,7 +115,8 @@ def finished(fit: Fit, estimate: Estimate, solver: Solver, run: Run) -> Fit:
     if (fit.monitor.converged and estimate is fit.estimate) or run.budget.exhausted():
         return fit
     if not estimate.rank:  # a manifold needs one component
-        estimate = fit.estimate.leading(1)
+        zeros = fit.problem.observations.zeros(1)
+        estimate = fit.estimate.leading(1) if fit.rank else estimate.with_factors(*zeros)
     return solver.minimise(fit.problem, estimate, run)
 
 

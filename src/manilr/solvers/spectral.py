@@ -56,7 +56,7 @@ def widest_gap(values: Array, least: float) -> int:
 
 def noise_edge(data: Observations, sigma: float) -> float:
     """The top singular value that noise of this size leaves in an estimate of the matrix."""
-    m, n = data.shape
+    m, n = data.extent
     gain = data.count / (m * n) if data.entrywise else data.density
     return sigma * (m**0.5 + n**0.5) / gain**0.5
 
@@ -95,7 +95,7 @@ def residual_spectrum(
     products = here.misfit.products
     if problem.least_squares and not whole[0].size:
         products = partial(_negated_values, data)  # type: ignore[assignment]
-    a, b = ((0.8 * totals / totals.mean() + 0.2) ** -0.5 * (totals > 0) for totals in data.totals)
+    a, b = ((0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0) for totals in data.totals)
     u, values, v = leading_triplets(products, (a, b), rank, rng, sweeps)
     targets = data.residual_sample(*data.zeros())
     slopes = here.loss.slope(targets - residuals, targets).astype(np.float64)
@@ -160,8 +160,9 @@ class Start:
         spectrum = spectrum or self.spectrum(rank)
         radius = problem.penalty.zero_radius if problem.penalty and problem.loss.smooth else 0
         threshold = radius / problem.observations.density / problem.stiffness
-        if threshold > spectrum.values[0] / 3 and (
-            gradient_norm(problem, self.base, self._rng) < 0.95 * radius
+        strong = threshold > spectrum.values[0] / 3
+        if (strong and gradient_norm(problem, self.base, self._rng) < 0.95 * radius) or (
+            problem.least_squares and not spectrum.values[0]
         ):
             return self.base.with_factors(*problem.observations.zeros(rank))
         values = np.maximum(spectrum.values - threshold, spectrum.values / 10)

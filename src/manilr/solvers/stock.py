@@ -90,6 +90,10 @@ class Stock(Solver):
             )
         except _Finished:
             return
+        except ZeroDivisionError:  # its line search divides by the length of a zero direction
+            if progress.latest is before:
+                progress.give_up()
+            return
         last = at(outcome.point)
         if last.cost < progress.latest.cost and progress.accept(last):
             return

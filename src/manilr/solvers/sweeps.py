@@ -114,6 +114,25 @@ def distance(new: Pair, old: Pair) -> float:
     return math.sqrt(float(np.vdot(along, along)) + max(outside, 0))
 
 
+@dataclass
+class Relaxation:
+    """How far a sweep leans, adapted by the rule of Wen, Yin and Zhang."""
+
+    factor: float = 1.0
+    increment: float = 1.0
+
+    def accepts(self, before: float, after: float) -> bool:
+        """Learn from the cost before and after a sweep. One that went too far is refused."""
+        ratio = after / before if before > 0 else 0.0
+        if self.factor > 1 and not ratio < 1:
+            self.factor, self.increment = 1.0, 0.1 * max(self.factor - 1, self.increment)
+            return False
+        if ratio > 0.7**2:  # slow: lean further
+            self.increment = max(self.increment, (self.factor - 1) / 4)
+            self.factor += self.increment
+        return True
+
+
 @dataclass(frozen=True)
 class GaussSeidel(Solver):
     """Alternating sweeps on the filled-in matrix. ``solver="gauss-seidel"``.
@@ -134,7 +153,9 @@ class GaussSeidel(Solver):
 
     name = "gauss-seidel"
     takes_prox = True
-    _over_relaxes = False
+
+    def _relaxation(self) -> Relaxation | None:
+        return None
 
     def _sweep(self, update: Any, here: Evaluation, length: float) -> Estimate:
         problem, estimate = here.problem, here.estimate
@@ -157,31 +178,35 @@ class GaussSeidel(Solver):
         data, update = problem.observations, self.update
         update = update or _update_for(problem.penalty, run.manifold.free_factors)
         monitor = run.monitor(self.name, default_tol(float(np.finfo(data.dtype).eps)), 5000)
-        wants_cost = self._over_relaxes or not run.budget.silent
-        here, relaxation, increment = Evaluation(problem, start), 1.0, 1.0
+        here, relaxation = Evaluation(problem, start), self._relaxation()
+        wants_cost = relaxation is not None or not run.budget.silent
         while True:
-            length = relaxation / data.lipschitz
+            length = (relaxation.factor if relaxation else 1.0) / data.lipschitz
             there = Evaluation(problem, self._sweep(update, here, length))
-            moved = distance(there.estimate.whole, here.estimate.whole)
-            if self._over_relaxes:
-                ratio = there.value / here.value if here.value > 0 else 0.0
-                if relaxation > 1 and not ratio < 1:  # too far: stay, and take a plain sweep next
-                    there, increment, relaxation = here, 0.1 * max(relaxation - 1, increment), 1.0
-                elif ratio > 0.7**2:  # slow: lean further, as Wen, Yin and Zhang do
-                    increment = max(increment, (relaxation - 1) / 4)
-                    relaxation += increment
-            here = there
+            if relaxation and not relaxation.accepts(here.value, there.value):
+                continue  # with a plain sweep, which is always accepted
+            moved, here = distance(there.estimate.whole, here.estimate.whole), there
             norm = moved / length / math.sqrt(data.density) / (problem.scale or 1)
             cost = here.value if wants_cost else math.nan
             if monitor.done(cost, norm, start.rank):
                 return Fit(problem, here.estimate, cost, monitor)
 
 
+@dataclass(frozen=True)
 class SOR(GaussSeidel):
     """Sweeps with adaptive over-relaxation, for data with many gaps. ``solver="sor"``.
 
-    It takes the parameters of `GaussSeidel`.
+    Parameters
+    ----------
+    update : function, optional
+        As for `GaussSeidel`.
+    relaxation : optional
+        State to carry from one call to the next, for a loop that takes one sweep at a time.
     """
 
+    relaxation: Relaxation | None = None
+
     name = "sor"
-    _over_relaxes = True
+
+    def _relaxation(self) -> Relaxation:
+        return self.relaxation or Relaxation()

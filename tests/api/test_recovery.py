@@ -1,0 +1,160 @@
+"""`complete` and `decompose` with nothing tuned. The full-size cases are in the benchmarks."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from references import relative_error, with_gaps
+
+import manilr
+from manilr.datasets import make_low_rank
+from manilr.penalties import Nuclear
+from manilr.solvers import CoarseToFine, Cut, Grow, VariationalBayes
+
+SHAPE = 300, 250
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("rank", [1, 4, 15])
+class TestTheRankIsFound:
+    def test_by_complete(self, rank, noise):
+        planted = make_low_rank(SHAPE, rank, oversampling=3, noise=noise, random_state=0)
+        result = manilr.complete(planted.data)
+        assert (result.rank, result.converged) == (rank, True)
+        assert planted.error(result) < 1e-7 + 1.5 * noise
+        rms = np.sqrt(np.mean(planted.truth.toarray() ** 2))
+        assert result.noise == pytest.approx(noise * rms, rel=0.15, abs=1e-7)
+
+    def test_by_decompose(self, rank, noise):
+        planted = make_low_rank(SHAPE, rank, outliers=0.1, noise=noise, random_state=0)
+        result = manilr.decompose(planted.data)
+        assert (result.rank, result.converged) == (rank, True)
+        assert planted.error(result) < 1e-6 + noise / 2
+        assert relative_error(result.outliers, planted.outliers) < 1e-6 + noise
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize("loss", ["squared", "huber", "l1"])
+@pytest.mark.parametrize(
+    "search", ["auto", Grow(start=1, step=1), Cut(max_rank=9), CoarseToFine(step=4)], ids=repr
+)
+def test_rank_searches_are_interchangeable(search, loss, noise):
+    planted = make_low_rank((150, 120), 5, observed=0.6, noise=noise, random_state=0)
+    result = manilr.solve(manilr.Problem(planted.data, loss=loss), search, tol=1e-3 if noise else None)
+    assert result.rank == 5
+    assert planted.error(result) < 1e-6 + noise
+    assert search == "auto" or len({step.rank for step in result.history}) > 1
+
+
+def test_with_a_nuclear_penalty_the_search_ends_at_the_convex_rank():
+    data = make_low_rank((60, 50), 4, noise=0.5, random_state=0).data
+    values = np.maximum(np.linalg.svd(data)[1] - 11, 0)
+    result = manilr.complete(data, penalty=Nuclear(11))
+    np.testing.assert_allclose(result.matrix.svd()[1], values[values > 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("condition", [10, 1e5])
+def test_thin_sampling_and_ill_conditioning(condition):
+    planted = make_low_rank((1000, 1000), 5, oversampling=1.5, condition=condition, random_state=1)
+    assert planted.error(manilr.complete(planted.data, 5)) < 1e-6
+
+
+def test_an_easy_problem_pays_for_nothing_else():
+    result = manilr.complete(make_low_rank(SHAPE, 5, observed=0.3, random_state=0).data, 5)
+    assert {step.stage for step in result.history} == {"cg"}
+
+
+@pytest.mark.parametrize("options", [{"manifold": "stiefel"}, {"solver": "cg"}, {"loss": "huber"}])
+def test_a_held_out_path_beats_no_penalty(options):
+    planted = make_low_rank((120, 100), 3, observed=0.2, noise=0.6, random_state=0)
+    result = manilr.complete(planted.data, 8, **options)
+    assert isinstance(result.penalty, Nuclear)
+    assert {step.stage for step in result.history} == {"cg"}
+    assert planted.error(result) < 0.6
+
+
+def test_a_named_solver_still_recovers_a_hard_exact_problem():
+    planted = make_low_rank((200, 200), 3, oversampling=2, condition=100, random_state=0)
+    assert planted.error(manilr.complete(planted.data, 3, solver="cg")) < 1e-6
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "ordinal-hinge"])
+def test_other_losses_need_no_tuning(loss):
+    rng = np.random.default_rng(0)
+    truth = make_low_rank((150, 120), 2, random_state=0).data
+    values = {
+        "logistic": rng.random(truth.shape) < 1 / (1 + np.exp(-2 * truth)),
+        "poisson": rng.poisson(np.exp(1 + truth / 3)),
+        "ordinal-hinge": np.digitize(truth + 0.3 * rng.normal(size=truth.shape), [-1, 0, 1]),
+    }[loss]
+    result = manilr.complete(manilr.observe(values, rng.random(truth.shape) < 0.45), loss=loss)
+    assert result.converged
+    assert np.corrcoef(result.matrix.toarray().ravel(), truth.ravel())[0, 1] > 0.85
+
+
+@pytest.mark.parametrize("offsets", [False, True])
+def test_intervals_cover_what_they_claim(offsets):
+    rng = np.random.default_rng(0)
+    values = make_low_rank(SHAPE, 4, noise=0.3, random_state=0).data
+    values += offsets * (3 + rng.normal(size=(SHAPE[0], 1)) + rng.normal(size=SHAPE[1]))
+    mask = rng.random(SHAPE) < 0.15
+    result = manilr.complete(manilr.observe(values, mask), offsets=offsets)
+    mean, std = result.predict(*np.nonzero(~mask), return_std=True)
+    assert result.rank == 4
+    assert 0.87 < np.mean(np.abs(values[~mask] - mean) < 1.645 * std) < 0.93
+
+
+def test_a_noise_level_for_each_column():
+    rng, levels = np.random.default_rng(0), np.geomspace(0.1, 1, 20)
+    data = make_low_rank((1500, 20), 2, random_state=0).data + levels * rng.normal(size=(1500, 20))
+    result = manilr.complete(data, solver=VariationalBayes(column_noise=True))
+    np.testing.assert_allclose(result.noise, levels, rtol=0.15)
+
+
+def test_error_bars_are_refused_where_there_are_none():
+    with pytest.raises(ValueError, match="no error bars"):
+        manilr.decompose(np.ones((4, 4))).predict([0], [0], return_std=True)
+
+
+@pytest.mark.parametrize("size", [1, 1e4])
+@pytest.mark.parametrize("rank", [4, 8])
+def test_gaps_and_outliers_of_any_size(rank, size):
+    planted = make_low_rank(SHAPE, 4, observed=0.4, outliers=0.1, outlier_size=size, random_state=0)
+    result = manilr.decompose(planted.data, rank)
+    assert result.rank == 4
+    assert planted.error(result) < 1e-6
+    assert scipy.sparse.issparse(result.outliers)
+    assert isinstance(manilr.decompose(with_gaps(planted), rank).outliers, np.ndarray)
+
+
+def test_with_noise_it_is_nearly_as_good_as_knowing_the_outliers():
+    planted = make_low_rank(SHAPE, 4, observed=0.4, outliers=0.1, noise=0.05, random_state=0)
+    told = manilr.complete(manilr.observe(with_gaps(planted), planted.outliers.toarray() == 0), 4)
+    assert planted.error(manilr.decompose(planted.data)) < 1.2 * planted.error(told)
+
+
+@pytest.mark.parametrize("call", [manilr.complete, manilr.decompose])
+def test_from_random_measurements(call):
+    planted = make_low_rank((60, 60), 2, outliers=0.05 * (call is manilr.decompose), random_state=0)
+    operator = manilr.observations.random_projection((60, 60), 2700, random_state=0)
+    result = call(manilr.observe_linear(operator, operator @ planted.data.ravel(), (60, 60)))
+    assert result.rank == 2
+    assert planted.error(result) < 1e-5
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e3])
+@pytest.mark.filterwarnings("ignore:The solve did not")
+def test_a_trivial_split_is_reported(weight):
+    data = make_low_rank((20, 15), 2, outliers=0.1, noise=0.1, random_state=0).data
+    with pytest.warns(UserWarning, match="trivial"):
+        manilr.decompose(data, 15, penalty=Nuclear(weight))
+
+
+@pytest.mark.parametrize(
+    ("name", "rank", "best"), [("dino_trimmed", 4, 1.084673), ("giraffe", 6, 0.322795)]
+)
+def test_structure_from_motion_reaches_the_best_known_minimum(data_dir, name, rank, best):
+    file = scipy.io.loadmat(data_dir / "sfm" / f"{name}.mat")
+    seen = manilr.observe(file["M"], file["W"] > 0)
+    result = manilr.complete(seen, rank, penalty=None)
+    assert np.sqrt(2 * result.cost / seen.count) == pytest.approx(best, rel=1e-5)

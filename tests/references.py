@@ -1,0 +1,46 @@
+"""Slow, plain implementations that the fast ones are compared with."""
+
+import numpy as np
+
+
+def relative_error(estimate, truth):
+    return np.linalg.norm(np.asarray(estimate) - truth) / np.linalg.norm(truth)
+
+
+def shrink_singular_values(matrix, amount):
+    u, values, vt = np.linalg.svd(matrix, full_matrices=False)
+    return u * np.maximum(values - amount, 0) @ vt
+
+
+def nuclear_norm(matrix):
+    return np.linalg.svd(matrix, compute_uv=False).sum()
+
+
+def soft_impute(data, weight, steps=3000):
+    """The minimiser of the squared loss plus `weight` times the nuclear norm."""
+    matrix = np.zeros_like(data)
+    for _ in range(steps):
+        matrix = shrink_singular_values(np.where(np.isnan(data), matrix, data), weight)
+    return matrix
+
+
+def principal_component_pursuit(data, weight, steps=3000):
+    """The minimiser of the l1 loss plus `weight` times the nuclear norm, by plain ADMM."""
+    seen, values = ~np.isnan(data), np.nan_to_num(data)
+    threshold = 0.2 * np.median(np.abs(values[seen]))
+    outliers = scaled = np.zeros_like(values)
+    for _ in range(steps):
+        matrix = shrink_singular_values(values - outliers + scaled, weight * threshold)
+        v = values - matrix + scaled
+        scaled = np.clip(v, -threshold, threshold) * seen
+        outliers = v - scaled
+    return matrix
+
+
+def with_gaps(planted):
+    """A planted problem's data as an array, with NaN where it is not observed."""
+    if isinstance(planted.data, np.ndarray):
+        return planted.data.copy()
+    entries, array = planted.data.tocoo(), np.full(planted.data.shape, np.nan)
+    array[entries.row, entries.col] = entries.data
+    return array
