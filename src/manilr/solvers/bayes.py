@@ -27,7 +27,9 @@ from manilr.support.checks import check_count
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
 
-_DEAD = 0.1  # a component whose mean holds less of its second moment than this is dropped
+# A component is dropped when its mean holds less of its second moment than this. Noise alone
+# can hold a quarter, at the edge of its spectrum. A new component gets more grace.
+_DEAD, _STILLBORN = 0.25, 0.1
 _SETTLED = 3e-3  # a sweep's change in the predictions, in units of the noise
 _SLOWING = 1e-2  # a sweep's relative change in the noise, below which more components are tried
 _TRIAL = 8  # sweeps in which new components must prove themselves
@@ -109,7 +111,7 @@ class _Sweeps:
         self.noise = max(pooled, self.floor)
         return np.full(len(errors), self.noise)
 
-    def prune(self) -> bool:
+    def prune(self, least: float) -> bool:
         """Drop dead components, judged on the side with more observations in each row."""
         posterior, side = self.posterior, int(self.data.shape[1] <= self.data.shape[0])
         own, r = (posterior.rows, posterior.columns)[side], posterior.rows.rank
@@ -123,9 +125,9 @@ class _Sweeps:
         root = np.sqrt(linalg.floored(values))
         whiten, colour = vectors / root / size[:, None], vectors * root * size[:, None]
         alive, rotation = np.linalg.eigh(whiten.T @ signal @ whiten)
-        if alive[0] >= _DEAD:
+        if alive[0] >= least:
             return False
-        kept = rotation[:, alive >= _DEAD]
+        kept = rotation[:, alive >= least]
         changes = (colour @ kept, whiten @ kept) if side else (whiten @ kept, colour @ kept)
         self._transform(changes)
         self.balance()
@@ -192,7 +194,7 @@ class VariationalBayes(Solver):
             moved *= math.sqrt(data.density / data.count)  # for each observation
             change, drift = moved / math.sqrt(state.noise), abs(state.noise / noise_before - 1)
             age += 1
-            pruned = age > 2 and state.prune()
+            pruned = age > 2 and state.prune(_STILLBORN if age < _TRIAL else _DEAD)
             rank = state.posterior.rows.rank
             # Try more components if most of the last lot lived, or the noise has fallen since.
             hopeful = rank < most and (rank >= needed or state.noise < noise_at_trial / 4)
@@ -210,7 +212,7 @@ class VariationalBayes(Solver):
             cost = state.noise * data.count / 2
             if monitor.done(cost, relative, rank, met=met):
                 break
-        state.prune()
+        state.prune(_DEAD if monitor.converged else _STILLBORN)
         posterior = state.posterior
         noise = np.sqrt(posterior.noise) if self.column_noise else math.sqrt(state.noise)
         return Fit(problem, posterior.estimate, cost, monitor, None, noise, posterior)
