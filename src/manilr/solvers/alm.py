@@ -29,7 +29,7 @@ from manilr.support.checks import check_count, check_number
 
 
 
-class _Split:
+class Split:
     """A problem with its non-smooth terms split off, and all their multipliers."""
 
     def __init__(self, problem: Problem, start: Estimate, inner: Solver) -> None:
@@ -103,7 +103,8 @@ class ALM(Solver):
     """The augmented Lagrangian method. `solve` uses it whenever a term is not smooth.
 
     It has converged when the constraints hold to `tol` relative to the data, and the gradient
-    of the Lagrangian is within the square root of `tol` relative to the multipliers.
+    of the Lagrangian is within the square root of `tol` relative to the multipliers. Where mu
+    only ever grows, that gradient need not vanish, so it is enough that the matrix is at rest.
 
     Parameters
     ----------
@@ -137,6 +138,7 @@ class ALM(Solver):
     dual_step: float = 1.0
 
     splits = True
+    split = Split
 
     def __post_init__(self) -> None:
         if self.schedule not in SCHEDULES:
@@ -151,6 +153,10 @@ class ALM(Solver):
             if getattr(self, name) is not None:
                 check_number(getattr(self, name), name, positive=True)
 
+    @property
+    def _only_grows(self) -> bool:
+        return self.schedule != "balanced" or not self.dual_step
+
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
         data, estimate = problem.observations, start
         inner = names.inner_solver(self.inner, problem)
@@ -158,7 +164,7 @@ class ALM(Solver):
             return inner.minimise(problem, start, run)
         eps = float(np.finfo(data.dtype).eps)
         monitor = run.monitor("alm", max(1e-7, 20 * eps), 2000)
-        split, tol = _Split(problem, start, inner), monitor.tol
+        split, tol = self.split(problem, start, inner), monitor.tol
         step = first_step = 1 / self.mu if self.mu else split.first_step(start)
         smallest = 1 / self.max_mu if self.max_mu else first_step * max(tol / 100, eps)
         state = split.update(estimate, step, step, self.dual_step)
@@ -187,7 +193,10 @@ class ALM(Solver):
                 next_step = max(schedule(turns, self.growth), floor)
             state = split.update(estimate, step, next_step, dual_step)
             step, feasibility = next_step, state.violation / split.scale
-            met = feasibility <= tol and stationarity <= math.sqrt(tol)
+            at_rest = self._only_grows and lag <= tol * split.scale
+            # Without multipliers, a capped mu leaves the constraints as close as they will get.
+            feasible = feasibility <= tol or (at_rest and not self.dual_step and step <= smallest)
+            met = feasible and (at_rest or stationarity <= math.sqrt(tol))
             cost = state.loss if split.data else state.loss + fit.cost
             if monitor.done(cost, stationarity, start.rank, feasibility=feasibility, met=met):
                 noise = split.data and split.data.noise(*estimate.whole)

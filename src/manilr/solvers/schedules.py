@@ -30,7 +30,7 @@ def geometric(turns: list[Turn], growth: float) -> float:
 
 
 def on_stall(turns: list[Turn], growth: float) -> float:
-    stalled = len(turns) > 1 and turns[-1].feasibility > 0.9 * turns[-2].feasibility
+    stalled = len(turns) > 1 and turns[-1].feasibility > 0.99 * turns[-2].feasibility
     return turns[-1].step / growth if stalled else turns[-1].step
 
 

@@ -1,0 +1,121 @@
+"""The papers' own rules for the rank, as searches that `solve` takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from manilr.api.solving import check_bound
+from manilr.problems.estimate import Estimate
+from manilr.problems.problem import Problem
+from manilr.result import Step
+from manilr.solvers import evidence
+from manilr.solvers.base import Fit, Run, Solver
+from manilr.solvers.rank import RankSearch, finished, first_estimate, grown, trimmed
+from manilr.solvers.spectral import Start, residual_spectrum
+
+_LONGEST_WAIT = 640  # steps between two looks at the spectrum
+
+
+def _stalled(steps: list[Step], share: float) -> bool:
+    return len(steps) > 4 and abs(steps[-5].cost - steps[-1].cost) < 4 * share * steps[-1].cost
+
+
+def _settled(fit: Fit) -> bool:
+    return fit.monitor.converged or _stalled(fit.monitor.steps, 1e-4)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Falling(RankSearch):
+    """From an overestimate, cut where the spectrum has a gap (Lara 5.1, Shang 4.4).
+
+    The papers never go back, and their tables show what a wrong cut costs. Here the rank grows
+    again if the residual still holds signal, and is never cut that far a second time.
+
+    Parameters
+    ----------
+    max_rank : int, optional
+        The overestimate. The default is twice what the data's spectrum shows.
+    prominence : float, default 10
+        As for `Cut`.
+    patience : int, optional
+        Steps before the first look at the spectrum; they double after each. The default is a
+        full solve.
+    """
+
+    prominence: float = 10.0
+    patience: int | None = None
+
+    def _cut(self, fit: Fit, too_low: int) -> Estimate | None:
+        values = trimmed(fit).singular_values().astype(np.float64)
+        ratios = (values[:-1] / values[1:]) ** 2
+        if ratios.size <= too_low:
+            return None
+        widest = too_low + int(np.argmax(ratios[too_low:]))
+        others = np.delete(ratios, widest).mean() if ratios.size > 1 else 1.0
+        return (
+            fit.estimate.leading(widest + 1) if ratios[widest] >= self.prominence * others else None
+        )
+
+    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+        most, too_low, wait = self.most(problem), 0, self.patience
+        if init is None:
+            rank = most if self.max_rank else 2 * first_estimate(problem, most, run).rank + 1
+            init = Start(problem, run.rng).at_rank(min(rank, most))
+        while True:
+            fit = solver.minimise(problem, init, run.but(limit=wait))
+            if run.budget.spent:
+                return fit
+            if smaller := self._cut(fit, too_low):
+                init = smaller
+            elif wait and wait < _LONGEST_WAIT and not _settled(fit):
+                init, wait = fit.estimate, 2 * wait
+            elif trimmed(fit).rank == fit.rank and (larger := grown(fit, most, run)):
+                init, too_low, wait = larger, fit.rank, self.patience
+            else:
+                return finished(fit, trimmed(fit), solver, run) if wait else fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rising(RankSearch):
+    """From below, along the gradient's top singular subspace (Yan's Algorithm 3, Lara 5.3).
+
+    Parameters
+    ----------
+    step : int, default 2
+        Components added whenever the cost stalls.
+    gain : float, optional
+        The share of the score that each must save. By default the search ends only at
+        `max_rank` or an exact fit.
+    score : function of a fit, default its cost
+    max_rank : int, optional
+    """
+
+    step: int = 2
+    gain: float | None = None
+    score: Callable[[Fit], float] = attrgetter("cost")
+
+    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+        most, stage = self.most(problem), run.but(until=partial(_stalled, share=2e-3))
+        init = init or Start(problem, run.rng).at_rank(1)
+        best = fit = solver.minimise(problem, init, stage)
+        while fit.rank < most and not evidence.is_exact(fit) and not run.budget.exhausted():
+            count = min(self.step, most - fit.rank)
+            directions = residual_spectrum(problem, fit.estimate, count, run.rng).factors(count)
+            fit = solver.minimise(problem, fit.estimate.extended(*directions), stage)
+            added = fit.rank - best.rank
+            if self.gain is None or self.score(fit) < (1 - self.gain * added) * self.score(best):
+                best = fit
+            elif added > self.step:  # one round without gain may be chance, but not two
+                break
+        return finished(best, best.estimate, solver, run)
+
+
+def bounded(search: type[RankSearch], rank: Any, problem: Problem, **settings: Any) -> Any:
+    """`search` up to an integer `rank`, unless `rank` is the caller's own search."""
+    if isinstance(rank, RankSearch):
+        return rank
+    return search(max_rank=check_bound(rank, problem), **settings)
