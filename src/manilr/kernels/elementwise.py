@@ -1,26 +1,24 @@
-"""Fused arithmetic on runs of entries, for a row of sparse data or a tile of dense data.
+"""Fused arithmetic on a block of entries whose predictions are at hand.
 
 Empty `weights` mean that all are 1. A value whose weight is 0 may be anything, NaN included.
-Indices are unsigned because numba's test for negative ones stops a loop from vectorising.
 """
 
 from typing import Any
 
 import numpy as np
 
-from manilr.kernels.compiler import inline, kernel
+from manilr.kernels.compiler import kernel
 from manilr.support.types import Array
 
 
-@inline
-def huber_run(out: Array, values: Array, weights: Array, start: int, count: int, cap: Any) -> float:
+@kernel
+def huber(out: Array, values: Array, weights: Array, cap: Any) -> float:
     """Turn the predictions in `out` into weighted Huber slopes, and return the loss."""
     one, zero, half = out.dtype.type(1), out.dtype.type(0), out.dtype.type(0.5)
     total = 0.0
-    for k in range(count):
-        at = np.uint64(start + k)
-        weight = out.dtype.type(weights[at]) if weights.size else one
-        error = out[k] - values[at]
+    for k in range(values.size):
+        weight = out.dtype.type(weights[k]) if weights.size else one
+        error = out[k] - values[k]
         error = error if weight != zero else zero
         slope = min(max(error, -cap), cap)
         out[k] = weight * slope
@@ -28,22 +26,14 @@ def huber_run(out: Array, values: Array, weights: Array, start: int, count: int,
     return total
 
 
-@inline
-def line_run(
-    terms: tuple[Array, Array, Array],
-    values: Array,
-    weights: Array,
-    start: int,
-    count: int,
-    sums: Array,
-) -> None:
-    """For errors e + t a + t**2 b, add the weighted sums of e a, e b, a a, a b and b b."""
+@kernel
+def line(terms: tuple[Array, Array, Array], values: Array, weights: Array) -> Array:
+    """For errors e + t a + t**2 b, the weighted sums of e a, e b, a a, a b and b b."""
     constant, linear, quadratic = terms
     ea = eb = aa = ab = bb = 0.0
-    for k in range(count):
-        at = np.uint64(start + k)
-        weight = np.float64(weights[at]) if weights.size else 1.0
-        error = np.float64(constant[k] - values[at])
+    for k in range(values.size):
+        weight = np.float64(weights[k]) if weights.size else 1.0
+        error = np.float64(constant[k] - values[k])
         error = weight * error if weight != 0 else 0.0
         a, b = np.float64(linear[k]), np.float64(quadratic[k])
         ea += error * a
@@ -51,25 +41,7 @@ def line_run(
         aa += weight * a * a
         ab += weight * a * b
         bb += weight * b * b
-    sums[0] += ea
-    sums[1] += eb
-    sums[2] += aa
-    sums[3] += ab
-    sums[4] += bb
-
-
-@kernel
-def huber(predictions: Array, values: Array, weights: Array, cap: Any) -> float:
-    """`huber_run` over whole vectors."""
-    return huber_run(predictions, values, weights, 0, predictions.size, cap)
-
-
-@kernel
-def line(terms: tuple[Array, Array, Array], values: Array, weights: Array) -> Array:
-    """`line_run` over whole vectors."""
-    sums = np.zeros(5)
-    line_run(terms, values, weights, 0, values.size, sums)
-    return sums
+    return np.array([ea, eb, aa, ab, bb])
 
 
 @kernel

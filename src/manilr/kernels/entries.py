@@ -1,122 +1,182 @@
-"""Passes over some rows of a sparse matrix, given as CSR `starts` and `columns`.
+"""Passes over some rows of a sparse matrix. `lanes` describes the `frame` that each one takes.
 
-`rows` is (first, last, bands). Each row is cut into that many equal bands, and a pass takes one
-band of every row before the next. Where columns are sorted, it then works on a part of the right
-factor that fits in the second-level cache. Within a band it takes short runs, so that what one
-step reads is still in the first-level cache for the next. Factors are padded: see `lanes`.
+R is a right factor in the frame's table. Per-entry vectors start at the first row's
+first entry. An input vector may instead hold one number, which stands for every entry.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
-from manilr.kernels.compiler import inline, kernel
-from manilr.kernels.elementwise import huber_run, line_run
-from manilr.kernels.lanes import row_dots, row_gather, row_gather_and_scatter, row_line, row_scatter
-from manilr.support.types import Array, Pair
+from manilr.kernels.compiler import kernel
+from manilr.kernels.lanes import INDEX, Pass, sparse_pass
+from manilr.support.types import Array
 
-Rows = tuple[int, int, int]
-_RUN = 64
-
-
-@inline
-def _band(starts: Array, row: int, band: int, bands: int) -> tuple[int, int]:
-    start, count = starts[row], starts[row + 1] - starts[row]
-    return start + count * band // bands, start + count * (band + 1) // bands
+Frame = tuple[tuple[int, int, int], Array, Array, Array, Array]
+_DOUBLE = ir.DoubleType()
+_DOUBLES = ir.VectorType(_DOUBLE, 4)
 
 
-@kernel
-def sample(
-    rows: Rows, starts: Array, columns: Array, left: Array, right: Array, out: Array
-) -> None:
-    """Write the entries of `left @ right.T` that these rows observe."""
-    first, last, bands = rows
-    buffer = np.empty(4 * _RUN, left.dtype)
-    for band in range(bands):
-        for row in range(first, last):
-            begin, end = _band(starts, row, band, bands)
-            for start in range(begin, end, buffer.size):
-                count = min(buffer.size, end - start)
-                row_dots(columns, start, count, row, (left,), (right,), (buffer,))
-                for k in range(count):
-                    out[np.uint64(start - starts[first] + k)] = buffer[k]
+def _reader(p: Pass, vector: Any) -> Callable[[Any], Any]:
+    step = p.b.zext(p.b.icmp_signed(">", vector.nitems, INDEX(1)), INDEX)
+    return lambda k: p.load(p.item(vector, p.b.mul(k, step)))
 
 
-@kernel
-def products(
-    rows: Rows, starts: Array, columns: Array, entries: Array, lefts: Pair, rights: Pair
-) -> None:
-    """With lefts = (L, P) and rights = (R, Q), add G @ R to P and G.T @ L to Q.
+def _dot(p: Pass, own: Any, other: Any) -> Any:
+    """In every lane of a vector of 32 bytes."""
+    total = p.zero()
+    for part in p.parts():
+        p.accumulate(total, p.load(part(own)), p.load(part(other)))
+    return p.everywhere_sum(p.fold(p.load(total), 4 if p.scalar == _DOUBLE else 8))
 
-    G holds `entries`, or ones if that is empty. A product with no rows is skipped.
-    """
-    first, last, bands = rows
-    buffer = np.ones(4 * _RUN, lefts[0].dtype)
-    for band in range(bands):
-        for row in range(first, last):
-            begin, end = _band(starts, row, band, bands)
-            for start in range(begin, end, buffer.size):
-                count = min(buffer.size, end - start)
-                if entries.size:
-                    for k in range(count):
-                        buffer[k] = entries[np.uint64(start - starts[first] + k)]
-                if len(lefts[1]):
-                    row_gather(columns, start, count, row, lefts, rights, (buffer,))
-                if len(rights[1]):
-                    row_scatter(columns, start, count, row, lefts, rights, (buffer,))
+
+def _add_multiples(p: Pass, by: Any, *pairs: tuple[Any, Any]) -> None:
+    """target += by * source, for each pair of padded rows. `by` has one number in every lane."""
+    multiple = p.shuffle(by, by, [k % by.type.count for k in range(p.lanes)])
+    for part in p.parts():
+        for target, source in pairs:
+            p.accumulate(part(target), multiple, p.load(part(source)))
+
+
+def _widened(p: Pass, value: Any, kind: Any) -> Any:
+    return value if value.type == kind else p.b.fpext(value, kind)
+
+
+def _unless_hidden(p: Pass, value: Any, weight: Any) -> Any:
+    return p.b.select(p.b.fcmp_unordered("!=", weight, p.scalar(0)), value, p.scalar(0))
+
+
+@sparse_pass
+def _sample(p: Pass, left: Any, out: Any) -> None:
+    for row in p.rows():
+        own = p.read(left, row)
+        for k, right in p.entries():
+            p.store(p.first(_dot(p, own, right)), p.item(out, k))
 
 
 @kernel
-def huber_gradient(
-    rows: Rows,
-    starts: Array,
-    columns: Array,
-    values: Array,
-    weights: Array,
-    cap: Any,
-    lefts: Pair,
-    rights: Pair,
-) -> float:
-    """The Huber loss and, as in `products`, both products of its gradient, in one pass."""
-    first, last, bands = rows
-    buffer = np.empty(_RUN, values.dtype)
-    left, right = (lefts[0],), (rights[0],)
-    total = 0.0
-    for band in range(bands):
-        for row in range(first, last):
-            begin, end = _band(starts, row, band, bands)
-            for start in range(begin, end, _RUN):
-                count = min(_RUN, end - start)
-                row_dots(columns, start, count, row, left, right, (buffer,))
-                total += huber_run(buffer, values, weights, start, count, cap)
-                row_gather_and_scatter(columns, start, count, row, lefts, rights, (buffer,))
-    return total
+def sample(frame: Frame, left: Array, out: Array) -> None:
+    """Write the entries of `left @ R.T` that these rows observe."""
+    _sample(frame, (left, out))
+
+
+@sparse_pass
+def _gather(p: Pass, entries: Any, out: Any) -> None:
+    entry = _reader(p, entries)
+    for row in p.rows():
+        total = p.blank()
+        for k, right in p.entries():
+            _add_multiples(p, p.broadcast(entry(k), p.lanes), (total, right))
+        p.write(total, out, row)
+
+
+@kernel
+def gather(frame: Frame, entries: Array, out: Array) -> None:
+    """Write these rows of G @ R, where G holds `entries`."""
+    _gather(frame, (entries, out))
+
+
+@sparse_pass
+def _scatter(p: Pass, entries: Any, left: Any) -> None:
+    entry = _reader(p, entries)
+    for row in p.rows():
+        own = p.read(left, row)
+        for k, total in p.entries():
+            _add_multiples(p, p.broadcast(entry(k), p.lanes), (total, own))
+
+
+@kernel
+def scatter(frame: Frame, entries: Array, left: Array) -> None:
+    """Add G.T @ left to the table, where G holds `entries`."""
+    _scatter(frame, (entries, left))
+
+
+def _gradient(p: Pass, left: Any, out: Any, loss: Any, terms: Callable[[Any, Any], Any]) -> None:
+    """`terms(k, prediction)` gives the slope, and a number whose product with it is the loss."""
+    total = p.variable(_DOUBLE(0))
+    for row in p.rows():
+        own, row_sum = p.read(left, row), p.blank()
+        for k, column_sum, right in p.entries(slots=2):
+            slope, rest = terms(k, _dot(p, own, right))
+            _add_multiples(p, slope, (column_sum, own), (row_sum, right))
+            p.accumulate(total, *(_widened(p, p.first(x), _DOUBLE) for x in (slope, rest)))
+        p.write(row_sum, out, row)
+    p.store(p.load(total), loss.data)
+
+
+@sparse_pass
+def _squares(p: Pass, values: Any, left: Any, out: Any, loss: Any) -> None:
+    def terms(k: Any, prediction: Any) -> Any:
+        error = p.minus(prediction, p.broadcast(p.load(p.item(values, k)), prediction.type.count))
+        return error, error
+
+    _gradient(p, left, out, loss, terms)
+
+
+@kernel
+def squares(frame: Frame, values: Array, left: Array, out: Array) -> float:
+    """`huber` without weights or a cap. Each entry is one long chain of steps that wait for one
+    another, so this shorter one is much faster."""
+    loss = np.empty(1)
+    _squares(frame, (values, left, out, loss))
+    return loss[0] / 2
+
+
+@sparse_pass
+def _huber(p: Pass, values: Any, weights: Any, cap: Any, left: Any, out: Any, loss: Any) -> None:
+    b, weight_of = p.b, _reader(p, weights)
+
+    def terms(k: Any, prediction: Any) -> Any:
+        weight = weight_of(k)
+        scalars = _unless_hidden(p, p.load(p.item(values, k)), weight), weight, b.fneg(cap), cap
+        value, weight, low, high = (p.broadcast(x, prediction.type.count) for x in scalars)
+        error = p.minus(prediction, value)
+        slope = b.select(b.fcmp_ordered(">", low, error), low, error)
+        slope = b.select(b.fcmp_ordered("<", high, slope), high, slope)
+        return p.times(weight, slope), p.add(error, p.times(slope, slope.type(-0.5)))
+
+    _gradient(p, left, out, loss, terms)
+
+
+@kernel
+def huber(frame: Frame, values: Array, weights: Array, cap: Any, left: Array, out: Array) -> float:
+    """The Huber loss at `left @ R.T`, with R in the table's second slot. With G its gradient,
+    write these rows of G @ R, and add G.T @ left to the first slot."""
+    loss = np.empty(1)
+    _huber(frame, (values, weights, cap, left, out, loss))
+    return loss[0]
+
+
+@sparse_pass
+def _line(p: Pass, values: Any, weights: Any, stride: Any, left: Any, move: Any, out: Any) -> None:
+    b, weight_of = p.b, _reader(p, weights)
+    totals = [p.variable(_DOUBLES(None)) for _ in range(2)]
+    for row in p.rows(stride):
+        own, d_own = p.read(left, row), p.read(move, row)
+        for k, right, d_right in p.entries(slots=2):
+            weight, dots = weight_of(k), [p.zero() for _ in range(3)]
+            for part in p.parts():
+                for i, x in enumerate((own, d_own)):
+                    for j, y in enumerate((right, d_right)):
+                        p.accumulate(dots[i + j], p.load(part(x)), p.load(part(y)))
+            terms = p.sums(*map(p.load, (*dots, dots[2])))
+            value = _unless_hidden(p, p.load(p.item(values, k)), weight)
+            terms = p.minus(terms, b.insert_element(terms.type(None), value, INDEX(0)))
+            weighted = p.times(terms, p.broadcast(weight, 4))
+            terms, weighted = (_widened(p, x, _DOUBLES) for x in (terms, weighted))
+            for lane, total in enumerate(totals, 1):
+                p.accumulate(total, weighted, p.shuffle(terms, terms, [lane] * 4))
+    for k, total in enumerate(totals):
+        p.store(p.load(total), b.bitcast(p.item(out, INDEX(4 * k)), _DOUBLES.as_pointer()))
 
 
 @kernel
 def line(
-    rows: Rows,
-    starts: Array,
-    columns: Array,
-    values: Array,
-    weights: Array,
-    stride: int,
-    lefts: Pair,
-    rights: Pair,
-) -> Array:
-    """The sums of `line_run` along (L + t dL) @ (R + t dR).T, for lefts = (L, dL) and so on.
-
-    Each band is taken from one row in `stride`, a different one each time.
-    """
-    first, last, bands = rows
-    size = 4 * _RUN
-    terms = np.empty(size, values.dtype), np.empty(size, values.dtype), np.empty(size, values.dtype)
-    sums = np.zeros(5)
-    for band in range(bands):
-        for row in range(first + (band - first) % stride, last, stride):
-            begin, end = _band(starts, row, band, bands)
-            for start in range(begin, end, size):
-                count = min(size, end - start)
-                row_line(columns, start, count, row, lefts, rights, terms)
-                line_run(terms, values, weights, start, count, sums)
-    return sums * stride
+    frame: Frame, values: Array, weights: Array, stride: int, left: Array, move: Array, out: Array
+) -> None:
+    """With dR in the table's second slot, the errors of (left + t move) @ (R + t dR).T are
+    e + t a + t**2 b. Write the weighted sums of (a, b) times (e, a, b, b), as a 2 x 4 array,
+    over one entry in `stride`."""
+    _line(frame, (values, weights, stride, left, move, out))

@@ -34,6 +34,18 @@ def survey(starts: Array, columns: Array, width: int) -> tuple[Array, Array]:
 
 
 @kernel
+def heaviest_cell(starts: Array, columns: Array, weights: Array, width: int) -> float:
+    """The largest total weight of a cell's entries. Empty weights are all 1."""
+    totals, most = np.zeros(width), 0.0
+    for row in range(starts.size - 1):
+        for k in range(starts[row], starts[row + 1]):
+            totals[columns[k]] += weights[k] if weights.size else 1.0
+        for k in range(starts[row], starts[row + 1]):
+            most, totals[columns[k]] = max(most, totals[columns[k]]), 0.0
+    return most
+
+
+@kernel
 def row_starts(rows: Array, height: int) -> Array:
     """The CSR starts of entries that lie in these rows."""
     starts = np.zeros(height + 1, np.int64)

@@ -1,9 +1,12 @@
-"""The inner loops over one row's entries, written in explicit LLVM vectors.
+"""The frame of a pass over sparse entries, written in explicit LLVM vectors.
 
 LLVM vectorises a loop over a short run-time rank badly, and compiling for each rank would ruin
-a rank search. So factors are padded with zeros and cut into panels of a few fixed widths. Each
-width has its own loop, with the row's own values held in registers, and a switch picks one at
-run time. LLVM lowers the vectors to whatever the processor has.
+a rank search. So rows are padded with zeros to one of a few widths. Each width has its own
+unrolled loop, with the left factor's row in registers, and a switch picks one at run time.
+Wider rows share a loop over cache lines. LLVM lowers the vectors to whatever the processor has.
+
+Left factors are read in order, and are used as they come. What belongs to a column is read at
+random, so it lies side by side in one padded `table`, and is prefetched some entries ahead.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,183 +21,285 @@ from numpy.typing import DTypeLike
 
 from manilr.support.types import Array
 
-_PANEL_BYTES = (32, 64, 96, 128, 192, 256)
+_UNROLLED = (32, 64, 96, 128, 192, 256)  # bytes
 _CACHE_LINE = 64
+_AHEAD, _AHEAD_IF_WIDE = 16, 4  # entries
 _FAST = ("reassoc", "contract", "nsz")
-_INDEX = ir.IntType(64)
+_IN_ORDER = ("nsz",)  # numba would put its own flags on an instruction that had none
+INDEX, _INT = ir.IntType(64), ir.IntType(32)
 
 
-def padded_zeros(rows: int, columns: int, dtype: DTypeLike) -> Array:
-    """Zeros that start on a cache line, widened to a whole number of panels."""
+def _padded_width(columns: int, dtype: DTypeLike) -> int:
     itemsize = np.dtype(dtype).itemsize
-    whole, rest = divmod(max(columns, 1) * itemsize - 1, _PANEL_BYTES[-1])
-    last = next(size for size in _PANEL_BYTES if size > rest and not (whole and size % _CACHE_LINE))
-    width = whole * _PANEL_BYTES[-1] + last
-    raw = np.zeros(rows * width + _CACHE_LINE, np.uint8)
+    size = columns * itemsize
+    return next((x for x in _UNROLLED if x >= size), size + -size % _CACHE_LINE) // itemsize
+
+
+def padded_zeros(rows: int, columns: int, dtype: DTypeLike, slots: int = 1) -> Array:
+    """Zeros that start on a cache line. Each row has `slots` runs of `columns`, each padded."""
+    width = slots * _padded_width(columns, dtype)
+    size = rows * width * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + rows * width].view(dtype).reshape(rows, width // itemsize)
+    return raw[start : start + size].view(dtype).reshape(rows, width)
 
 
-def pad(factor: Array, dtype: DTypeLike) -> Array:
-    """A copy of `factor` in the layout that the loops here need."""
-    padded = padded_zeros(*factor.shape, dtype)
-    padded[:, : factor.shape[1]] = factor
-    return padded
+def table(factors: Sequence[Array], dtype: DTypeLike, spare: int = 0) -> Array:
+    """`spare` slots of zeros, and then factors of one shape, all padded and side by side."""
+    rows, columns = factors[0].shape
+    out = padded_zeros(rows, columns, dtype, spare + len(factors))
+    width = _padded_width(columns, dtype)
+    for slot, factor in enumerate(factors, spare):
+        out[:, slot * width : slot * width + columns] = factor
+    return out
 
 
-class _Panel:
-    """Emits loads and stores of one panel of a padded row, as a list of vectors."""
+def panels(table: Array) -> list[tuple[int, int]]:
+    """The offsets and widths in which a product with `table` is best done, one after another.
 
-    def __init__(self, builder: Any, scalar: Any, itemsize: int, size: int, offset: Any) -> None:
-        vector_bytes = min(size & -size, _CACHE_LINE)
-        self.builder, self.offset, self.itemsize = builder, offset, itemsize
-        self.lanes = vector_bytes // itemsize
-        self.count = size // vector_bytes
-        self.type = ir.VectorType(scalar, self.lanes)
-
-    def _pointers(self, array: Any, row: Any) -> Iterator[Any]:
-        b = self.builder
-        start = b.add(b.mul(row, b.extract_value(array.shape, 1)), self.offset)
-        for k in range(self.count):
-            pointer = b.gep(array.data, [b.add(start, _INDEX(k * self.lanes))])
-            yield b.bitcast(pointer, self.type.as_pointer())
-
-    def load(self, array: Any, row: Any) -> list[Any]:
-        return [self.builder.load(p, align=self.itemsize) for p in self._pointers(array, row)]
-
-    def store(self, vectors: Sequence[Any], array: Any, row: Any) -> None:
-        for vector, pointer in zip(vectors, self._pointers(array, row), strict=True):
-            self.builder.store(vector, pointer, align=self.itemsize)
-
-    def _shuffle(self, vector: Any, lanes: Sequence[int]) -> Any:
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
-        return self.builder.shuffle_vector(vector, vector, mask)
-
-    def broadcast(self, scalar: Any) -> Any:
-        first = self.builder.insert_element(self.type(ir.Undefined), scalar, _INDEX(0))
-        return self._shuffle(first, [0] * self.lanes)
-
-    def multiply_add(self, a: Any, b: Any, total: Any) -> Any:
-        product = self.builder.fmul(a, b, flags=_FAST)
-        return product if total is None else self.builder.fadd(product, total, flags=_FAST)
-
-    def sum(self, vector: Any) -> Any:
-        half = self.lanes // 2
-        while half:
-            low, high = (self._shuffle(vector, range(k, k + half)) for k in (0, half))
-            vector = self.builder.fadd(low, high, flags=_FAST)
-            half //= 2
-        return self.builder.extract_element(vector, _INDEX(0))
+    Each stays in registers on the left, and has a better chance of staying in cache on the right.
+    """
+    width, most = table.shape[1], _UNROLLED[-1] // table.itemsize
+    return [(start, min(most, width - start)) for start in range(0, width, most)]
 
 
-def _each_panel(context: Any, b: Any, array: Any, dtype: Any, emit: Callable[..., None]) -> None:
-    """Emit a loop over the panels of `array`'s rows, with `emit(panel)` for each width."""
-    itemsize = dtype.bitwidth // 8
-    width, widest = b.extract_value(array.shape, 1), _INDEX(_PANEL_BYTES[-1] // itemsize)
-    with cgutils.for_range_slice(b, _INDEX(0), width, widest) as (offset, _):
-        rest = b.sub(width, offset)
-        done = b.append_basic_block()
-        switch = b.switch(b.select(b.icmp_signed("<", rest, widest), rest, widest), done)
-        for size in _PANEL_BYTES:
-            block = b.append_basic_block()
-            switch.add_case(_INDEX(size // itemsize), block)
-            b.position_at_end(block)
-            emit(_Panel(b, context.get_value_type(dtype), itemsize, size, offset))
-            b.branch(done)
-        b.position_at_end(done)
+class Arithmetic:
+    """Emits operations on scalars and vectors."""
+
+    def __init__(self, builder: Any) -> None:
+        self.b = builder
+
+    def add(self, x: Any, y: Any) -> Any:
+        return self.b.fadd(x, y, flags=_FAST)
+
+    def minus(self, x: Any, y: Any) -> Any:
+        return self.b.fsub(x, y, flags=_IN_ORDER)
+
+    def times(self, x: Any, y: Any) -> Any:
+        return self.b.fmul(x, y, flags=_FAST)
+
+    def accumulate(self, pointer: Any, x: Any, y: Any) -> None:
+        self.store(self.add(self.times(x, y), self.load(pointer)), pointer)
+
+    def load(self, pointer: Any) -> Any:
+        return self.b.load(pointer, align=4)
+
+    def store(self, value: Any, pointer: Any) -> None:
+        self.b.store(value, pointer, align=4)
+
+    def variable(self, value: Any) -> Any:
+        pointer = cgutils.alloca_once(self.b, value.type)
+        self.b.store(value, pointer)
+        return pointer
+
+    def item(self, array: Any, index: Any) -> Any:
+        return self.b.gep(array.data, [index])
+
+    def shuffle(self, x: Any, y: Any, lanes: Sequence[int]) -> Any:
+        return self.b.shuffle_vector(x, y, ir.VectorType(_INT, len(lanes))(list(lanes)))
+
+    def broadcast(self, scalar: Any, lanes: int) -> Any:
+        one = self.b.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, _INT(0))
+        return self.shuffle(one, one, [0] * lanes)
+
+    def fold(self, vector: Any, lanes: int) -> Any:
+        """A vector of fewer lanes that has the same sum."""
+        while (half := vector.type.count // 2) >= lanes:
+            vector = self.add(
+                *(self.shuffle(vector, vector, range(k, k + half)) for k in (0, half))
+            )
+        return vector
+
+    def first(self, vector: Any) -> Any:
+        return self.b.extract_element(vector, _INT(0))
+
+    def everywhere_sum(self, vector: Any) -> Any:
+        """The sum in every lane, which is ready sooner than a sum and then a broadcast."""
+        lanes = vector.type.count
+        for bit in range(lanes.bit_length() - 1):
+            swapped = self.shuffle(vector, vector, [k ^ (1 << bit) for k in range(lanes)])
+            vector = self.b.fadd(vector, swapped, flags=_IN_ORDER)
+        return vector
+
+    def sums(self, *vectors: Any) -> Any:
+        """The sums of four vectors as one vector, in fewer steps than they would take apart."""
+
+        def merged(x: Any, y: Any, first: list[int], second: list[int]) -> Any:
+            return self.add(self.shuffle(x, y, first), self.shuffle(x, y, second))
+
+        a, b, c, d = (self.fold(vector, 4) for vector in vectors)
+        ab, cd = (merged(x, y, [0, 4, 2, 6], [1, 5, 3, 7]) for x, y in ((a, b), (c, d)))
+        return merged(ab, cd, [0, 1, 4, 5], [2, 3, 6, 7])
+
+
+class Pass(Arithmetic):
+    """Emits one pass, for padded rows of `size` bytes, or of any size if that is None.
+
+    Each `for` over `rows`, `entries` or `parts` emits a loop. A padded row is a pointer to its
+    first vector, and `part(row)` points to one of them.
+    """
+
+    def __init__(self, builder: Any, itemsize: int, size: int | None, frame: Sequence[Any]) -> None:
+        super().__init__(builder)
+        (*self._span, self._offset), self._starts, self._columns, self._table, self._scratch = frame
+        self.scalar = ir.DoubleType() if itemsize == 8 else ir.FloatType()
+        vector_bytes = min(size & -size, _CACHE_LINE) if size else _CACHE_LINE
+        self.lanes, self._size = vector_bytes // itemsize, size
+        self.vector = ir.VectorType(self.scalar, self.lanes)
+        self._count = size // vector_bytes if size else 0
+        self._width = builder.extract_value(self._scratch.shape, 1)
+        self._vectors = INDEX(self._count) if size else builder.udiv(self._width, INDEX(self.lanes))
+        self._taken = 0
+        self._wanted: list[Any] = []
+
+    def _row_of(self, array: Any, row: Any) -> Any:
+        b = self.b
+        return b.gep(self.item(array, self._offset), [b.mul(row, b.extract_value(array.shape, 1))])
+
+    def _least(self, x: Any, y: Any) -> Any:
+        return self.b.select(self.b.icmp_signed("<", x, y), x, y)
+
+    def _run(self, row: Any, stride: Any) -> tuple[Any, Any]:
+        b = self.b
+        start, end = (b.load(self.item(self._starts, k)) for k in (row, b.add(row, INDEX(1))))
+        if stride is None:
+            return start, end
+        count = b.sub(end, start)
+        before = b.mul(count, b.urem(row, stride))
+        return tuple(b.add(start, b.udiv(k, stride)) for k in (before, b.add(before, count)))
+
+    def rows(self, stride: Any = None) -> Iterator[Any]:
+        """With a `stride`, each row gives one of that many equal runs of its entries, in turn."""
+        b, (first, last) = self.b, self._span
+        self._origin = b.load(self.item(self._starts, first))
+        with cgutils.for_range_slice(b, first, last, INDEX(1)) as (row, _):
+            self._begin, self._end = self._run(row, stride)
+            following = self._least(b.add(row, INDEX(1)), b.sub(last, INDEX(1)))
+            room = b.sub(self._columns.nitems, self._end)
+            self._ahead = self._least(INDEX(_AHEAD if self._size else _AHEAD_IF_WIDE), room)
+            self._gap = stride and self._least(
+                b.sub(self._run(following, stride)[0], self._end), b.sub(room, self._ahead)
+            )
+            yield row
+
+    def _slots(self, entry: Any, count: int) -> list[Any]:
+        b = self.b
+        column = b.zext(b.load(self.item(self._columns, entry)), INDEX)
+        first = b.bitcast(self._row_of(self._table, column), self.vector.as_pointer())
+        return [b.gep(first, [b.mul(INDEX(k), self._vectors)]) for k in range(count)]
+
+    def _prefetch(self, pointer: Any, offset: int = 0) -> None:
+        b, byte = self.b, ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0")
+        b.call(function, [b.gep(b.bitcast(pointer, byte), [INDEX(offset)]), *map(_INT, (0, 3, 1))])
+
+    def entries(self, slots: int = 1) -> Iterator[tuple[Any, ...]]:
+        """Each entry's position from the first row's start, and the padded rows that the table holds for its column."""
+        b = self.b
+        with cgutils.for_range_slice(b, self._begin, self._end, INDEX(1)) as (entry, _):
+            later = b.add(entry, self._ahead)
+            if self._gap is not None:
+                later = b.select(
+                    b.icmp_signed("<", later, self._end), later, b.add(later, self._gap)
+                )
+            coming = self._slots(later, slots)
+            for offset in range(0, slots * (self._size or 0), _CACHE_LINE):
+                self._prefetch(coming[0], offset)
+            self._wanted = coming  # a wide row is fetched a line at a time, by the next `parts`
+            yield b.sub(entry, self._origin), *self._slots(entry, slots)
+            self._wanted = []
+
+    def parts(self) -> Iterator[Callable[[Any], Any]]:
+        def at(index: Any) -> Callable[[Any], Any]:
+            return lambda row: self.b.gep(row, [index])
+
+        if self._size:
+            yield from (at(INDEX(k)) for k in range(self._count))
+            return
+        with cgutils.for_range(self.b, self._vectors) as loop:
+            while self._wanted:
+                self._prefetch(at(loop.index)(self._wanted.pop()))
+            yield at(loop.index)
+
+    def zero(self) -> Any:
+        """A vector variable."""
+        return self.variable(self.vector(None))
+
+    def _spare_row(self) -> Any:
+        spare = self.item(self._scratch, self.b.mul(INDEX(self._taken), self._width))
+        self._taken += 1
+        return self.b.bitcast(spare, self.vector.as_pointer())
+
+    def _working_row(self) -> Any:
+        if not self._size:
+            return self._spare_row()
+        return cgutils.alloca_once(self.b, self.vector, self._count)  # it ends up in registers
+
+    def _copy(self, source: Any, target: Any) -> Any:
+        for part in self.parts():
+            self.store(self.load(part(source)), part(target))
+        return target
+
+    def _copy_unpadded(self, source: Any, target: Any, factor: Any) -> None:
+        rest = self.b.sub(self.b.extract_value(factor.shape, 1), self._offset)
+        count = self._least(rest, self._width)
+        cgutils.raw_memcpy(self.b, target, source, count, factor.itemsize)
+
+    def read(self, factor: Any, row: Any) -> Any:
+        """A row of a left factor, padded."""
+        spare = self._spare_row()
+        self._copy_unpadded(self._row_of(factor, row), spare, factor)
+        return self._copy(spare, self._working_row()) if self._size else spare
+
+    def blank(self) -> Any:
+        """A padded row of zeros."""
+        padded = self._working_row()
+        for part in self.parts():
+            self.store(self.vector(None), part(padded))
+        return padded
+
+    def write(self, padded: Any, factor: Any, row: Any) -> None:
+        spare = self._copy(padded, self._spare_row()) if self._size else padded
+        self._copy_unpadded(spare, self._row_of(factor, row), factor)
 
 
 def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """An argument as array structures, or as a 64-bit integer."""
+    """An argument, with its tuples as lists and its arrays as structures."""
     if isinstance(kind, types.BaseTuple):
         items = cgutils.unpack_tuple(builder, value)
         return [_unpack(context, builder, *pair) for pair in zip(kind, items, strict=True)]
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value)
-    return context.cast(builder, value, kind, types.int64)
+    return value
 
 
-def _row_loop(emit: Callable[..., None], used: int = 0) -> Any:
-    """An intrinsic `(columns, start, count, row, lefts, rights, buffers)`.
+def sparse_pass(emit: Callable[..., None]) -> Any:
+    """An intrinsic `(frame, arguments)` from `emit(Pass, *arguments)`, for every width.
 
-    It visits entries `start` to `start + count` of `row`. `lefts` and `rights` are tuples of
-    padded factors; `buffers` is a tuple of vectors that hold one number for each entry visited.
-    `lefts[used]` gives the width.
+    `frame` is ((first row, last row, offset), CSR starts, CSR columns, table, scratch), where
+    `scratch` is two padded rows of zeros. The pass works on that many of the factors' columns,
+    from `offset` on. Every array is in C order.
     """
 
-    def generate(context: Any, b: Any, signature: Any, arguments: Any) -> None:
-        columns, start, count, row, lefts, rights, buffers = (
-            _unpack(context, b, *pair) for pair in zip(signature.args, arguments, strict=True)
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
+        frame, arguments = (
+            _unpack(context, b, *pair) for pair in zip(signature.args, values, strict=True)
         )
-
-        def entries() -> Iterator[tuple[Any, list[Any]]]:
-            with cgutils.for_range(b, count) as loop:
-                column = b.load(b.gep(columns.data, [b.add(start, loop.index)]))
-                yield b.zext(column, _INDEX), [b.gep(x.data, [loop.index]) for x in buffers]
-
-        dtype = signature.args[4][0].dtype
-        _each_panel(context, b, lefts[used], dtype, lambda p: emit(p, row, lefts, rights, entries))
+        itemsize = signature.args[0][-1].dtype.bitwidth // 8
+        wide, done = b.append_basic_block(), b.append_basic_block()
+        switch = b.switch(b.extract_value(frame[-1].shape, 1), wide)
+        for size in (*_UNROLLED, None):
+            block = b.append_basic_block() if size else wide
+            if size:
+                switch.add_case(INDEX(size // itemsize), block)
+            b.position_at_end(block)
+            emit(Pass(b, itemsize, size, frame), *arguments)
+            b.branch(done)
+        b.position_at_end(done)
 
     @intrinsic
-    def loop(
-        _: Any, columns: Any, start: Any, count: Any, row: Any, left: Any, right: Any, out: Any
-    ) -> Any:
-        return types.void(columns, start, count, row, left, right, out), generate
+    def run(_: Any, frame: Any, arguments: Any) -> Any:
+        return types.void(frame, arguments), generate
 
-    return loop
-
-
-def _dots(*formulas: Sequence[tuple[int, int]]) -> Any:
-    """buffers[k] = the sum of lefts[a][row] . rights[b][column] over (a, b) in formulas[k]."""
-
-    def emit(panel: _Panel, row: Any, lefts: Any, rights: Any, entries: Any) -> None:
-        b = panel.builder
-        own = [panel.load(left, row) for left in lefts]
-        first_panel = b.icmp_signed("==", panel.offset, _INDEX(0))
-        for column, slots in entries():
-            other = [panel.load(right, column) for right in rights]
-            for formula, slot in zip(formulas, slots, strict=True):
-                total = None
-                for i, j in formula:
-                    for x, y in zip(own[i], other[j], strict=True):
-                        total = panel.multiply_add(x, y, total)
-                total = panel.sum(total)
-                with b.if_else(first_panel) as (first, later):
-                    with first:
-                        b.store(total, slot)
-                    with later:
-                        b.store(b.fadd(b.load(slot), total), slot)
-
-    return _row_loop(emit)
-
-
-def _products(*, to_row: bool, to_columns: bool) -> Any:
-    """With g = buffers[0], lefts = (L, P) and rights = (R, Q): P += G @ R and Q += G.T @ L."""
-
-    def emit(panel: _Panel, row: Any, lefts: Any, rights: Any, entries: Any) -> None:
-        b = panel.builder
-        own = panel.load(lefts[0], row) if to_columns else []
-        sums = [cgutils.alloca_once(b, panel.type) for _ in range(panel.count * to_row)]
-        for total in sums:
-            b.store(panel.type(None), total)
-        for column, (slot,) in entries():
-            g = panel.broadcast(b.load(slot))
-            if to_row:
-                for total, x in zip(sums, panel.load(rights[0], column), strict=True):
-                    b.store(panel.multiply_add(g, x, b.load(total)), total)
-            if to_columns:
-                pairs = zip(own, panel.load(rights[1], column), strict=True)
-                panel.store([panel.multiply_add(g, x, y) for x, y in pairs], rights[1], column)
-        if to_row:
-            pairs = zip(sums, panel.load(lefts[1], row), strict=True)
-            panel.store([b.fadd(b.load(total), y) for total, y in pairs], lefts[1], row)
-
-    return _row_loop(emit, used=int(to_row))
-
-
-row_dots = _dots([(0, 0)])
-# The three coefficients of (L + t dL) @ (R + t dR).T, a quadratic in t.
-row_line = _dots([(0, 0)], [(1, 0), (0, 1)], [(1, 1)])
-row_gather = _products(to_row=True, to_columns=False)
-row_scatter = _products(to_row=False, to_columns=True)
-row_gather_and_scatter = _products(to_row=True, to_columns=True)
+    return run

@@ -60,13 +60,9 @@ class StoredMisfit:
         squared = self._loss.cap == np.inf
         return self._data.weights if squared else self._per_entry(self._loss.curvature)
 
-    def _slope_products(self, by_left: Array | None, by_right: Array | None) -> Products:
-        slopes = self._slopes
-        return self._data.scan(lambda span: (slopes[span], 0), (), by_left, by_right)[1]
-
     def products(self, by_left: Array | None, by_right: Array | None) -> Products:
         if self._loss.cap is None or self._data.keeps_slopes:
-            return self._slope_products(by_left, by_right)
+            return self._data.products_of(self._slopes, by_left, by_right)
         return self._data.huber_products(self._loss.cap, self._pair, by_left, by_right)
 
     def curvature_products(self, by_left: Array | None, by_right: Array | None) -> Products:
@@ -98,5 +94,5 @@ class StoredMisfit:
         pairs = [(np.hstack([d_left, left]), np.hstack([right, d_right]))]
         pairs += [self._pair] if shift.size else []
         gradient_change, (first, second) = data.scan(visit, pairs, left, right)
-        third, fourth = self._slope_products(d_left, d_right)
+        third, fourth = data.products_of(self._slopes, d_left, d_right)
         return first + third, second + fourth, gradient_change

@@ -15,8 +15,7 @@ from manilr.observations.stored import Block, Stored
 from manilr.support.types import Array, Pair, Shape
 
 _BLOCK = 2**16  # entries handed to NumPy at a time
-_CACHE = 2**18  # bytes: half of a small second-level cache
-_SHORTEST_RUN = 32
+_ROW_COST = 16  # starting a row takes as long as this many entries
 _ROUGH_SAMPLE = 2**15  # the fewest entries that a rough line search reads
 
 
@@ -40,13 +39,15 @@ class Sparse(Stored):
         came_dense: bool = False,
     ) -> None:
         super().__init__(shape, values, weights)
-        self.starts, self.columns, self._came_dense = starts, columns, came_dense
+        self.starts, self.columns = starts.astype(np.int64, copy=False), columns
+        self._came_dense = came_dense
         self._cuts: dict[tuple[int, int], list[list[Block]]] = {}
 
     def _cut(self, first: int, last: int, pieces: int) -> list[Block]:
-        """Runs of whole rows with about equal numbers of entries."""
-        wanted = np.linspace(self.starts[first], self.starts[last], pieces + 1)[1:-1]
-        bounds = sorted({first, *np.searchsorted(self.starts, wanted).tolist(), last})
+        """Runs of whole rows that take about equally long, even if the busy ones come first."""
+        work = self.starts[first : last + 1] + _ROW_COST * np.arange(last + 1 - first)
+        wanted = np.linspace(work[0], work[-1], pieces + 1)[1:-1]
+        bounds = sorted({first, *(first + np.searchsorted(work, wanted)).tolist(), last})
         return [Block(a, b, slice(self.starts[a], self.starts[b])) for a, b in pairwise(bounds)]
 
     def _shares(self, width: int, fused: bool) -> list[list[Block]]:
@@ -61,54 +62,71 @@ class Sparse(Stored):
             ]
         return self._cuts[threads, block_size]
 
-    def _prepare(self, factor: Array) -> Array:
-        return lanes.pad(factor, self.dtype)
+    def _right(self, factor: Array) -> Array:
+        return lanes.table([factor], self.dtype)
 
-    def _zeros(self, rows: int, width: int) -> Array:
-        return lanes.padded_zeros(rows, width, self.dtype)
+    def _column_sums(self, by_left: Array) -> Array:
+        return lanes.padded_zeros(self.shape[1], by_left.shape[1], self.dtype)
 
-    def _bands(self, *rights: Array) -> int:
-        """Enough bands for their share of `rights` to stay in cache, while runs stay long."""
-        wanted = -(-sum(right.nbytes for right in rights) // _CACHE)
-        return max(1, min(wanted, self.values.size // self.shape[0] // _SHORTEST_RUN))
+    def _frame(self, block: Block, table: Array, offset: int, width: int) -> kernels.Frame:
+        scratch = lanes.padded_zeros(2, width, self.dtype)
+        return (block.first, block.last, offset), self.starts, self.columns, table, scratch
 
-    def _rows(self, block: Block, bands: int) -> tuple[kernels.Rows, Array, Array]:
-        return (block.first, block.last, bands), self.starts, self.columns
+    def _or_ones(self, entries: Array) -> Array:
+        return np.asarray(entries, self.dtype) if entries.size else np.ones(1, self.dtype)
+
+    def _data(self, block: Block) -> Pair:
+        return self.values[block.span], self._or_ones(self.weights[block.span])
 
     def _sample(self, block: Block, left: Array, right: Array) -> Array:
         out = np.empty(block.span.stop - block.span.start, self.dtype)
-        kernels.sample(*self._rows(block, self._bands(right)), left, right, out)
+        kernels.sample(self._frame(block, right, 0, right.shape[1]), left, out)
         return out
 
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
-        absent = np.empty((0, 0), self.dtype)
-        lefts, rights = (tuple(absent if x is None else x for x in xs) for xs in (lefts, rights))
-        kernels.products(*self._rows(block, self._bands(*rights)), entries, lefts, rights)
+        (left, row_sums), (right, column_sums), entries = lefts, rights, self._or_ones(entries)
+        if right is not None:
+            for panel in lanes.panels(right):
+                kernels.gather(self._frame(block, right, *panel), entries, row_sums)
+        if left is not None:
+            for panel in lanes.panels(column_sums):
+                kernels.scatter(self._frame(block, column_sums, *panel), entries, left)
+
+    def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
+        if power > 1 or (power and self.weights.size):
+            return super().products(by_left, by_right, power)
+        return self.products_of(self.values if power else self.weights, by_left, by_right)
 
     def huber(
         self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None
     ) -> tuple[float, Products]:
         if by_left is not pair[0] or by_right is not pair[1]:
             return super().huber(cap, pair, by_left, by_right)
-        left, right = map(self._prepare, pair)
-        data = self.values, self.weights, self.dtype.type(cap)
+        left, cap = self._left(pair[0]), self.dtype.type(cap)
 
-        def each(block: Block, rows: Array, columns: Array) -> float:
-            where = self._rows(block, self._bands(right, columns))
-            return kernels.huber_gradient(*where, *data, (left, rows), (right, columns))
+        def each(block: Block, rows: Array, table: Array) -> float:
+            frame = self._frame(block, table, 0, table.shape[1] // 2)
+            if cap == np.inf and not self.weights.size:
+                return kernels.squares(frame, self.values[block.span], left, rows)
+            return kernels.huber(frame, *self._data(block), cap, left, rows)
 
-        return self._reduce(each, 3 * left.shape[1], *pair, fused=True)
+        def beside_right(_: Array) -> Array:
+            return lanes.table([pair[1]], self.dtype, spare=1)
+
+        return self._reduce(each, 3 * left.shape[1], *pair, fused=True, column_sums=beside_right)
 
     def line(self, pair: Pair, direction: Pair, rough: bool) -> Array:
-        a, b, da, db = map(self._prepare, (*pair, *direction))
+        lefts = self._left(pair[0]), self._left(direction[0])
+        table = lanes.table([pair[1], direction[1]], self.dtype)
         stride = min(max(self.values.size // _ROUGH_SAMPLE, 1), 8) if rough else 1
-        bands = -(-self._bands(b, db) // stride) * stride  # so that every row and column is met
-        data = self.values, self.weights, stride
 
         def each(block: Block, *_: None) -> Array:
-            return kernels.line(*self._rows(block, bands), *data, (a, da), (b, db))
+            frame, sums = self._frame(block, table, 0, table.shape[1] // 2), np.empty((2, 4))
+            kernels.line(frame, *self._data(block), stride, *lefts, sums)
+            return sums
 
-        return self._reduce(each, 4 * a.shape[1] // stride, None, None, fused=True)[0]
+        sums = self._reduce(each, 4 * lefts[0].shape[1] // stride, None, None, fused=True)[0]
+        return stride * sums[[0, 1, 0, 0, 1], [0, 0, 1, 2, 2]]
 
     def _cells(self, positions: Array) -> Pair:
         return np.searchsorted(self.starts, positions, "right") - 1, self.columns[positions]
@@ -127,8 +145,7 @@ class Sparse(Stored):
 
     @cached_property
     def lipschitz(self) -> float:
-        weights = self.weights if self.weights.size else np.ones_like(self.values)
-        return float(self._summed(weights).data.max())
+        return indexing.heaviest_cell(self.starts, self.columns, self.weights, self.shape[1])
 
     @cached_property
     def coverage(self) -> Coverage:
