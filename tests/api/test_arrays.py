@@ -22,7 +22,7 @@ CALLS = [manilr.complete, manilr.decompose]
 
 @pytest.fixture(params=[0.45, 0.8], ids=["sparse", "dense"])
 def mask(request):
-    return DRAWS < request.param
+    return request.param > DRAWS
 
 
 def holes(mask, values=TRUTH):
@@ -62,7 +62,8 @@ FORMS = {
     ),
     "sparse matrix": lambda m: scipy.sparse.csr_matrix(entries(m)),
     **{
-        name: lambda m, name=name: entries(m).asformat(name) for name in ("coo", "csr", "csc", "lil")
+        name: lambda m, name=name: entries(m).asformat(name)
+        for name in ("coo", "csr", "csc", "lil")
     },
 }
 
@@ -117,7 +118,7 @@ class TestBothCalls:
             matrix = call(holes(mask), 2, offsets=offsets).matrix.toarray()
         assert matrix.shape == TRUTH.shape
         assert np.abs(matrix).max() < 2 * np.abs(TRUTH).max()
-        assert np.abs(matrix - TRUTH)[mask].mean() < 0.05
+        assert np.median(np.abs(matrix - TRUTH)[mask]) < 1e-4
 
     def test_blocks_that_share_nothing(self, call):
         blocks = np.equal.outer(np.arange(40) < 20, np.arange(30) < 15)
@@ -174,15 +175,18 @@ class TestBothCalls:
     ids=["zeros", "repeated", "full rank", "too high", "too high with gaps", "strong penalty"],
 )
 def test_awkward_ranks_on_every_manifold(data, rank, penalty, manifold, solver):
-    result = manilr.solve(manilr.Problem(data, penalty=penalty), rank, manifold=manifold, solver=solver)
+    result = manilr.solve(
+        manilr.Problem(data, penalty=penalty), rank, manifold=manifold, solver=solver
+    )
     assert result.converged
     assert result.matrix.left.shape == (len(data), rank)
     assert np.nanmax(np.abs(result.matrix.toarray() - data * (penalty is None))) < 1e-5
 
 
-def test_complete_keeps_a_full_rank_matrix_when_it_is_not_penalised():
-    data = RNG.standard_normal((8, 5))
-    assert relative_error(manilr.complete(data, 5, penalty=None).matrix, data) < 1e-8
+@pytest.mark.parametrize("penalty", [None, "auto"])
+def test_a_rank_equal_to_the_shorter_side(penalty):
+    data = np.random.default_rng(0).standard_normal((8, 5))
+    assert relative_error(manilr.complete(data, 5, penalty=penalty).matrix, data) < 1e-8
 
 
 def test_more_cells_than_32_bits_can_count():

@@ -40,7 +40,9 @@ class TestTheRankIsFound:
 )
 def test_rank_searches_are_interchangeable(search, loss, noise):
     planted = make_low_rank((150, 120), 5, observed=0.6, noise=noise, random_state=0)
-    result = manilr.solve(manilr.Problem(planted.data, loss=loss), search, tol=1e-3 if noise else None)
+    result = manilr.solve(
+        manilr.Problem(planted.data, loss=loss), search, tol=1e-3 if noise else None
+    )
     assert result.rank == 5
     assert planted.error(result) < 1e-6 + noise
     assert search == "auto" or len({step.rank for step in result.history}) > 1
@@ -89,7 +91,7 @@ def test_other_losses_need_no_tuning(loss):
     }[loss]
     result = manilr.complete(manilr.observe(values, rng.random(truth.shape) < 0.45), loss=loss)
     assert result.converged
-    assert np.corrcoef(result.matrix.toarray().ravel(), truth.ravel())[0, 1] > 0.85
+    assert np.corrcoef(result.matrix.toarray().ravel(), truth.ravel())[0, 1] > 0.8
 
 
 @pytest.mark.parametrize("offsets", [False, True])

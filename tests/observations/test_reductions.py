@@ -117,7 +117,10 @@ def test_threads_share_the_work_without_changing_the_sums(storage):
 
 def test_a_rough_line_is_near_the_exact_one():
     shape = 900, 1500
-    seen, pairs = build("sparse", False, shape=shape)[0], [factors(5, seed=k, shape=shape) for k in (1, 2)]
+    seen, pairs = (
+        build("sparse", False, shape=shape)[0],
+        [factors(5, seed=k, shape=shape) for k in (1, 2)],
+    )
     assert seen.line(*pairs, True)[2] == pytest.approx(seen.line(*pairs, False)[2], rel=0.03)
 
 

@@ -25,7 +25,11 @@ def plant(loss):
     """Data that the planted matrix fits best, and what a fit should predict."""
     rng = np.random.default_rng(0)
     truth = 0.6 * rng.standard_normal((SHAPE[0], RANK)) @ rng.standard_normal((RANK, SHAPE[1]))
-    links = {"logistic": expit, "poisson": np.exp, "ordinal-hinge": lambda x: np.digitize(x, [-0.4, 0.4])}
+    links = {
+        "logistic": expit,
+        "poisson": np.exp,
+        "ordinal-hinge": lambda x: np.digitize(x, [-0.4, 0.4]),
+    }
     values = links.get(loss, np.array)(truth).astype(float)
     return np.where(rng.random(SHAPE) < 0.7, values, np.nan), values
 
@@ -44,7 +48,9 @@ def check_derivatives(objective, point, second_order):
     slope = here.inner(here.gradient, v)
     assert (ahead - behind) / (2 * h) == pytest.approx(slope, rel=1e-4, abs=1e-5)
     if second_order:
-        assert (ahead - 2 * here.cost + behind) / h**2 == pytest.approx(curvature, rel=5e-3, abs=1e-3)
+        assert (ahead - 2 * here.cost + behind) / h**2 == pytest.approx(
+            curvature, rel=5e-3, abs=1e-3
+        )
     for operator in (here.hessian, here.precondition):
         assert here.inner(operator(v), w) == pytest.approx(here.inner(operator(w), v), abs=1e-5)
     assert here.inner(here.precondition(v), v) > 0
@@ -55,7 +61,9 @@ def check_at(problem, manifold, result):
     kind, rng = manilr.manifolds.resolve(manifold), np.random.default_rng(2)
     offsets = result.offsets and (result.offsets.rows + result.offsets.mean, result.offsets.columns)
     found = Estimate(result.factors.left, result.factors.right, offsets, result.loss.parameters)
-    nearby = found.with_factors(*(x + 0.1 * x.std() * rng.standard_normal(x.shape) for x in found.pair))
+    nearby = found.with_factors(
+        *(x + 0.1 * x.std() * rng.standard_normal(x.shape) for x in found.pair)
+    )
     # Adding to the factors is only a first-order retraction for their scaled metric.
     for estimate, second_order in ((found, True), (nearby, manifold != "factored")):
         objective = Objective(problem, kind, estimate)
@@ -103,7 +111,9 @@ def test_offsets_and_penalties_reach_one_minimum(penalty, manifold, solver):
     + [("auto", "gauss-seidel"), ("auto", "sor")],
 )
 def test_the_nuclear_penalty_reaches_the_convex_optimum_from_too_high_a_rank(manifold, solver):
-    data = with_gaps(manilr.datasets.make_low_rank((30, 24), 2, observed=0.6, noise=0.2, random_state=0))
+    data = with_gaps(
+        manilr.datasets.make_low_rank((30, 24), 2, observed=0.6, noise=0.2, random_state=0)
+    )
     convex = soft_impute(data, 4.0, steps=400)
     cost = np.nansum((convex - data) ** 2) / 2 + 4.0 * nuclear_norm(convex)
     problem = manilr.Problem(data, penalty=Nuclear(4.0))
@@ -143,10 +153,9 @@ def test_stock_pymanopt_solves_the_exported_problem(manifold, offsets):
     data, values = plant("squared")
     exported = manilr.Problem(data, offsets=offsets).to_pymanopt(rank=RANK, manifold=manifold)
     assert isinstance(exported, pymanopt.Problem)
-    rng, base = np.random.default_rng(0), getattr(exported.manifold, "base", exported.manifold)
+    rng, base = np.random.default_rng(0), exported.manifold
     u, s, vt = np.linalg.svd(values + 0.2 * rng.standard_normal(SHAPE))
     point = base.from_factors(u[:, :RANK] * s[:RANK] ** 0.5, vt[:RANK].T * s[:RANK] ** 0.5)
-    point = (point, np.zeros(sum(SHAPE))) if offsets else point
     outcome = pymanopt.optimizers.TrustRegions(verbosity=0).run(exported, initial_point=point)
     assert outcome.cost < 1e-10
     assert np.isfinite(exported.cost(exported.manifold.random_point()))

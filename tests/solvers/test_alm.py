@@ -9,7 +9,9 @@ from manilr.penalties import L1, NonNegative, Nuclear, Ridge
 from manilr.solvers import ALM
 
 MANIFOLDS = ["factored", "fixed-rank", "stiefel", "grassmann"]
-STOCK = [kind() for kind in (pymanopt.optimizers.ConjugateGradient, pymanopt.optimizers.TrustRegions)]
+STOCK = [
+    kind() for kind in (pymanopt.optimizers.ConjugateGradient, pymanopt.optimizers.TrustRegions)
+]
 
 
 @pytest.fixture(scope="module")
@@ -47,11 +49,15 @@ def test_every_variant_of_the_loop(planted, solver):
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 @pytest.mark.parametrize("observed", [None, 0.7, 0.45])
 def test_with_enough_rank_it_is_the_convex_optimum(observed, solver):
-    planted = make_low_rank((40, 30), 3, observed=observed, outliers=0.2, noise=0.05, random_state=1)
+    planted = make_low_rank(
+        (40, 30), 3, observed=observed, outliers=0.2, noise=0.05, random_state=1
+    )
     data, weight = with_gaps(planted), (40 * (observed or 1)) ** 0.5
     convex = principal_component_pursuit(data, weight)
     cost = np.nansum(np.abs(data - convex)) + weight * nuclear_norm(convex)
-    result = manilr.solve(manilr.Problem(data, loss="l1", penalty=Nuclear(weight)), 25, solver=solver)
+    result = manilr.solve(
+        manilr.Problem(data, loss="l1", penalty=Nuclear(weight)), 25, solver=solver
+    )
     assert result.converged
     assert result.cost == pytest.approx(cost, rel=1e-5)
 
@@ -85,7 +91,9 @@ def test_l21_finds_whole_samples_that_are_wrong(groups):
     data[:10] = np.random.default_rng(0).standard_normal((10, 40))
     turn = np.transpose if groups == "columns" else np.asarray
     result = manilr.decompose(turn(data), loss=manilr.losses.L21(groups))
-    assert np.flatnonzero(np.linalg.norm(turn(result.outliers), axis=1) > 1e-3).tolist() == [*range(10)]
+    assert np.flatnonzero(np.linalg.norm(turn(result.outliers), axis=1) > 1e-3).tolist() == [
+        *range(10)
+    ]
     assert relative_error(turn(result.matrix.toarray())[10:], truth[10:]) < 1e-5
 
 
@@ -123,13 +131,18 @@ def test_non_negative_factors(solver, loss):
 @pytest.mark.parametrize("solver", ["cg", "gauss-seidel"])
 @pytest.mark.parametrize(
     ("manifold", "penalty"),
-    [("stiefel", L1(2.0, factor="right")), ("factored", [Ridge(2.0, factor="left"), L1(2.0, factor="right")])],
+    [
+        ("stiefel", L1(2.0, factor="right")),
+        ("factored", [Ridge(2.0, factor="left"), L1(2.0, factor="right")]),
+    ],
 )
 def test_l1_on_a_factor_meets_its_optimality_conditions(manifold, penalty, solver):
     rng = np.random.default_rng(0)
     sparse = rng.standard_normal((40, 2)) * (rng.random((40, 2)) < 0.4)
     data = rng.standard_normal((50, 2)) @ sparse.T + 0.05 * rng.standard_normal((50, 40))
-    result = manilr.solve(manilr.Problem(data, penalty=penalty), 2, manifold=manifold, solver=solver)
+    result = manilr.solve(
+        manilr.Problem(data, penalty=penalty), 2, manifold=manifold, solver=solver
+    )
     left, right = result.matrix.left, result.matrix.right
     pull = (data - left @ right.T).T @ left
     assert np.mean(right == 0) > 0.3

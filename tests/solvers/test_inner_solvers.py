@@ -61,7 +61,9 @@ class TestEverySolver:
 @pytest.mark.parametrize("solver", STOCK, ids=str)
 @pytest.mark.parametrize("manifold", ["fixed-rank", "stiefel", "grassmann"])
 def test_stock_optimizers_on_the_other_manifolds(planted, manifold, solver):
-    result = manilr.solve(manilr.Problem(planted.data), 3, manifold=manifold, solver=solver, tol=1e-4)
+    result = manilr.solve(
+        manilr.Problem(planted.data), 3, manifold=manifold, solver=solver, tol=1e-4
+    )
     assert result.converged
     assert planted.error(result) < 1e-3
 

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from manilr.api.session import Session
 from manilr.observations import Observations
 from manilr.problems.estimate import Estimate
@@ -9,7 +11,7 @@ from manilr.problems.problem import Problem
 from manilr.solvers import ConjugateGradient, Grow, VariationalBayes, continuation, evidence, wiberg
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.posterior import Certain
-from manilr.solvers.rank import finished, first_estimate, trimmed
+from manilr.solvers.rank import finished, first_estimate, roughly, trimmed
 from manilr.solvers.spectral import Start
 
 _MOST_LEARNED = 100  # the rank to which a noisy fit may grow unasked: its time goes as the square
@@ -92,9 +94,16 @@ def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
     if not (session.all_auto and problem.least_squares and problem.observations.entrywise):
         return _along_a_path(problem, most, solver, run)
     fit = _learned(problem, _fresh(fit, run), VariationalBayes(), bound, run)
-    if fit.noise > 1e-4 * problem.observations.summary.size or run.budget.spent or not fit.rank:
+    data = problem.observations
+    if run.budget.spent:
         return fit
-    exact = _polished(fit, run)
+    if fit.rank and fit.noise <= 1e-4 * data.summary.size:
+        exact = _polished(fit, run)
+    elif bound and fit.rank < bound and data.tiled and fit.noise > 0.5 * data.summary.size:
+        # A rank near the matrix's size has a flat spectrum, which looks like noise from below.
+        exact = roughly(solver, problem, Start(problem, run.rng).at_rank(bound), run)
+    else:
+        return fit
     return _certain(exact) if _determined_exactly(exact) else fit
 
 

@@ -9,12 +9,13 @@ import numpy as np
 from manilr.api.session import Session
 from manilr.losses import L1, Equality, Squared
 from manilr.penalties import Nuclear
+from manilr.penalties.spectral import Logarithmic
 from manilr.problems.problem import Problem
-from manilr.solvers import ALM, Grow, evidence
+from manilr.solvers import ALM, ConjugateGradient, Grow, evidence
 from manilr.solvers.base import Fit
 from manilr.solvers.names import inner_solver
 from manilr.solvers.rank import finished, roughly, trimmed
-from manilr.solvers.spectral import Start
+from manilr.solvers.spectral import Start, noise_edge
 from manilr.support.summary import robust_scale
 
 CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
@@ -57,8 +58,16 @@ def _without_outliers(fit: Fit, session: Session) -> Fit:
         return replace(solver.minimise(problem, fit.estimate, session.run), noise=noise)
     run = session.run.but(tol=session.run.tol or max(1e-3 * noise / data.summary.size, 1e-6))
     inner, estimate = inner_solver(solver.inner, problem), fit.estimate
+    refit = problem.but(loss=Squared())
+    if min(counts[counts > 0].min() for counts in data.coverage[:2]) < 2 * estimate.rank:
+        # Rows with hardly more entries than the rank would be interpolated, noise and all. This
+        # penalty is a Gaussian prior on each component, of the size that it has.
+        knee = noise_edge(data, noise)
+        weight = noise**2 * data.total / data.count * math.sqrt(math.prod(data.extent)) / knee
+        refit = refit.but(penalty=Logarithmic(weight, knee), block_preconditioner=True)
+        inner = ConjugateGradient() if session.all_auto else inner
     for _ in range(2):  # the second round corrects the first one's choice of outliers
-        inliers = problem.but(observations=data.within(cutoff, *estimate.whole), loss=Squared())
+        inliers = refit.but(observations=data.within(cutoff, *estimate.whole))
         fit = inner.minimise(inliers, estimate, run)
         estimate = fit.estimate
         if run.budget.spent:

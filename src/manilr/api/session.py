@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -88,7 +89,20 @@ class Session:
     def solver(self, problem: Problem) -> Solver:
         """The solver that the user named, inside the ALM loop if the problem needs that."""
         solver = names.inner_solver(self.choice, problem)
+        if not self.run.manifold.holds_every_matrix:
+            solver = self._confined(solver, problem)
         return solver if problem.smooth or solver.splits else ALM(inner=solver)
+
+    def _confined(self, solver: Solver, problem: Problem) -> Solver:
+        """`solver`, provided that it keeps to a manifold that is a constraint of its own."""
+        choice = solver.inner if isinstance(solver, ALM) else self.choice
+        inner = names.inner_solver("cg" if names.is_auto(choice) else choice, problem)
+        if inner.ignores_manifold or inner.takes_prox:
+            raise ValueError(
+                f"{type(inner).__name__} would leave the {self.run.manifold.__name__} manifold. "
+                'Use solver="cg" or "trust-regions".'
+            )
+        return replace(solver, inner=inner) if isinstance(solver, ALM) else inner
 
     def init(self, problem: Problem, most: int, *, exactly: bool = False) -> Estimate | None:
         """The user's start, cut to the rank `most`, or extended to it if that is wanted."""
@@ -151,8 +165,8 @@ def _estimate_from(init: Result | LowRank, problem: Problem, run: Run) -> Estima
         raise ValueError("init holds NaN or infinity.")
     dtype = problem.observations.dtype
     if problem.offsets:
-        a, b = offsets or Start(problem, run.rng).base.offsets or ()
-        offsets = a.astype(dtype), b.astype(dtype)
+        first: Any = offsets or Start(problem, run.rng).base.offsets
+        offsets = first[0].astype(dtype), first[1].astype(dtype)
     return Estimate(matrix.left.astype(dtype), matrix.right.astype(dtype), offsets, parameters)
 
 

@@ -42,7 +42,7 @@ class Planted:
         if not isinstance(estimate, LowRank):
             return float(np.linalg.norm(estimate - truth.toarray()) / size)
         pairs = (estimate.left, -truth.left), (estimate.right, truth.right)
-        a, b = (np.linalg.qr(np.hstack(pair, dtype=np.float64), mode="r") for pair in pairs)
+        a, b = (np.linalg.qr(np.hstack(pair, dtype=np.float64)).R for pair in pairs)
         return float(np.linalg.norm(a @ b.T) / size)
 
 

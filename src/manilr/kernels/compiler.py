@@ -1,7 +1,6 @@
 """How every kernel is compiled: without the GIL, and cached on disk where that is possible."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -21,10 +20,3 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile `function` into the kernels that call it."""
     return numba.njit(inline="always", **_OPTIONS)(function)
-
-
-def is_cached(compiled: Any) -> bool:
-    """Whether a kernel has been compiled before, in this process or an earlier one."""
-    folder = compiled.stats.cache_path
-    saved = folder is not None and any(Path(folder).glob(f"*.{compiled.__name__}-*.nbi"))
-    return bool(compiled.signatures) or saved

@@ -35,10 +35,14 @@ class LowRankManifold(Manifold):
         Whether a point fixes only the product, so that a penalty on a factor has no meaning.
     free_factors : bool
         Whether every pair of factors is a point.
+    holds_every_matrix : bool
+        Whether every matrix of this rank is a point. Sweeps and variational Bayes need that,
+        because they never consult the manifold.
     """
 
     needs_invariance = False
     free_factors = False
+    holds_every_matrix = False
 
     def __init__(self, shape: Shape, rank: int, *, invariant: bool = True) -> None:
         self.shape = check_shape(shape)
@@ -58,7 +62,7 @@ class LowRankManifold(Manifold):
     def from_factors(self, left: Array, right: Array) -> Any:
         """The point whose matrix is `left @ right.T`, or a point near it."""
 
-    def adapt(self, left: Array, right: Array) -> None:  # noqa: B027
+    def adapt(self, left: Array, right: Array) -> None:
         """Told the start of a solve, in case the metric depends on the data's scale."""
 
     def embedding(self, point: Any, tangent_vector: Any) -> Any:

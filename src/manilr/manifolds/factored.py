@@ -36,6 +36,7 @@ class Factored(LowRankManifold):
     """Two free factors. The fastest manifold, and the one for penalties on a factor."""
 
     free_factors = True
+    holds_every_matrix = True
 
     def count_dimensions(self) -> int:
         return self.rank * (sum(self.shape) - self.rank * self.invariant)

@@ -31,6 +31,7 @@ class FixedRank(LowRankManifold):
     """The embedded manifold of rank-r matrices, held as a singular value decomposition."""
 
     needs_invariance = True
+    holds_every_matrix = True
 
     def factors(self, point: Any) -> tuple[Array, ...]:
         u, s, vt = point

@@ -18,6 +18,7 @@ class Grassmann(LowRankManifold):
     """
 
     needs_invariance = True
+    holds_every_matrix = True
 
     @property
     def kept_side(self) -> int:

@@ -22,6 +22,9 @@ class WithParameters(Manifold):
     def factors(self, point: Any) -> tuple[Array, ...]:
         return (*self.base.factors(point[0]), point[1])
 
+    def from_factors(self, left: Array, right: Array) -> Any:
+        return self.base.from_factors(left, right), np.zeros(self.size, left.dtype)
+
     def embedding(self, point: Any, tangent_vector: Any) -> Vector:
         return Vector((*self.base.embedding(point[0], tangent_vector[0]), tangent_vector[1]))
 

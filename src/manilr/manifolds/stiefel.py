@@ -16,6 +16,7 @@ class Stiefel(LowRankManifold):
     The metric is Euclidean, with a constant weight on dU: V has the data's units, and U has none.
     """
 
+    holds_every_matrix = True
     _weight = 1.0
 
     def adapt(self, left: Array, right: Array) -> None:

@@ -121,6 +121,10 @@ class Observations(ABC):
     def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
         """Products of W * values**power."""
 
+    def sums_for(self, side: int, other: Array) -> Array:
+        """For each row (side 0) or column (1), the weighted sum of the rows of `other` it meets."""
+        return self.products(other, None, 0)[1] if side else self.products(None, other, 0)[0]
+
     @abstractmethod
     def residual_sample(self, left: Array, right: Array) -> Array:
         """Data less predictions, for a few thousand observations: the same ones each time."""

@@ -10,7 +10,13 @@ from manilr.kernels import indexing
 from manilr.observations.base import Observations
 from manilr.observations.dense import Dense
 from manilr.observations.linear import Linear
-from manilr.observations.numbers import as_mask, as_numbers, check_finite, check_weights, is_moderate
+from manilr.observations.numbers import (
+    as_mask,
+    as_numbers,
+    check_finite,
+    check_weights,
+    is_moderate,
+)
 from manilr.observations.sparse import Sparse
 from manilr.support.checks import check_indices, check_memory, check_shape, warn
 from manilr.support.types import Array, Shape

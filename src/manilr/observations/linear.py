@@ -43,7 +43,10 @@ class Linear(Stored):
             column_sums += matrix.T @ left
 
     def _probe_matrix(self) -> Array:
-        return np.random.default_rng(0).choice(np.array([-1, 1], self.dtype), self.shape)
+        # With a seed that users pick, these could be the very signs of their random operator.
+        return np.random.default_rng([0x9E3779B9, 7]).choice(
+            np.array([-1, 1], self.dtype), self.shape
+        )
 
     @cached_property
     def _gain(self) -> float:

@@ -126,6 +126,8 @@ class Evaluation:
 def _minimiser(quartic: Array) -> float:
     """The lowest point at a positive argument of a quartic that starts with slope -1."""
     slope = np.polyder(quartic)
-    roots = np.roots(slope[np.argmax(np.abs(slope) > 1e-12) :]) if np.isfinite(slope).all() else []
+    roots: Any = (
+        np.roots(slope[np.argmax(np.abs(slope) > 1e-12) :]) if np.isfinite(slope).all() else []
+    )
     minima = [root.real for root in roots if root.real > 0 and abs(root.imag) < 1e-9 * root.real]
     return float(min(minima, key=lambda t: np.polyval(quartic, t), default=1.0))

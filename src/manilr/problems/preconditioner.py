@@ -60,8 +60,7 @@ class Preconditioner:
         moment = (other.T @ (other * (data.totals[1 - side] / data.total)[:, None])).astype(float)
         if not problem.block_preconditioner:
             return _pooled(moment, metric, problem.stiffness * data.totals[side])
-        squares = systems.outer(other)
-        grams = data.products(*((squares, None) if side else (None, squares)), 0)[side]
+        grams = data.sums_for(side, systems.outer(other))
         # A row with too few entries has a singular block: lend it a sliver of a typical one.
         shift = metric + 1e-6 * problem.stiffness * float(data.totals[side].mean()) * moment
         inverses = systems.invert(grams, shift, problem.stiffness)

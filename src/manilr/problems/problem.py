@@ -91,8 +91,9 @@ class Problem:
     def to_pymanopt(self, rank: int, *, manifold: Any = "auto") -> pymanopt.Problem:
         """This problem as a `pymanopt.Problem`, with its Hessian and preconditioner.
 
-        ``result.manifold.factors(point)`` gives the factors at a point, and then the offsets and
-        thresholds if there are any. On ``"grassmann"`` it gives the shorter factor alone.
+        Its manifold has ``from_factors(left, right)`` and ``factors(point)``. With offsets or
+        thresholds, a point also holds one vector of them, which starts at zero. On
+        ``"grassmann"``, ``factors`` gives the shorter factor alone.
         """
         if not self.smooth:
             raise ValueError(

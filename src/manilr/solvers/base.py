@@ -72,11 +72,14 @@ class Solver(ABC):
     ----------
     takes_prox : bool
         Whether it applies the proximal operator of a penalty by itself.
+    ignores_manifold : bool
+        Whether it works on the factors directly.
     splits : bool
         Whether it solves non-smooth problems by itself.
     """
 
     takes_prox = False
+    ignores_manifold = False
     splits = False
 
     @abstractmethod

@@ -52,8 +52,8 @@ class _Sweeps:
         self.floor = (10 * self.eps) ** 2 * self.power
         noise = max(2 * self._misfit(start) / data.count, self.floor)
         offsets: Any = start.offsets or (None, None)
-        sides = (Gaussians.around(*pair) for pair in zip(start.pair, offsets, strict=True))
-        self.posterior = Posterior(*sides, np.full(data.shape[1], noise))  # type: ignore[call-arg]
+        rows, columns = map(Gaussians.around, start.pair, offsets)
+        self.posterior = Posterior(rows, columns, np.full(data.shape[1], noise))
         self.noise = noise
 
     def _misfit(self, estimate: Estimate) -> float:
@@ -81,10 +81,11 @@ class _Sweeps:
 
     def looks_trapped(self) -> bool:
         """Whether the little that is left unexplained sits in a few entries, unlike noise."""
-        if self.noise > 1e-2 * self.power or self.problem.offsets or self.column_noise:
+        loud = self.noise > 1e-2 * self.data.summary.spread**2 * self.data.total / self.data.count
+        if loud or self.problem.offsets or self.column_noise:
             return False
         estimate = self.posterior.estimate
-        if not estimate.rank or self.data.count > 4 * evidence.freedom(self.problem, estimate.rank):
+        if not estimate.rank or self.data.count > 3 * evidence.freedom(self.problem, estimate.rank):
             return False
         residuals = self.data.residual_sample(*estimate.whole)
         return bool(residuals.std() > 1.4 * robust_scale(residuals))
@@ -170,6 +171,8 @@ class VariationalBayes(Solver):
 
     column_noise: bool = False
     max_rank: int | None = None
+
+    ignores_manifold = True
 
     def __post_init__(self) -> None:
         if self.max_rank is not None:

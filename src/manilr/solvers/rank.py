@@ -219,6 +219,7 @@ class CoarseToFine(RankSearch):
         fit = roughly(solver, problem, init, run)
         while larger := grown(fit, most, run, self.step):
             too_low, fit = fit.rank, roughly(solver, problem, larger, run)
+            fit = _without_echoes(fit, too_low, solver, run)
         while fit.rank - too_low > 1 and not run.budget.spent:
             trial = roughly(solver, problem, fit.estimate.leading((too_low + fit.rank) // 2), run)
             if grown(trial, most, run, 1):

@@ -94,8 +94,11 @@ def residual_spectrum(
     here = Evaluation(problem, estimate)
     products = here.misfit.products
     if problem.least_squares and not whole[0].size:
-        products = partial(_negated_values, data)  # type: ignore[assignment]
-    a, b = ((0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0) for totals in data.totals)
+        products = partial(_negated_values, data)
+    a, b = (
+        (0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0)
+        for totals in data.totals
+    )
     u, values, v = leading_triplets(products, (a, b), rank, rng, sweeps)
     targets = data.residual_sample(*data.zeros())
     slopes = here.loss.slope(targets - residuals, targets).astype(np.float64)
@@ -179,7 +182,7 @@ def _favoured_signs(problem: Problem, start: Estimate) -> Estimate:
         moves = (
             problem.penalty.prox(k, sign * x, 0.0) - sign * x for k, x in enumerate(start.pair)
         )
-        return sum((move**2).sum(axis=0) for move in moves)
+        return (np.vstack(list(moves)) ** 2).sum(axis=0)
 
     signs = np.where(disturbance(-1) < disturbance(1), -1, 1).astype(start.left.dtype)
     return start.with_factors(start.left * signs, start.right * signs)

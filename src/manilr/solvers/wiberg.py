@@ -46,7 +46,12 @@ def _reduced_hessian(weights: Array, basis: Array, other: Array, ridge: float) -
         seen = weights[part, :, None] * basis
         projectors = seen @ systems.unpack(inverses[part]) @ seen.transpose(0, 2, 1)
         blocks -= projectors.reshape(len(seen), -1).T @ squares[part]
-    return systems.unpack(blocks).reshape(short, short, rank, rank).swapaxes(1, 2).reshape(basis.size, -1)
+    return (
+        systems.unpack(blocks)
+        .reshape(short, short, rank, rank)
+        .swapaxes(1, 2)
+        .reshape(basis.size, -1)
+    )
 
 
 def _descend(problem: Problem, start: Estimate, weights: Array, run: Run) -> Fit:
@@ -105,7 +110,7 @@ def lowest_minimum(problem: Problem, start: Estimate, run: Run) -> Fit:
     """Descend from `start` and then from random subspaces, until the lowest minimum recurs."""
     data, side = problem.observations, Grassmann(problem.shape, start.rank).kept_side
     identity = np.eye(problem.shape[side], dtype=data.dtype)
-    weights = data.products(*((None, identity) if side else (identity, None)), 0)[1 - side]
+    weights = data.sums_for(1 - side, identity)
     best, recurred = _attempt(problem, start, weights, run, math.inf), False
     for count in range(1, _MOST_STARTS):
         if (recurred and count >= _FEWEST_STARTS) or is_exact(best) or run.budget.spent:
