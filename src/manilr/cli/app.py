@@ -9,11 +9,14 @@ from typing import Annotated, Any
 import typer
 
 import manilr
-from manilr.cli import demo
+from manilr.cli import demo, pictures, ratings, tables
 from manilr.cli.options import with_groups
-from manilr.cli.output import note
+from manilr.cli.output import announcing_compiles, note
 
-_COMMANDS = (demo.demo,)
+_COMMANDS = (
+    *(demo.demo, ratings.recommend, tables.complete, tables.decompose, tables.cluster),
+    *(pictures.background, pictures.restore, pictures.hdr, pictures.align),
+)
 _FAILED, _INTERRUPTED = 1, 130
 
 
@@ -63,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return 0, or 1 for a failure, 2 for wrong arguments or 130 for Ctrl-C."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), announcing_compiles():
             warnings.showwarning = _show_warning
             return _build()(arguments, prog_name="manilr", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):

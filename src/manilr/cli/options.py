@@ -6,12 +6,23 @@ A parameter whose type is one of the groups here stands for all of that group's 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import manilr
+from manilr.archive import read_archive
+from manilr.support.atomic import check_writable
+
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+Save = Annotated[
+    Path | None, typer.Option("--save", metavar="MODEL", help="Save the fitted model.")
+]
+Model = Annotated[
+    Path | None, typer.Option("--model", metavar="MODEL", help="Use a saved model, without a fit.")
+]
 
 
 def _reads(text: str, *flags: str, metavar: str | None = None) -> Any:
@@ -64,9 +75,7 @@ class Reading:
 class Fitting:
     """The parts of a fit, by their built-in names or those that plugins add."""
 
-    rank: Annotated[
-        int | None, _fits("An upper bound. By default the data decides.", "N", min=1)
-    ] = None
+    rank: Annotated[int | None, _fits("An upper bound on the rank.", "N", min=1)] = None
     loss: Annotated[
         str | None, _fits("squared, huber, cauchy, l1, l21, ordinal-hinge, ... or a plugin's.")
     ] = None
@@ -94,6 +103,40 @@ class Fitting:
         given = dataclasses.asdict(self)
         given["random_state"] = given.pop("seed")
         return {name: value for name, value in given.items() if value is not None}
+
+
+def open_model(path: Path, kind: str, fitting: Fitting) -> Any:
+    if fitting.settings():
+        raise typer.BadParameter("--model is already fitted, so it takes no options for fitting.")
+    model = manilr.load(path)
+    if type(model).__name__ != kind:
+        raise ValueError(f"{path} holds a {type(model).__name__}, and this needs a {kind}.")
+    return model
+
+
+def check_outputs(
+    tables: Sequence[Path | None], model: Path | None, *, inputs: Sequence[Path | None]
+) -> None:
+    """Fail before a long fit if a result cannot be written, or would replace other data."""
+    from manilr.io import check_output
+
+    for path in filter(None, tables):
+        check_output(path)
+    if model:
+        check_writable(model)
+    taken = [path.resolve() for path in filter(None, inputs)]
+    for path in filter(None, [*tables, model]):
+        # A model may be updated in place.
+        if path.resolve() in taken and not (path is model and _is_model(path)):
+            raise ValueError(f"Writing {path} would replace an input or another output.")
+        taken.append(path.resolve())
+
+
+def _is_model(path: Path) -> bool:
+    try:
+        return bool(read_archive(path))
+    except (OSError, ValueError):
+        return False
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

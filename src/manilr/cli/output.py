@@ -4,15 +4,14 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
+from numba.core import event
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from manilr.kernels import elementwise
-from manilr.kernels.compiler import is_cached
 from manilr.result import Step
 
 
@@ -21,11 +20,27 @@ def note(text: str) -> None:
     print(" ".join(text.splitlines()), file=sys.stderr, flush=True)
 
 
+class _CompileNotice(event.Listener):
+    """Explains the wait, once, if a kernel turns out not to be in the disk cache."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            note("This first run is compiling kernels for your machine. Later runs reuse them.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def announcing_compiles() -> AbstractContextManager[Any]:
+    return event.install_listener("numba:compile", _CompileNotice())
+
+
 @contextmanager
 def working(label: str) -> Iterator[Callable[[Step], None]]:
     """Show a progress bar on a terminal. It yields a `callback` for a solve to report to."""
-    if not is_cached(elementwise.huber):
-        note("Compiling kernels for this machine. Later runs start at once.")
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(

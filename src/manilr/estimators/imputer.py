@@ -187,7 +187,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         check_is_fitted(self)
         values = tables.as_matrix(self, X, reset=False, columns=self._columns)
         with using_threads(results.threads_of(self)):
-            fit = self._explain(self._model, self._standardised(values))
+            fit = self._explain(results.with_loss_of(self, self._model), self._standardised(values))
         return values, np.nonzero(np.isnan(values)), fit
 
     def _filled(self, X: Any, values: Array, holes: tuple[Array, ...], found: Array) -> Any:
@@ -213,7 +213,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """`X` with its holes filled. Each row is filled from its own cells alone.
 
         With `return_std`, also the standard deviation of each cell in the same shape: 0 where the
-        cell was observed or is not a number.
+        cell was observed or is not a number, and NaN in a column that was empty during the fit.
         """
         values, holes, fit = self._read(X)
         if not return_std:
@@ -222,7 +222,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         found, std = fit.predict(*holes, return_std=True)
         spread: Any = np.zeros((len(values), self.n_features_in_), values.dtype)
         spread[holes[0], self._columns[holes[1]]] = std * self._scale[holes[1]]
-        spread[:, self._empty] = np.where(pd.isna(np.asarray(X)[:, self._empty]), np.inf, 0)
+        if self._empty.size:
+            unknown = np.asarray(pd.isna(X))[:, self._empty]
+            spread[:, self._empty] = np.where(unknown, np.nan, 0)
         if isinstance(X, pd.DataFrame):
             spread = pd.DataFrame(spread, X.index, X.columns)
         return self._filled(X, values, holes, found), spread

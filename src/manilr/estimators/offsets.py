@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from manilr.estimators.ratings import Ratings, as_ids
+from manilr.estimators.ratings import Ratings
 from manilr.result import Result
 from manilr.support.types import Array
 
@@ -38,7 +39,7 @@ def tempered(result: Result, ratings: Ratings) -> Result:
     return replace(result, offsets=result.offsets._make([mean, *sides]))
 
 
-def bias_only(ratings: Ratings, users: Array, items: Array) -> Array:
+def bias_only(ratings: Ratings, users: pd.Index, items: pd.Index) -> Array:
     """The usual baseline: the mean, plus ridge-penalised offsets of the user and the item."""
     entries, (m, n) = ratings.matrix.tocoo(), ratings.matrix.shape
     mean, (rows, cols) = entries.data.mean(), entries.coords
@@ -48,5 +49,5 @@ def bias_only(ratings: Ratings, users: Array, items: Array) -> Array:
     for _ in range(_SWEEPS):
         by_item = np.bincount(cols, entries.data - mean - by_user[rows], n + 1) / (counts[1] + 5)
         by_user = np.bincount(rows, entries.data - mean - by_item[cols], m + 1) / (counts[0] + 5)
-    rows, cols = ratings.users.get_indexer(as_ids(users)), ratings.items.get_indexer(as_ids(items))
+    rows, cols = ratings.users.get_indexer(users), ratings.items.get_indexer(items)
     return np.clip(mean + by_user[rows] + by_item[cols], entries.data.min(), entries.data.max())

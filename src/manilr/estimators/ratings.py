@@ -107,16 +107,22 @@ def _warn_if_respelled(ids: pd.Index, known: pd.Index, kind: str) -> None:
             )
 
 
+def _settled(labels: Any) -> pd.Index:
+    """Ids in the one type that they get whatever they came in, a model file included."""
+    ids = as_ids(labels)
+    return pd.Index(ids.to_numpy()) if ids.inferred_type == "string" else ids
+
+
 def _numbered(ids: pd.Index, known: pd.Index | None, kind: str) -> tuple[Array, pd.Index]:
     """A number for each id, and the ids in the order of their numbers, `known` ones first."""
     codes, distinct = ids.factorize()
     if known is None:
-        return codes, distinct
+        return codes, _settled(distinct)
     positions = look_up(distinct, known, kind)
     new = positions < 0
     if new.any():
         positions[new] = len(known) + np.arange(np.count_nonzero(new))
-        known = as_ids(np.concatenate([known.to_numpy(object), distinct[new].to_numpy(object)]))
+        known = _settled(np.concatenate([known.to_numpy(object), distinct[new].to_numpy(object)]))
     return positions[codes], known
 
 
@@ -155,6 +161,17 @@ class Ratings:
         matrix.data = pd.Series(values).groupby(keys).agg(repeats).to_numpy(copy=True)
         return cls(users, items, matrix)
 
+    def triplets(self) -> Triplets:
+        entries = self.matrix.tocoo()
+        return Triplets(self.users[entries.row], self.items[entries.col], entries.data)
+
+    def at(self, users: pd.Index, items: pd.Index) -> Array:
+        """The rating of each pair, or NaN if there is none."""
+        rows, cols = self.users.get_indexer(users), self.items.get_indexer(items)
+        places = self.matrix.copy()  # numbered from 1, as an absent cell reads 0
+        places.data = np.arange(1, places.nnz + 1)
+        return np.append(np.nan, self.matrix.data)[places[rows, cols] * (rows >= 0) * (cols >= 0)]
+
     def to_state(self) -> dict[str, Array]:
         matrix = self.matrix
         parts = {"starts": matrix.indptr, "items": matrix.indices, "values": matrix.data}
@@ -163,7 +180,7 @@ class Ratings:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Ratings:
-        users, items = as_ids(state["users"]), as_ids(state["items"])
+        users, items = _settled(state["users"]), _settled(state["items"])
         parts = tuple(state[f"ratings.{name}"] for name in ("values", "items", "starts"))
         matrix = scipy.sparse.csr_array(parts, (len(users), len(items)))
         matrix.check_format()

@@ -11,7 +11,6 @@ import scipy.sparse
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from manilr.api.folding import fold_in
 from manilr.api.recovery import complete
 from manilr.estimators import ranking, results
 from manilr.estimators.offsets import tempered
@@ -107,17 +106,15 @@ class Recommender(RegressorMixin, Saveable):
         if ratings.matrix.nnz > _OUTGROWN * self._count_at_fit:
             self._refit(ratings, warm=True)
             return self
-        results.solve_options(self, ratings.matrix.shape)  # refuses a loss that was not saved
         rows = ratings.users.get_indexer(new.users.unique())
         cols = ratings.items.get_indexer(new.items.unique())
         matrix = ratings.matrix.astype(self._fitted.factors.dtype)
-        by_user, by_item = matrix[rows], matrix[:, cols].T
-        result = results.with_shape(self._fitted, matrix.shape)
+        result = results.with_shape(results.with_loss_of(self, self._fitted), matrix.shape)
         with using_threads(results.threads_of(self)):
-            result = results.with_rows(result, rows, fold_in(result, by_user))
-            turned = results.transposed(result)
-            result = results.transposed(results.with_rows(turned, cols, fold_in(turned, by_item)))
-            result = results.with_rows(result, rows, fold_in(result, by_user))
+            # New items go first, or their raters would be blamed for what is the items' doing.
+            for items in (cols[cols >= len(self.items_)], cols):
+                turned = results.refolded(results.transposed(result), items, matrix[:, items].T)
+                result = results.refolded(results.transposed(turned), rows, matrix[rows])
         self._adopt(ratings, result)
         return self
 

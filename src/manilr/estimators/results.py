@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from manilr import losses, penalties
+from manilr.api.folding import fold_in
 from manilr.estimators.settings import Unsaved, fields_of
 from manilr.losses import Loss, Squared
 from manilr.losses.function import FunctionLoss
@@ -39,6 +40,14 @@ def solve_options(model: Any, shape: Shape, *, column_noise: bool = False) -> di
     ):
         options["solver"] = VariationalBayes(column_noise=column_noise)
     return options
+
+
+def with_loss_of(model: Any, result: Result) -> Result:
+    """`result` with the function that a model file left out, once the user has set it again."""
+    lost = isinstance(getattr(result.loss, "function", None), Unsaved)
+    if lost and isinstance(model.loss, Unsaved):
+        raise ValueError(f"The loss {model.loss.name} was not saved. Set it with set_params.")
+    return replace(result, loss=losses.resolve(model.loss)) if lost else result
 
 
 def threads_of(model: Any) -> int | None:
@@ -96,9 +105,11 @@ def with_shape(result: Result, shape: Shape) -> Result:
     return with_row_count(transposed(with_row_count(transposed(result), shape[1])), shape[0])
 
 
-def with_rows(result: Result, rows: Array, folded: Result) -> Result:
-    """A copy in which `rows` are those that `fold_in` found."""
-    result = with_row_count(result, result.factors.shape[0])
+def refolded(result: Result, rows: Array, data: Any) -> Result:
+    """A copy in which `rows` are fitted afresh, to the rows of `data`."""
+    if not rows.size:
+        return result
+    folded, result = fold_in(result, data), with_row_count(result, result.factors.shape[0])
     result.factors.left[rows] = folded.factors.left
     if result.offsets is not None and folded.offsets is not None:
         result.offsets.rows[rows] = folded.offsets.rows

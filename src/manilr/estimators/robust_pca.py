@@ -87,7 +87,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         self.scale_ = self._choose_scale(values).astype(values.dtype)
         table = self._scaled(values)
         result = decompose(table, callback=callback, **results.solve_options(self, table.shape))
-        self._adopt(result, result.outliers * self.scale_)
+        self._adopt(result, result.outliers * self.scale_ + 0)  # no negative zeros
         self.outlier_scores_ = _misfit(table, result)
         self.n_iter_ = result.history[-1].iteration
         return self
@@ -129,7 +129,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         check_is_fitted(self)
         table = self._scaled(tables.as_matrix(self, X, reset=False))
         with using_threads(results.threads_of(self)):
-            return table, tables.folded(self._model, table)
+            return table, tables.folded(results.with_loss_of(self, self._model), table)
 
     def transform(self, X: Any) -> Array:
         """Each row's coordinates in `components_`, which its outliers and gaps do not affect."""
@@ -157,7 +157,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
             seen = ~np.isnan(table)
             cutoff = 3 * robust_scale(outliers[seen]) if seen.any() else 0
             outliers[np.abs(outliers) <= cutoff] = 0
-        return fit.loss.predict(self._in_units(fit).toarray()), outliers * self.scale_
+        return fit.loss.predict(self._in_units(fit).toarray()), outliers * self.scale_ + 0
 
     def score_samples(self, X: Any) -> Array:
         """Minus each row's outlier score: as in scikit-learn, the lower, the more abnormal."""

@@ -87,6 +87,7 @@ def _lanewise(combine: Callable[..., Any]) -> Any:
 _FUSED = ("contract",)
 _copy = _lanewise(lambda b, out, x, y: x)
 _product = _lanewise(lambda b, out, x, y: b.fmul(x, y))
+_plus_product = _lanewise(lambda b, out, x, y: b.fadd(out, b.fmul(x, y)))
 _less_product = _lanewise(
     lambda b, out, x, y: b.fsub(out, b.fmul(x, y, flags=_FUSED), flags=_FUSED)
 )
@@ -98,11 +99,11 @@ def _invert(
 ) -> None:
     """Gauss-Jordan sweeps, which keep the matrix symmetric and end at minus its inverse.
 
-    `work` has a column for each lane, and rows for the matrix and then for three vectors and 1.
+    `work` has a column for each lane, and rows for the matrix and then for scratch.
     """
     size, lanes = shift.size, work.shape[1]
     side = (len(work) - size - 1) // 3
-    least, column, scaled, inverse = size, size + side, size + 2 * side, size + 3 * side
+    rounding, column, scaled, inverse = size, size + side, size + 2 * side, size + 3 * side
     for first in range(0, len(packed), lanes):
         for lane in range(lanes):
             row = min(first + lane, len(packed) - 1)
@@ -111,11 +112,16 @@ def _invert(
                 work[at, lane] = scale * packed[row, at] + shift[at]
         for k in range(side):
             for lane in range(lanes):
-                work[least + k, lane] = floor * abs(work[_cell(k, k), lane])
+                work[rounding + k, lane] = floor * abs(work[_cell(k, k), lane])
         for k in range(side):
+            # Row k now regresses direction k on the earlier ones, which scales up their rounding.
+            _copy(work, inverse, work, rounding + k, work, 0)
+            for j in range(k):
+                _product(work, column, work, _cell(k, j), work, rounding + j)
+                _plus_product(work, inverse, work, _cell(k, j), work, column)
             for lane in range(lanes):
                 pivot = work[_cell(k, k), lane]
-                work[inverse, lane] = 1 / pivot if pivot > work[least + k, lane] else 0.0
+                work[inverse, lane] = 1 / pivot if pivot > work[inverse, lane] else 0.0
             for i in range(side):
                 _copy(work, column + i, work, _cell(i, k), work, 0)
                 _product(work, scaled + i, work, column + i, work, inverse)
@@ -164,7 +170,7 @@ def invert(packed: Array, shift: Array, scales: Array | float = 1.0) -> Array:
     packed, side = np.ascontiguousarray(packed), len(shift)
     shift = pack(shift).astype(np.float64)
     each = np.array(np.broadcast_to(scales, len(packed)), np.float64)
-    floor = 50 * float(np.finfo(packed.dtype).eps)
+    floor = 16 * float(np.finfo(packed.dtype).eps)
     out = np.empty((len(packed), shift.size), packed.dtype)
 
     def eliminate(rows: slice) -> None:

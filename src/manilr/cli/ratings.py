@@ -1,0 +1,182 @@
+"""`manilr recommend`: top lists from a file of ratings."""
+
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import manilr
+from manilr.cli.options import Fitting, Json, Model, Reading, Save, check_outputs, open_model
+from manilr.cli.output import note, report, working
+from manilr.support.checks import warn
+
+_PAIR = ["user", "item"]
+_PREVIEW = 3  # users whose lists are shown when no file is asked for
+
+
+def recommend(
+    ratings: Annotated[
+        Path | None,
+        typer.Argument(metavar="RATINGS", help="Rows of user, item and rating, or users by items."),
+    ] = None,
+    *,
+    test: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Ratings on which to measure the error.")
+    ] = None,
+    top: Annotated[int, typer.Option(metavar="N", min=1, help="Items for each user.")] = 10,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Where to write user, item and score."),
+    ] = None,
+    user: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="Only this user's list. Repeatable.")
+    ] = None,
+    by: Annotated[
+        str,
+        typer.Option(
+            metavar="rating|interest",
+            help="Rank by the predicted rating, or by what a user is likely to pick and like.",
+        ),
+    ] = "rating",
+    repeats: Annotated[
+        str, typer.Option(metavar="last|mean|error", help="If a user rated an item twice.")
+    ] = "last",
+    layout: Annotated[
+        str | None,
+        typer.Option(
+            metavar="long|wide",
+            help="One rating a row, or users by items.",
+            rich_help_panel="Reading the file",
+        ),
+    ] = None,
+    save: Save = None,
+    model: Model = None,
+    as_json: Json = False,
+    reading: Reading,
+    fitting: Fitting,
+) -> None:
+    """Predict ratings, and list the best unseen items for each user.
+
+    With --model, any of RATINGS that the model lacks are added to it, without a full fit.
+
+    Example: `manilr recommend ratings.csv --top 10 -o top.csv`
+    """
+    from manilr.io import match_ids, write_table
+
+    if ratings is None and model is None:
+        raise typer.BadParameter("give a file of RATINGS, or a --model.")
+    if by not in ("rating", "interest"):
+        raise typer.BadParameter(f"--by takes rating or interest, not {by!r}.")
+    check_outputs([output], save, inputs=[ratings, test, model])
+    fitted = open_model(model, "Recommender", fitting) if model else None
+    train, held = (path and _read(path, reading.options(layout)) for path in (ratings, test))
+    if train is not None and fitted is not None:
+        train = _spelled_as(train, fitted.users_, fitted.items_)
+    if train is not None and held is not None:
+        train = _without(train, _spelled_as(held, train["user"].unique(), train["item"].unique()))
+
+    began = time.perf_counter()
+    with working("Fitting") as callback:
+        if fitted is None:
+            fitted = manilr.Recommender(repeats=repeats, **fitting.settings())
+            fitted.fit(train, callback=callback)
+            if repeated := len(train) - fitted.ratings_.nnz:
+                note(f"{repeated:,} ratings repeat a user and item: the {repeats} is used.")
+        elif train is not None:
+            _add_news(fitted.set_params(repeats=repeats), train)
+    facts = _describe(fitted) | {"seconds": time.perf_counter() - began}
+    lines = ["{ratings:,} ratings, {users:,} users, {items:,} items: rank {rank}, {seconds:.1f} s"]
+    if held is not None:
+        facts |= _errors(fitted, _spelled_as(held, fitted.users_, fitted.items_))
+        lines.append(
+            "Test RMSE {rmse:.4f} and MAE {mae:.4f}; offsets alone give RMSE {baseline_rmse:.4f}"
+        )
+    lines = [line.format(**facts) for line in lines]
+    if save:
+        fitted.save(save)
+        lines.append(f"Saved the model as {save}")
+
+    users = fitted.users_ if train is None else train["user"].unique()
+    if user:
+        users = match_ids(user, fitted.users_)
+        if unknown := [x for x in users.tolist() if x not in fitted.users_]:
+            warn(f"The user {unknown[0]!r} has no ratings, and gets the list of an average user.")
+    elif not output:
+        users = users[:_PREVIEW]
+    with working("Ranking"):
+        lists = fitted.recommend(users, top, by=by)
+    if output:
+        write_table(lists, output)
+        lines.append(f"Wrote {len(lists):,} recommendations to {output}")
+    else:
+        facts["recommendations"] = lists.to_dict("records")
+        groups = lists.groupby("user", sort=False)["item"]
+        lines += [f"For {name}: {', '.join(map(str, items))}" for name, items in groups]
+        lines += [] if user else ["To write every user's list, add -o FILE."]
+    report(facts | {"output": output, "model": save}, "\n".join(lines), as_json)
+
+
+def _read(path: Path, options: Any) -> Any:
+    from manilr.io import read_ratings
+
+    ratings = read_ratings(path, options)
+    note(ratings.description)
+    return ratings.frame
+
+
+def _spelled_as(frame: Any, users: Any, items: Any) -> Any:
+    """One file may give 42 as a number, and another as text beside 007."""
+    from manilr.io import match_ids
+
+    return frame.assign(user=match_ids(frame["user"], users), item=match_ids(frame["item"], items))
+
+
+def _without(train: Any, held: Any) -> Any:
+    """A pair that is tested must not be trained on, or the error would flatter."""
+    shared = train.set_index(_PAIR).index.isin(held.set_index(_PAIR).index)
+    if shared.all():
+        raise ValueError("Every rating is also in the test file, so none is left to learn from.")
+    if shared.any():
+        warn(f"{shared.sum():,} ratings are in the test file too, and are left out of the fit.")
+    return train[~shared]
+
+
+def _add_news(model: Any, frame: Any) -> None:
+    """Add the ratings that the model lacks, so that its own file leaves it as it was."""
+    from manilr.estimators.ratings import Ratings, as_columns, as_triplets
+
+    given = Ratings.gather(as_triplets(as_columns(frame), None), model.repeats).triplets()
+    known = Ratings(model.users_, model.items_, model.ratings_).at(given.users, given.items)
+    if (news := known != given.values).any():
+        pairs = np.column_stack([ids[news].to_numpy(object) for ids in given[:2]])
+        model.partial_fit(pairs, given.values[news])
+    note(f"{news.sum():,} of these ratings are new to the model.")
+
+
+def _describe(model: Any) -> dict[str, Any]:
+    return {
+        "ratings": model.ratings_.nnz,
+        "users": len(model.users_),
+        "items": len(model.items_),
+        "rank": model.rank_,
+        "converged": model.result_.converged,
+    }
+
+
+def _errors(model: Any, held: Any) -> dict[str, Any]:
+    from manilr.estimators.offsets import bias_only
+    from manilr.estimators.ratings import Ratings, as_ids
+
+    known = Ratings(model.users_, model.items_, model.ratings_)
+    users, items, truth = as_ids(held["user"]), as_ids(held["item"]), held["rating"].to_numpy()
+    if learned := np.count_nonzero(~np.isnan(known.at(users, items))):
+        warn(f"The model was fitted on {learned:,} of the test ratings, so the error flatters it.")
+    errors = model.predict(held[_PAIR]) - truth
+    return {
+        "test_ratings": len(held),
+        "rmse": np.sqrt(np.mean(errors**2)),
+        "mae": np.mean(np.abs(errors)),
+        "baseline_rmse": np.sqrt(np.mean((bias_only(known, users, items) - truth) ** 2)),
+    }

@@ -1,0 +1,241 @@
+"""`manilr complete`, `decompose` and `cluster`: commands on a table whose rows are samples."""
+
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import manilr
+from manilr.cli.options import Fitting, Json, Model, Reading, Save, check_outputs, open_model
+from manilr.cli.output import note, report, working
+
+TableFile = Annotated[
+    Path,
+    typer.Argument(
+        metavar="TABLE", help="Delimited text, Excel, Parquet, .npy, .npz, .mat or Matrix Market."
+    ),
+]
+_SHOWN = 20  # columns whose held-out error is listed
+
+
+def _read(path: Path, reading: Reading) -> Any:
+    from manilr.io import read_table
+
+    table = read_table(path, reading.options())
+    note(table.description)
+    return table
+
+
+def _values_for(model: Any, table: Any) -> Any:
+    """The table's numbers, with the columns in the order that a saved model knows."""
+    names = getattr(model, "feature_names_in_", None)
+    if names is None:
+        return table.values.to_numpy()
+    if strange := set(names) ^ set(table.values.columns):
+        raise ValueError(f"The model and the table differ in the columns {sorted(strange)[:5]}.")
+    return table.values[list(names)]
+
+
+def _in_table_order(values: Any, model: Any, table: Any) -> Any:
+    names = list(getattr(model, "feature_names_in_", table.values.columns))
+    return np.asarray(values)[:, np.argsort(table.values.columns.get_indexer(names))]
+
+
+def _beside_labels(table: Any, columns: dict[str, Any]) -> Any:
+    """One line for each row: its labels, or else its number, and then `columns`."""
+    import pandas as pd
+
+    labels = (
+        table.labels if table.labels.shape[1] else pd.DataFrame({"row": table.values.index + 1})
+    )
+    clashes = {name: f"{name} (input)" for name in columns}
+    return labels.rename(columns=clashes).assign(**columns)
+
+
+def complete(
+    table: TableFile,
+    *,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The filled table.")
+    ],
+    std: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write each cell's standard deviation.")
+    ] = None,
+    robust: Annotated[
+        bool, typer.Option("--robust", help="Do not learn from implausible cells.")
+    ] = False,
+    low: Annotated[
+        float | None, typer.Option("--min", metavar="X", help="Fill in nothing below this.")
+    ] = None,
+    high: Annotated[
+        float | None, typer.Option("--max", metavar="X", help="Fill in nothing above this.")
+    ] = None,
+    save: Save = None,
+    model: Model = None,
+    as_json: Json = False,
+    reading: Reading,
+    fitting: Fitting,
+) -> None:
+    """Fill the holes in a table, and leave every other cell as it is.
+
+    It hides some cells first, to report each column's error beside that of filling in the mean.
+
+    Example: `manilr complete sensors.csv --missing -200 -o filled.csv`
+    """
+    check_outputs([output, std], save, inputs=[model])
+    check_outputs([std], save, inputs=[table])  # only the filled table may replace its source
+    imputer = open_model(model, "LowRankImputer", fitting) if model else None
+    source, began = _read(table, reading), time.perf_counter()
+    given = {"robust": robust or None, "min_value": low, "max_value": high}
+    settings = {name: value for name, value in given.items() if value is not None}
+    with working("Filling") as callback:
+        if imputer is None:
+            imputer = manilr.LowRankImputer(**settings, **fitting.settings())
+            imputer.fit(source.values, callback=callback)
+        found = imputer.set_params(**settings).transform(_values_for(imputer, source), bool(std))
+    filled, seconds = _in_table_order(found[0] if std else found, imputer, source), _since(began)
+    source.write(output, filled)
+    if std:
+        source.write(std, _in_table_order(found[1], imputer, source), keep_observed=False)
+    if save:
+        imputer.save(save)
+    count = np.count_nonzero(source.values.isna().to_numpy() & ~np.isnan(filled))
+    lines = [f"Filled {count:,} cells at rank {imputer.rank_} in {seconds:.1f} s; wrote {output}"]
+    errors = imputer.report_
+    if len(measured := errors[errors["held_out"] > 0]):
+        names = {"rmse": "held-out RMSE", "mean_rmse": "with the mean"}
+        shown = measured.drop(columns="held_out").rename(columns=names).rename_axis(None)
+        lines.append(shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN))
+    facts = _describe(source, imputer.rank_, seconds) | {"filled": count, "output": output}
+    report(facts | {"held_out": errors.to_dict("index")}, "\n".join(lines), as_json)
+
+
+def decompose(
+    table: TableFile,
+    *,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+    ],
+    suffix: Annotated[
+        str | None,
+        typer.Option("--format", metavar="csv|npy|...", help="The default is the table's own."),
+    ] = None,
+    scale: Annotated[
+        bool | None,
+        typer.Option(help="Whether to even out the columns' spreads. By default, if they differ."),
+    ] = None,
+    save: Save = None,
+    model: Model = None,
+    as_json: Json = False,
+    reading: Reading,
+    fitting: Fitting,
+) -> None:
+    """Split a table, which may have holes, into a low-rank part and sparse outliers.
+
+    It writes `low_rank` and `sparse` in the table's layout, each row's outlier score and
+    coordinates in `scores.csv`, and `components.csv`.
+
+    Example: `manilr decompose readings.csv -o parts`
+    """
+    import pandas as pd
+
+    from manilr.io import write_table
+
+    suffix = _writable_suffix(table) if suffix is None else f".{suffix.lstrip('.')}"
+    names = f"low_rank{suffix}", f"sparse{suffix}", "scores.csv", "components.csv"
+    paths = [output / name for name in names]
+    pca = open_model(model, "RobustPCA", fitting) if model else None
+    source = _read(table, reading)
+    if output.exists() and not output.is_dir():
+        raise ValueError(f"{output} is a file, and -o takes a folder.")
+    output.mkdir(parents=True, exist_ok=True)
+    check_outputs(paths, save, inputs=[table, model])
+    began = time.perf_counter()
+    with working("Splitting") as callback:
+        if pca is None:
+            pca = manilr.RobustPCA(scale="auto" if scale is None else scale, **fitting.settings())
+            pca.fit(source.values, callback=callback)
+            (low_rank, sparse), scores = (pca.low_rank_, pca.sparse_), pca.outlier_scores_
+        else:
+            values = _values_for(pca, source)
+            (low_rank, sparse), scores = pca.decompose(values), -pca.score_samples(values)
+    seconds, axes = _since(began), [f"component {k + 1}" for k in range(len(pca.components_))]
+    for path, part in zip(paths, (low_rank, sparse), strict=False):
+        source.write(path, _in_table_order(part, pca, source), keep_observed=False)
+    coordinates = dict(zip(axes, pca.components_ @ low_rank.T, strict=True))
+    write_table(_beside_labels(source, {"outlier_score": scores} | coordinates), paths[2])
+    components = _in_table_order(pca.components_, pca, source)
+    write_table(pd.DataFrame(components, axes, source.values.columns), paths[3], index=True)
+    if save:
+        pca.save(save)
+    count, worst = np.count_nonzero(sparse), np.argsort(-scores, kind="stable")[:5] + 1
+    facts = _describe(source, pca.n_components_, seconds)
+    summary = (
+        f"Rank {pca.n_components_} and {count:,} outliers "
+        f"({count / source.values.count().sum():.1%} of the cells) in {seconds:.1f} s\n"
+        f"Rows that fit worst: {', '.join(map(str, worst))}\n"
+        f"Wrote {', '.join(names)} in {output}"
+    )
+    report(facts | {"outliers": count, "worst_rows": worst, "outputs": paths}, summary, as_json)
+
+
+def cluster(
+    table: TableFile,
+    *,
+    clusters: Annotated[
+        int, typer.Option("--clusters", "-k", metavar="K", min=1, help="How many groups.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Where to write each row's cluster."),
+    ] = None,
+    rank: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="The dimension of all the subspaces together."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the random numbers.")] = 0,
+    save: Save = None,
+    as_json: Json = False,
+    reading: Reading,
+) -> None:
+    """Group the rows of a table by the subspace that each lies near.
+
+    Example: `manilr cluster tracks.csv --clusters 3 -o labels.csv`
+    """
+    from manilr.io import write_table
+
+    check_outputs([output], save, inputs=[table])
+    source, began = _read(table, reading), time.perf_counter()
+    with working("Clustering"):
+        model = manilr.SubspaceClustering(clusters, rank=rank or "auto", random_state=seed)
+        labels = model.fit_predict(source.values)
+    seconds, sizes = _since(began), np.bincount(labels)
+    lines = [f"Clusters of {', '.join(f'{size:,}' for size in sizes)} rows in {seconds:.1f} s"]
+    if output:
+        columns = {"cluster": labels, "outlier_score": model.outlier_scores_}
+        write_table(_beside_labels(source, columns), output)
+    if save:
+        model.save(save)
+    lines.append(f"Wrote {output}" if output else "To write each row's cluster, add -o FILE.")
+    facts = _describe(source, model.rank_, seconds) | {"sizes": sizes, "labels": labels}
+    report(facts | {"output": output}, "\n".join(lines), as_json)
+
+
+def _since(began: float) -> float:
+    return time.perf_counter() - began
+
+
+def _describe(table: Any, rank: int, seconds: float) -> dict[str, Any]:
+    rows, columns = table.values.shape
+    return {"rows": rows, "columns": columns, "rank": rank, "seconds": seconds}
+
+
+def _writable_suffix(path: Path) -> str:
+    from manilr.io.writing import format_of
+
+    try:
+        return format_of(path) or ".csv"
+    except ValueError:
+        return ".csv"

@@ -1,0 +1,71 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from manilr.datasets import make_low_rank
+from manilr.io import read_table, write_table
+
+TRUTH = pd.DataFrame(make_low_rank((120, 8), 2, noise=0.02, random_state=0).data).add_prefix("c")
+HOLES = np.random.default_rng(0).random(TRUTH.shape) < 0.1
+TABLE = TRUTH.mask(HOLES)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet", "npy", "npz", "mat", "mtx"])
+def test_complete_fills_every_format(shell, suffix):
+    write_table(TABLE, f"in.{suffix}")
+    facts = shell(f"complete in.{suffix} -o out.{suffix} --json").facts
+    filled = read_table(f"out.{suffix}").values.to_numpy()
+    assert facts["filled"] == HOLES.sum() and len(facts["held_out"]) == 8
+    np.testing.assert_allclose(filled[~HOLES], TRUTH.to_numpy()[~HOLES], rtol=1e-14)
+    assert np.abs(filled - TRUTH.to_numpy())[HOLES].mean() < 0.05
+
+
+def test_complete_changes_only_the_holes(shell):
+    table = TABLE.round(2).assign(zip=[f"{k:05d}" for k in range(120)], empty=np.nan, note="a;b")
+    table.to_csv("in.csv", sep=";", decimal=",", na_rep="-200", index=False, float_format="%.3f")
+    outcome = shell("complete in.csv --missing -200 --min -1 -o out.csv --std std.csv")
+    before, after = (pd.read_csv(x, sep=";", dtype=str) for x in ("in.csv", "out.csv"))
+    assert outcome.code == 0 and "held-out RMSE" in outcome.out and "warning: " in outcome.err
+    pd.testing.assert_frame_equal(after.mask(before == "-200"), before.mask(before == "-200"))
+    assert read_table("out.csv").values[TABLE.columns].to_numpy()[HOLES].min() == -1
+    np.testing.assert_array_equal(read_table("std.csv").values[TABLE.columns] > 0, HOLES)
+
+
+def test_a_saved_imputer_fills_columns_in_another_order(shell):
+    write_table(TABLE, "in.csv")
+    write_table(TABLE[np.roll(TABLE.columns, 3)], "rolled.csv")
+    write_table(TABLE.drop(columns="c2"), "narrow.csv")
+    shell("complete in.csv -o out.csv --save m")
+    shell("complete rolled.csv -o again.csv --model m")
+    pd.testing.assert_frame_equal(pd.read_csv("again.csv")[TABLE.columns], pd.read_csv("out.csv"))
+    assert "['c2']" in shell("complete narrow.csv -o x.csv --model m").error
+    assert "needs a RobustPCA" in shell("decompose in.csv -o x --model m").error
+    assert "already fitted" in shell("complete in.csv -o x.csv --model m --rank 2").error
+
+
+def test_decompose_recovers_both_parts(shell):
+    planted = make_low_rank((80, 50), 2, outliers=0.05, random_state=0)
+    np.save("in.npy", planted.data)
+    facts = shell("decompose in.npy -o new/parts --save m --json").facts
+    assert (facts["rank"], facts["outliers"]) == (2, 200)
+    np.testing.assert_allclose(np.load("new/parts/sparse.npy"), planted.outliers, atol=1e-4)
+    scores, axes = (
+        pd.read_csv(f"new/parts/{x}.csv", index_col=0) for x in ("scores", "components")
+    )
+    assert planted.error(scores[axes.index].to_numpy() @ axes.to_numpy()) < 1e-5
+    assert scores.outlier_score.idxmax() == facts["worst_rows"][0]
+    assert shell("decompose in.npy -o again --model m --format csv --json").facts["outliers"] == 200
+    assert planted.error(np.loadtxt("again/low_rank.csv", delimiter=",")) < 1e-5
+    assert "takes a folder" in shell("decompose in.npy -o m").error
+
+
+def test_cluster_labels_each_row(shell):
+    rng = np.random.default_rng(0)
+    planes = np.vstack([rng.normal(size=(n, 2)) @ rng.normal(size=(2, 9)) for n in (30, 20)])
+    pd.DataFrame(planes).add_prefix("x").assign(cluster="old").to_csv("in.csv", index=False)
+    facts = shell("cluster in.csv --clusters 2 -o out.csv --json").facts
+    assert facts["labels"] == pd.read_csv("out.csv").cluster.tolist()
+    assert np.mean(np.equal(facts["labels"], [0] * 30 + [1] * 20)) > 0.95
+    assert Path("out.csv").read_text().startswith("cluster (input),cluster,outlier_score\n")
