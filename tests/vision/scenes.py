@@ -136,3 +136,10 @@ def corner_errors(found, truth, side):
         [cv2.perspectiveTransform(points, t)[0] for t in ts] for ts in (found @ common, truth)
     )
     return np.linalg.norm(np.subtract(ours, theirs), axis=2)
+
+
+def cast_shadows(faces):
+    """In the better lit half of the faces, the pixels under a third as bright as is usual there."""
+    brightness = faces.mean(axis=(1, 2), keepdims=True)
+    lit, relative = brightness > np.median(brightness), faces / brightness
+    return lit & (relative < np.median(relative[lit.ravel()], axis=0) / 3)

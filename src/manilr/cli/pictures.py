@@ -154,7 +154,8 @@ def restore(
     _spare_inputs([*paths, *filter(None, [mask])], outputs)
     if len(paths) == 1:
         images.check_picture_output(output)
-    known, alphas = ~np.isnan(pixels).any(axis=3), [picture.alpha for picture in pictures]
+    known: Any = ~np.isnan(pixels).any(axis=3)
+    alphas = [picture.alpha for picture in pictures]
     if mask is not None:
         known &= _known(mask, known.shape[1:]) != invert_mask
     else:

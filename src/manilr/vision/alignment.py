@@ -13,10 +13,9 @@ from manilr.support.types import Array
 from manilr.vision import masks, warps
 from manilr.vision.registration import register
 from manilr.vision.stack import check_stack, opencv, spread
-from manilr.vision.subspace import best_mixes, robust_fit, robust_mixes
+from manilr.vision.subspace import PROBES, best_mixes, robust_fit
 
 _SIDES = range(8, 32767)  # OpenCV addresses a warp's source with 16 bits
-_NOISE = 0.005  # of the peak brightness
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +90,9 @@ def align(images: Any, transform: str = "affine", *, rank: int | str = "auto") -
             pixels[k] = _warped(pixels[k], matrix, cv2.INTER_LINEAR)
             known[k] = _warped(known[k], matrix, cv2.INTER_NEAREST)
         values, seen = pixels.reshape(count, -1), known.view(bool).reshape(count, -1)
-        probes = spread(values.shape[1], 3000)
-        probed = values[:, probes], seen[:, probes]
-        mixes = robust_mixes(*probed, most) if most else best_mixes(*probed, _NOISE)
-        low_rank = np.dot(mixes, robust_fit(mixes, values, seen, _NOISE))
+        probes = spread(values.shape[1], PROBES)
+        mixes = best_mixes(values[:, probes], seen[:, probes], most)
+        low_rank = np.dot(mixes, robust_fit(mixes, values, seen))
     np.copyto(values, low_rank, where=~seen)
     aligned, low_rank = (
         np.multiply(part, stack.peak, dtype=stack.float_type).reshape(stack.shape)

@@ -15,13 +15,11 @@ from manilr.support.checks import check_count, check_memory, check_number
 from manilr.support.types import Array
 from manilr.vision import masks
 from manilr.vision.stack import Stack, check_stack, opencv, spread
-from manilr.vision.subspace import best_mixes, robust_fit, robust_mixes
+from manilr.vision.subspace import PROBES, best_mixes, robust_fit
 
-_PROBES = 3000  # values of a frame that settle its mix of the basis
 _BATCH = 2**21  # values separated at a time
-# These are shares of the scene's peak brightness.
-_NOISE = 0.005
-_FAINTEST = 0.06  # a smaller change is compression or a reflection, however steady the pixel
+# Below this share of the peak, a change is compression or a reflection, however steady the pixel.
+_FAINTEST = 0.06
 _QUARTILE_TO_SIGMA = 3.14  # a Gaussian's standard deviation over its lowest quartile of sizes
 
 
@@ -76,9 +74,8 @@ class Scene:
         size, step = int(np.prod(shape)), _BATCH // len(sample)
         if sample.known is not None:  # a broadcast mask would be copied for each run of pixels
             sample = Stack(sample.pixels, np.ascontiguousarray(sample.known), sample.shape)
-        self._probes = spread(size, _PROBES)
-        probed = _flat(sample, self._peak, self._probes)
-        mixes = robust_mixes(*probed, rank) if rank else best_mixes(*probed, _NOISE)
+        self._probes = spread(size, PROBES)
+        mixes = best_mixes(*_flat(sample, self._peak, self._probes), rank)
         self.rank = mixes.shape[1]
         # The last basis image is flat, for changes of light that the sample did not show.
         self._basis = np.ones((self.rank + 1, size), np.float32)
@@ -86,7 +83,7 @@ class Scene:
         for start in range(0, size, step):
             cells = slice(start, start + step)
             values, known = _flat(sample, self._peak, cells)
-            self._basis[:-1, cells] = basis = robust_fit(mixes, values, known, _NOISE)
+            self._basis[:-1, cells] = basis = robust_fit(mixes, values, known)
             # A low quantile, because a busy pixel shows the background less than half the time.
             sizes = np.sort(np.where(known, np.abs(values - np.dot(mixes, basis)), np.inf).T)
             counts = known.sum(axis=0)
@@ -104,7 +101,7 @@ class Scene:
     def separate(self, frames: Stack) -> Separation:
         """The parts of `frames`, with an axis of channels."""
         values, known = _flat(frames, self._peak, self._probes)
-        mixes = robust_fit(self._basis[:, self._probes].T, values.T, known.T, _NOISE).T
+        mixes = robust_fit(self._basis[:, self._probes].T, values.T, known.T).T
         background = np.dot(mixes.astype(frames.float_type) * self._peak, self._basis)
         background = background.reshape(frames.pixels.shape)
         background[~known.any(axis=1)] = self.still

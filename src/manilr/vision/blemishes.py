@@ -1,6 +1,7 @@
 """Damage that shows without a model of the picture: ink, and lone wild pixels.
 
-Pictures here are height x width x channels, with a peak near 1.
+Pictures here are height x width x channels, with a peak near 1, and so is `known`. The masks of
+damage have one channel.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ def _common_colours(pixels: Array) -> list[Array]:
     sample = pixels[spread(len(pixels), 50_000)]
     colours, counts = np.unique(sample, axis=0, return_counts=True)
     order = np.argsort(-counts)
-    if counts[order[:16]].sum() > 0.9 * len(sample):  # a drawing, in which every colour is ink
+    if counts[order[:16]].sum() >= 0.9 * len(sample):  # a drawing, in which every colour is ink
         return []
     common = []
     for k in order[:_INKS]:
@@ -37,7 +38,8 @@ def ink(image: Array, known: Array) -> Array:
 
     A low-rank fit alone cannot find a line of text that covers most of its rows.
     """
-    cv2, marks = opencv(), np.zeros_like(known)
+    cv2, known = opencv(), masks.over_channels(np.logical_and, known)
+    marks = np.zeros_like(known)
     square = np.ones((3, 3), np.uint8)
     for colour in _common_colours(image[known]):
         distance = _distance(image, colour)
@@ -56,16 +58,15 @@ def ink(image: Array, known: Array) -> Array:
             )
             if beyond.any() and distance[rim].mean() < 0.9 * distance[beyond].mean():
                 marks |= rim
-    return marks if marks.sum() < 0.7 * known.sum() else np.zeros_like(known)
+    return marks[..., None] & (marks.sum() < 0.7 * known.sum())
 
 
 def impulses(image: Array, known: Array) -> Array:
     """Pixels that differ from their neighbours by far more than those do among themselves."""
-    cv2, wild = opencv(), np.zeros_like(known)
+    cv2, wild = opencv(), np.zeros_like(known[..., :1])
     for _ in range(2):  # the second round sees those that the first ones hid
-        seen = np.broadcast_to((known & ~wild)[..., None], image.shape)
-        filled = masks.interpolated(image, seen).astype(np.float32)
+        filled = masks.interpolated(image, known & ~wild).astype(np.float32)
         jumps = _distance(filled, cv2.medianBlur(filled, 3).reshape(image.shape))
         texture = _distance(filled, cv2.medianBlur(filled, 5).reshape(image.shape))
-        wild |= known & (jumps > _CONTRAST + 3 * cv2.medianBlur(texture, 5))
+        wild[..., 0] |= jumps > _CONTRAST + 3 * cv2.medianBlur(texture, 5)
     return wild

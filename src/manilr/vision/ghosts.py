@@ -42,9 +42,9 @@ def _intervals(codes: Array, levels: Array, times: Array, response: Response) ->
     return bounds
 
 
-def _conflicts(low: Array, high: Array, radius: int) -> Array:
+def _conflicts(intervals: Array, radius: int) -> Array:
     """For each pair of exposures, the share of the pixels nearby that they disagree on."""
-    count = len(low)
+    (low, high), count = intervals, intervals.shape[1]
     conflicts = np.zeros((count, *low.shape[:3]), np.float32)
     for j, k in combinations(range(count), 2):
         apart = masks.over_channels(np.logical_or, (low[j] > high[k]) | (low[k] > high[j]))
@@ -58,7 +58,7 @@ def find_ghosts(codes: Array, levels: Array, times: Array, response: Response) -
     `codes` are the pictures, as indices into `levels`. Every pixel keeps at least one exposure.
     """
     cv2, count, radius = opencv(), len(codes), masks.grain(codes.shape[1:], 300)
-    conflicts = _conflicts(*_intervals(codes, levels, times, response), radius)
+    conflicts = _conflicts(_intervals(codes, levels, times, response), radius)
     shown = ((levels > BLACK) & (levels < SATURATED)).astype(np.float32)
     quality = np.array([masks.over_channels(np.add, shown.take(image)) for image in codes])
     ghosts, blame = np.zeros(codes.shape[:3], bool), np.zeros(codes.shape[:3], np.float32)

@@ -98,8 +98,8 @@ def _radiance(
     weights = np.clip(np.minimum((levels - BLACK) / 0.2, (SATURATED - levels) / 0.1), 0, 1) ** 2
     # Where no exposure shows a pixel well, the shortest saturated one or the longest black one
     # is the nearest bound. Weights that vanish beside any real one say so.
-    nearness = np.where(levels > 0.5, (times.min() / times[:, None]) ** 3, 1e-12)
-    weights = weights + 1e-6 * np.maximum(nearness, 1e-10)
+    place = np.argsort(np.argsort(times))[:, None]
+    weights = weights + np.where(levels > 0.5, 1e-6 * 1e-3 ** np.minimum(place, 3), 1e-18)
     light = (weights * linear).astype(np.float32)
     time = (weights * times[:, None] / times.max()).astype(np.float32)
     radiance = np.empty(codes.shape[1:], np.float32)
@@ -147,8 +147,8 @@ def merge_hdr(images: Any, exposure_times: Any = None) -> Merged:
     times = None if exposure_times is None else _check_times(exposure_times, count)
     codes, levels = _coded(stack)
     with using_threads():
-        cells = np.unravel_index(spread(codes[0].size, _SAMPLES), codes.shape[1:])
-        sample = levels[codes[:, *cells]]
+        y, x, channel = np.unravel_index(spread(codes[0].size, _SAMPLES), codes.shape[1:])
+        sample = levels[codes[:, y, x, channel]]
         times = estimate_times(sample) if times is None else times
         _check_order(sample, times)
         response = fit_response(sample, times)

@@ -62,7 +62,7 @@ def objects(evidence: Array, known: Array | None) -> Array:
 
 
 def interpolated(image: Array, known: Array) -> Array:
-    """`image`, of height x width x channels, with its gaps filled smoothly from ever wider rings."""
+    """`image`, of height x width x channels, with its gaps filled from ever wider rings."""
     cv2 = opencv()
 
     def halved(layer: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Inpainting of photographs, which are not low-rank as a whole, although groups of like patches are.
+"""Inpainting of photographs. One is not low-rank as a whole, but groups of like patches are.
 
 Each turn groups the patches, shrinks the small singular values of every group, averages the
 patches back into a picture and restores the known pixels. The shrinkage fades from turn to turn.
@@ -13,9 +13,9 @@ from manilr.kernels.threads import run_over_rows
 from manilr.support.types import Array
 from manilr.vision.masks import interpolated
 
-_SIDE, _STRIDE = 6, 2
+_SIDE = 5  # of a patch in colour; a grey one is larger
 _TILE, _MARGIN = 160, 8  # like patches are sought within a tile
-_GROUP = 250  # patches, on average
+_GROUP = 400  # patches, on average
 _LEVELS = np.geomspace(0.15, 0.02, 12)  # the detail that each turn drops, as a share of the peak
 
 
@@ -39,34 +39,34 @@ def _shrunk(group: Array, level: float) -> Array:
 
 
 def _tile(image: Array, known: Array) -> Array:
-    rng, side = np.random.default_rng(0), min(_SIDE, *image.shape[:2])
-    estimate = image
+    rng, estimate = np.random.default_rng(0), image
+    side = min(_SIDE if image.shape[2] > 1 else _SIDE + 2, *image.shape[:2])
     for turn, level in enumerate(_LEVELS):
         windows = sliding_window_view(estimate, (side, side), axis=(0, 1))
-        first = divmod(turn % _STRIDE**2, _STRIDE)
-        ys, xs = (
-            np.unique([0, *range(a, n, _STRIDE), n - 1])
-            for a, n in zip(first, windows.shape[:2], strict=True)
-        )
-        chosen = windows[ys[:, None], xs]
-        patches = chosen.reshape(len(ys) * len(xs), -1)
+        top, left = np.minimum(divmod(turn % 4, 2), np.subtract(windows.shape[:2], 1))
+        windows = windows[top::2, left::2]  # each turn takes a different quarter of the patches
+        rows, columns = windows.shape[:2]
+        patches = np.array(windows).reshape(rows * columns, -1)
         for group in _groups(patches, rng):
             patches[group] = _shrunk(patches[group], level)
-        chosen = patches.reshape(chosen.shape)
-        sums, counts = np.zeros_like(image), np.zeros_like(image[..., :1])
+        patches = patches.reshape(windows.shape)
+        sums, counts = np.zeros_like(image), np.zeros_like(image)
         for y, x in product(range(side), repeat=2):
-            sums[ys[:, None] + y, xs + x] += chosen[..., y, x]
-            counts[ys[:, None] + y, xs + x] += 1
-        estimate = np.where(known, image, sums / np.maximum(counts, 1))
+            cells = np.s_[top + y : top + y + 2 * rows : 2, left + x : left + x + 2 * columns : 2]
+            sums[cells] += patches[..., y, x]
+            counts[cells] += 1
+        estimate = np.where(known | (counts == 0), estimate, sums / np.maximum(counts, 1))
     return estimate
 
 
 def inpaint(image: Array, known: Array) -> Array:
     """`image`, of height x width x channels with a peak near 1, with its gaps filled."""
+    if known.all():
+        return image
     start = interpolated(image, known).astype(np.float32)
     filled = start.copy()
-    corners = product(*(range(0, size, _TILE) for size in image.shape[:2]))
-    corners = [(y, x) for y, x in corners if not known[y : y + _TILE, x : x + _TILE].all()]
+    grid = product(*(range(0, size, _TILE) for size in image.shape[:2]))
+    corners = [(y, x) for y, x in grid if not known[y : y + _TILE, x : x + _TILE].all()]
 
     def fill(share: slice) -> None:
         for y, x in corners[share]:

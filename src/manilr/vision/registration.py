@@ -14,13 +14,11 @@ from manilr.support.summary import robust_scale
 from manilr.support.types import Array
 from manilr.vision import warps
 from manilr.vision.stack import opencv, spread
-from manilr.vision.subspace import inlier_weights, robust_fit, robust_mixes
+from manilr.vision.subspace import NOISE, inlier_weights, robust_fit, robust_mixes
 
 _COARSEST = 20  # pixels on the shorter side
 _RUN = 12  # a large level is sampled in squares of this side, which is enough for gradients
 _CELLS = 600_000  # sampled pixels, over all images
-_NOISE = 0.004  # of the peak brightness
-_SETTLED = 0.05  # pixels of the level
 _TURNS = 15
 
 
@@ -90,7 +88,7 @@ def _step(
     if len(residuals) < 4 * free or not steepness.any():
         return -offset / 2
     # Plain areas match however the images lie, so the scale of the misfit is read on the edges.
-    width = 3 * robust_scale(residuals[steepness >= steepness.mean()]) + _NOISE
+    width = 3 * robust_scale(residuals[steepness >= steepness.mean()]) + NOISE
     design = np.vstack([jacobian, basis[:, usable]])
     weighted = design * inlier_weights(residuals, width)
     gram = (weighted @ design.T).astype(np.float64)
@@ -105,14 +103,16 @@ def _step(
     return step / max(reach / 2, 1)  # the linearisation holds for a pixel or two
 
 
-def _refined(level: _Level, transforms: Array, free: int, rank: int) -> Array:
-    """`transforms` after as many turns on one level as they need to settle."""
+def _refined(
+    level: _Level, transforms: Array, free: int, rank: int = 1, settled: float = 0.05
+) -> Array:
+    """`transforms` after as many turns on one level as they need to move under `settled` pixels."""
     for _ in range(_TURNS):
         samples = [level.sample(k, transform) for k, transform in enumerate(transforms)]
         values, inside = map(np.array, zip(*samples, strict=True))
         probes = spread(values.shape[1], 2000)
         mixes = robust_mixes(values[:, probes], inside[:, probes], rank)
-        basis = robust_fit(mixes, values, inside, 5 * _NOISE)
+        basis = robust_fit(mixes, values, inside, 5 * NOISE)
         generators = warps.GENERATORS[:free]
         offsets = np.tensordot(transforms - np.eye(3), generators, ([1, 2], [1, 2]))
         offsets /= np.sum(generators**2, axis=(1, 2))
@@ -124,7 +124,7 @@ def _refined(level: _Level, transforms: Array, free: int, rank: int) -> Array:
         changes = np.tensordot(steps, generators, 1)
         transforms = warps.centred(transforms @ (np.eye(3) + changes))
         moves = np.abs(transforms - before).sum(axis=2).max(axis=1) * level.to_pixels[0, 0]
-        if np.quantile(moves, 0.9) < _SETTLED:
+        if np.quantile(moves, 0.9) < settled:
             break
     return transforms
 
@@ -135,9 +135,11 @@ def register(images: list[Array], family: str, rank: int) -> Array:
     first, *levels = _pyramid(images)
     # Few parameters and rank 1 come first: a richer model would absorb the misalignment.
     for count in sorted({2, min(free, 4)}):
-        transforms = _refined(first, transforms, count, 1)
+        transforms = _refined(first, transforms, count)
     for level in levels:
-        transforms = _refined(level, transforms, free, 1)
+        transforms = _refined(
+            level, transforms, free, settled=0.015 if level is levels[-1] else 0.05
+        )
     if rank > 1:
         transforms = _refined(levels[-1], transforms, free, rank)
     to_pixels = levels[-1].to_pixels

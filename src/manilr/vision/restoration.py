@@ -8,79 +8,104 @@ import numpy as np
 from manilr.api.recovery import complete, decompose
 from manilr.kernels.threads import using_threads
 from manilr.observations import observe
+from manilr.penalties import Nuclear
+from manilr.result import Step
+from manilr.solvers import ALM
 from manilr.support.checks import check_count, check_memory
 from manilr.support.types import Array
 from manilr.vision import blemishes, masks
 from manilr.vision.patches import inpaint
 from manilr.vision.stack import as_type, check_stack, opencv, spread
+from manilr.vision.subspace import NOISE, PROBES, best_mixes, robust_fit
 
+_STEPS = 1000
 _TRIED = 640  # rows and columns on which a picture is tried for low rank
 _MOST_TRIED = 64  # the rank at which that trial gives up
-_LIGHTS = 9  # the dimension of a matte object's pictures under any light (Basri and Jacobs)
+_TRIAL_WORK = 3e9  # multiply-adds in the costly sweeps that learn the noise
+_MOST_LIGHTS = 16  # a matte object's pictures under any light span about 9 dimensions
 
 
-def _within(steps: int) -> dict[str, Any]:
-    """A limit that is no failure: the picture has long stopped changing by then."""
-    return {"callback": lambda step: step.iteration >= steps}
-
-
-def _low_rank(matrix: Array, known: Array, rank: int | None, robust: bool, steps: int) -> Array:
-    """The low-rank fit, with NaN in the rows and columns that have no known cell."""
-    fit, block = np.full_like(matrix, np.nan), np.ix_(known.any(axis=1), known.any(axis=0))
-    matrix, known = matrix[block], known[block]
-    if not matrix[known].any():
-        fit[block] = 0
-        return fit
-    bound = "auto" if rank is None else min(rank, *matrix.shape)
-    recover = decompose if robust else complete
-    fit[block] = recover(observe(matrix, mask=known), bound, **_within(steps)).matrix.toarray()
+def _low_rank(matrix: Array, known: Array, recover: Any, rank: int | None, **options: Any) -> Array:
+    """The fit by `recover`, with NaN in the rows and columns that have no known cell."""
+    fit = np.full_like(matrix, np.nan)
+    block = np.ix_(np.flatnonzero(known.any(axis=1)), np.flatnonzero(known.any(axis=0)))
+    matrix, known, fit[block] = matrix[block], known[block], 0
+    if matrix[known].any():
+        # A limit that is no failure: the picture has long stopped changing by then.
+        options.setdefault("callback", lambda step: step.iteration >= _STEPS)
+        bound = "auto" if rank is None else min(rank, *matrix.shape)
+        fit[block] = recover(observe(matrix, mask=known), bound, **options).matrix.toarray()
     return fit
 
 
 def _has_low_rank(image: Array, known: Array, robust: bool) -> bool:
     """Whether a low-rank fit predicts hidden pixels clearly better than their neighbours do."""
-    image, known = image[..., :1], known[..., :1]
-    hidden = known & (np.random.default_rng(0).random(known.shape) < 0.02)
-    block = np.ix_(*(spread(size, _TRIED) for size in known.shape[:2]), [0])
-    matrix, shown, tested = (x[block][..., 0] for x in (image, known & ~hidden, hidden))
+    image, known = image[..., :1].astype(np.float32), known[..., :1]
+    hidden, cells = np.zeros(known.shape, bool), np.flatnonzero(known)
+    hidden.flat[cells[spread(len(cells), len(cells) // 50 + 1)]] = True
+    rows, columns = (spread(size, _TRIED) for size in known.shape[:2])
+    layers = image, known & ~hidden, hidden, masks.interpolated(image, known & ~hidden)
+    matrix, shown, tested, local = (layer[rows[:, None], columns, 0] for layer in layers)
     if not tested.any() or not shown.any():
         return False
+    steps: list[Step] = []
+    cells_shown = np.count_nonzero(shown)
+
+    def give_up(step: Step) -> bool:
+        steps.append(step)
+        sweeps = sum(taken.rank**2 for taken in steps if taken.stage == "bayes")
+        return len(steps) > 200 or sweeps * cells_shown > _TRIAL_WORK
+
+    recover = decompose if robust else complete
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about a fit that is only a trial
-        whole = _low_rank(matrix.astype(np.float32), shown, _MOST_TRIED, robust, 100)
-    local = masks.interpolated(image, known & ~hidden)[block][..., 0]
+        warnings.simplefilter("ignore")  # they would be about a fit that is only a trial
+        whole = _low_rank(matrix, shown, recover, _MOST_TRIED, callback=give_up)
     errors = [np.nan_to_num(np.abs(fit - matrix)[tested], nan=1) for fit in (whole, local)]
-    whole_error, local_error = (np.quantile(e, 0.7) if robust else e.mean() for e in errors)
+    whole_error, local_error = (np.quantile(e, 0.8) if robust else e.mean() for e in errors)
     return bool(whole_error < 0.5 * local_error)
 
 
 def _picture(image: Array, known: Array, rank: int | None, robust: bool) -> tuple[Array, Array]:
     """The estimate of one picture, and the pixels that it leaves as they were."""
-    if robust and (whole := masks.over_channels(np.logical_and, known)).any():
-        known = known & ~blemishes.ink(image, whole)[..., None]
-    if rank or _has_low_rank(image, known, robust):
-        channels = zip(np.moveaxis(image, 2, 0), np.moveaxis(known, 2, 0), strict=True)
-        fit = np.dstack([_low_rank(*channel, rank, robust, 1000) for channel in channels])
-        kept = known & (not robust)
-        return inpaint(np.where(kept, image, fit), ~np.isnan(fit)), kept
+    plain = known
     if robust:
-        known = (
-            known
-            & ~blemishes.impulses(image, masks.over_channels(np.logical_and, known))[..., None]
-        )
-    return inpaint(image, known), known
+        known = known & ~blemishes.ink(image, known)
+        plain = known & ~blemishes.impulses(image, known)
+    if not rank and not _has_low_rank(image, plain, robust):
+        return inpaint(image, plain), plain
+    recover, bound = decompose if robust else complete, rank or _MOST_TRIED
+    channels = range(image.shape[2])
+    fit = np.dstack([_low_rank(image[..., c], known[..., c], recover, bound) for c in channels])
+    return inpaint(fit, ~np.isnan(fit)), known & (not robust)
+
+
+def _unshaded(matrix: Array, known: Array, rank: int | None) -> Array:
+    """The robust fit of pixels x pictures."""
+    probes = spread(len(matrix), PROBES)
+    values, seen = matrix[probes].T, known[probes].T
+    mixes = best_mixes(values, seen, rank)
+    misfit = np.abs(values - mixes @ robust_fit(mixes, values, seen))[seen]
+    if mixes.shape[1] == 1 or np.quantile(misfit, 0.75) < 4 * NOISE:
+        fit = robust_fit(mixes, matrix.T, known.T).T @ mixes.T
+        return np.where(known.any(axis=1, keepdims=True), fit, np.nan)
+    # Light on a solid has no sharp rank, and a plain fit then takes in shadows and turns grainy.
+    # Principal component pursuit does neither.
+    penalty = Nuclear(float(np.sqrt(known.mean() * max(known.shape))))
+    options = {"penalty": penalty, "solver": ALM(schedule="geometric", growth=1.3), "tol": 1e-4}
+    return _low_rank(matrix, known, decompose, rank or _MOST_LIGHTS, **options)
 
 
 def _stack(images: Array, known: Array, rank: int | None, robust: bool) -> tuple[Array, Array]:
-    """The same for pictures of one scene, each of which is a column of the matrix."""
-    if not (seen := known.any(axis=(1, 2, 3))).all():
-        raise ValueError(f"No pixel of picture {seen.argmin()} is known.")
-    columns = (np.ascontiguousarray(x.reshape(len(x), -1).T) for x in (images, known))
-    bound = rank or (min(_LIGHTS, max(len(images) // 3, 1)) if robust else None)
-    fit = _low_rank(*columns, bound, robust, 200).T.reshape(images.shape)
-    kept = known & (not robust)
-    fit = np.where(kept, images, fit)
-    return np.array([inpaint(image, ~np.isnan(image)) for image in fit]), kept
+    """As `_picture`, for pictures of one scene, each of which is a column of the matrix."""
+    if not (shown := known.any(axis=(1, 2, 3))).all():
+        raise ValueError(f"No pixel of image[{shown.argmin()}] is known.")
+    matrix, seen = (x.reshape(len(x), -1).T for x in (images, known))
+    if robust:
+        fit = _unshaded(matrix, seen, rank)
+    else:
+        fit = np.where(seen, matrix, _low_rank(matrix, seen, complete, rank))
+    pictures = fit.T.reshape(images.shape)
+    return np.array([inpaint(image, ~np.isnan(image)) for image in pictures]), known & (not robust)
 
 
 def restore(

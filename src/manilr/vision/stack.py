@@ -94,7 +94,11 @@ def _stacked(images: Any, name: str) -> Any:
 def _mask(mask: Any, given: tuple[int, ...], layout: tuple[int, ...]) -> Array:
     """`mask` in the stack's layout. It may leave out the axis of images or of channels."""
     mask, (n, h, w, c) = np.asarray(mask), layout
-    meanings = {(h, w, c): (1, h, w, c), (h, w): (1, h, w, 1), (n, h, w): (n, h, w, 1)}
+    meanings: dict[Any, Any] = {
+        (h, w, c): (1, h, w, c),
+        (h, w): (1, h, w, 1),
+        (n, h, w): (n, h, w, 1),
+    }
     meanings |= {(n, h, w, 1): (n, h, w, 1), (h, w, 1): (1, h, w, 1), given: layout}
     if mask.shape not in meanings:
         raise ValueError(f"mask has shape {mask.shape}, which does not fit pictures of {given}.")

@@ -17,7 +17,10 @@ from manilr.result import Result
 from manilr.solvers import ALM
 from manilr.support.types import Array
 
+NOISE = 0.005  # a residual too small to matter, as a share of the peak brightness
+PROBES = 3000  # values of an image that settle its mix
 _CHUNK = 2**17  # cells regressed at a time, so that they stay in cache
+_MOST_FOUND = 8
 _PRICE = 1.12  # the factor by which a component must lower the loss
 _PATIENCE = 150  # solver steps, after which a picture no longer changes visibly
 
@@ -35,9 +38,10 @@ def _rough(rank: int) -> dict[str, Any]:
 def robust_mixes(values: Array, known: Array, rank: int) -> Array:
     """Orthonormal columns, at most `rank`, that span the rows of images x pixels `values`,
     outliers apart. An image with no known pixel has a row of zeros."""
-    images, pixels = known.any(axis=1), known.sum(axis=0) >= min(2 * rank, known.sum(axis=0).max())
+    images, counts = np.flatnonzero(known.any(axis=1)), known.sum(axis=0)
+    pixels = counts >= min(2 * rank, counts.max())
+    mixes = known.any(axis=1, keepdims=True).astype(np.float32)
     values, known = values[images][:, pixels], known[images][:, pixels]
-    mixes = images[:, None].astype(np.float32)
     if min(values.shape) > 1 and values[known].any():
         seen, rank = observe(values.T, mask=known.T), min(rank, *values.shape)
         result: Result = (
@@ -46,21 +50,21 @@ def robust_mixes(values: Array, known: Array, rank: int) -> Array:
             else decompose(seen, rank, **_rough(rank))
         )
         if result.rank and result.matrix.right.any():
-            mixes = np.zeros((len(images), result.rank), np.float32)
+            mixes = np.zeros((len(mixes), result.rank), np.float32)
             mixes[images] = result.matrix.svd()[2].T
     return np.linalg.qr(mixes)[0]
 
 
-def weighted_fit(design: Array, targets: Array, weights: Array, ridge: Any = 1e-6) -> Array:
+def weighted_fit(design: Array, targets: Array, weights: Array) -> Array:
     """For each column of `targets`, the weighted least-squares coefficients on `design`.
 
-    `ridge` is relative to each regressor's energy. It keeps a column with no weight at zero.
+    A slight ridge keeps a column with no weight at zero.
     """
     count, rank = design.shape
     products = (design[:, :, None] * design[:, None, :]).reshape(count, -1)
     grams = (products.T @ weights).reshape(rank, rank, -1)
     sums = design.T @ (weights * targets)
-    for k, floor in enumerate(ridge * np.sum(design**2, axis=0) + 1e-20):
+    for k, floor in enumerate(1e-6 * np.sum(design**2, axis=0) + 1e-20):
         grams[k, k] += floor
     # Elimination on all the systems at once: LAPACK's cost per call would dwarf their work.
     for k in range(rank):
@@ -80,7 +84,7 @@ def inlier_weights(residuals: Array, width: Any) -> Array:
     return np.reciprocal(np.square(weights, out=weights), out=weights)
 
 
-def robust_fit(design: Array, targets: Array, known: Array | None, noise: float) -> Array:
+def robust_fit(design: Array, targets: Array, known: Array | None, noise: float = NOISE) -> Array:
     """`weighted_fit` with weights that drop outliers.
 
     It starts from least squares, moves towards the l1 fit, and then narrows in on the residuals
@@ -110,17 +114,19 @@ def robust_fit(design: Array, targets: Array, known: Array | None, noise: float)
     return np.concatenate([part for parts in shares for part in parts], axis=1)
 
 
-def best_mixes(values: Array, known: Array, noise: float, most: int = 8) -> Array:
-    """`robust_mixes` at the rank that the bulk of the pixels needs.
+def best_mixes(values: Array, known: Array, most: int | None) -> Array:
+    """`robust_mixes` at rank `most`, or if that is None at the rank that most pixels need.
 
     Any further component fits something, if only the objects that pass most often. So each has to
     earn its place, by a loss that is blind to the size of outliers.
     """
+    if most:
+        return robust_mixes(values, known, most)
     best, least, misses = np.empty(0), np.inf, 0
-    for rank in range(1, max(min(most, len(values) // 4), 1) + 1):
+    for rank in range(1, max(min(_MOST_FOUND, len(values) // 4), 1) + 1):
         mixes = robust_mixes(values, known, rank)
-        sizes = np.abs(values - mixes @ robust_fit(mixes, values, known, noise))[known]
-        loss = np.mean(np.clip(sizes, 2 * noise, 10 * noise)) * _PRICE**rank if sizes.size else 0
+        sizes = np.abs(values - mixes @ robust_fit(mixes, values, known))[known]
+        loss = np.mean(np.clip(sizes, 2 * NOISE, 10 * NOISE)) * _PRICE**rank if sizes.size else 0
         best, least, misses = (mixes, loss, 0) if loss < least else (best, least, misses + 1)
         if misses == 2:
             break

@@ -1,0 +1,194 @@
+"""The picture jobs beside their peers: OpenCV, pyrpca and the temporal median."""
+
+import contextlib
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import cv2
+import numpy as np
+from sklearn.metrics import roc_auc_score
+from timing import data_folder, in_new_process, main, timed
+
+import manilr
+from manilr import vision
+from manilr.io.images import exposure_times, list_pictures, read_stack
+from manilr.io.video import Footage, writing_video
+
+sys.path.append(str(Path(__file__).parents[1]))
+from vision import scenes
+
+
+def _highway():
+    data = np.load(data_folder() / "video/highway.npz")
+    return data["frames"], data["gt"]
+
+
+def _cleaned(masks):
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
+    closed = (cv2.morphologyEx(mask.view(np.uint8), cv2.MORPH_CLOSE, disc) for mask in masks)
+    return np.array([cv2.medianBlur(mask, 5) for mask in closed]) > 0
+
+
+def _best_threshold(residuals, truth):
+    return max(scenes.f_measure(_cleaned(np.abs(residuals) > t), truth) for t in (15, 20, 30, 40))
+
+
+def background():
+    """F-measure on highway. Peers' masks are cleaned, and the median gets its best threshold."""
+    frames, truth = _highway()
+    drift = 1 + 0.3 * np.sin(np.arange(len(frames)) / 40)[:, None, None]
+    for name, video in ("steady", frames), ("drift", np.uint8(np.minimum(frames * drift, 255))):
+        knn = cv2.createBackgroundSubtractorKNN()
+        by_knn = _cleaned([knn.apply(frame) == 255 for frame in video])
+        print(
+            f"{name}: manilr {scenes.f_measure(vision.separate_background(video).mask, truth):.3f}, "
+            f"median {_best_threshold(video - np.median(video, axis=0), truth):.3f}, "
+            f"KNN {scenes.f_measure(by_knn, truth):.3f}"
+        )
+    known = np.random.default_rng(0).random(frames.shape) > 0.1
+    mask = vision.separate_background(frames * known, known).mask
+    print(f"10 % missing: manilr {scenes.f_measure(mask, truth):.3f}")
+
+
+def background_time():
+    """Seconds on highway, beside pyrpca."""
+    from pyrpca import rpca_pcp_ialm
+
+    frames, truth = _highway()
+    ours, _ = timed(lambda: vision.separate_background(frames), 3)
+    matrix = frames.reshape(len(frames), -1).T / 255
+    theirs, (_, sparse) = timed(lambda: rpca_pcp_ialm(matrix, len(matrix) ** -0.5, verbose=False))
+    score = _best_threshold(255 * sparse.T.reshape(frames.shape), truth)
+    print(f"manilr {ours:.2f} s, pyrpca {theirs:.1f} s (F {score:.3f}): {theirs / ours:.0f} times")
+
+
+def streaming():
+    """Peak memory of `manilr background` on car-detection.mp4, and on it ten times over."""
+    footage = Footage(data_folder() / "video/car-detection.mp4")
+    with tempfile.TemporaryDirectory() as folder:
+        with writing_video(f"{folder}/long.mp4", (432, 768), footage.rate) as append:
+            for _ in range(10):
+                for frame in footage:
+                    append(frame)
+        for source in str(footage.source), f"{folder}/long.mp4":
+            arguments = ["background", source, "-o", folder]
+            seconds, peak, said = in_new_process(f"from manilr.cli import main; main({arguments})")
+            print(f"{seconds:.0f} s, {peak / 1e9:.2f} GB. {said.splitlines()[0]}")
+
+
+def low_rank_pictures():
+    """Shang's text removal and Lara's inpainting."""
+    damaged, known, text, truth = scenes.text_removal()
+    uneven = np.where(text, np.random.default_rng(1).uniform(0, 0.1, text.shape), damaged)
+    for name, image in ("black text", damaged), ("text of uneven colour", uneven):
+        restored = vision.restore(image, known, robust=True, rank=20)
+        auc = roc_auc_score(text[known], np.abs(image - restored)[known])
+        print(f"{name}: AUC {auc:.3f}, error {scenes.relative_error(restored, truth):.2g}")
+    truth = scenes.cut_to_rank(scenes.photograph(size=(512, 512), grey=True), 40)
+    for share in 0.5, 0.3:
+        known = np.random.default_rng(0).random(truth.shape) < share
+        error = scenes.relative_error(vision.restore(truth * known, known), truth)
+        print(f"rank 40, {share:.0%} known: error {error:.1g}")
+
+
+def faces():
+    """Yale B at half size: the distance from the fit to all pixels, and the light in shadows."""
+    images = scenes.read_all(data_folder() / "yaleb/yaleB01", "*.pgm")[:, ::2, ::2].astype("f4")
+    whole, shadows = vision.restore(images, robust=True), scenes.cast_shadows(images)
+    known = np.random.default_rng(0).random(images.shape) > 0.4
+    fits = {"all pixels": whole, "40 % missing": vision.restore(images, known, robust=True)}
+    fits["0.75 mn measurements"] = faces_from_measurements(images)
+    for name, fit in fits.items():
+        lift = fit[shadows].mean() / images[shadows].mean()
+        print(f"{name}: {scenes.relative_error(fit, whole):.3f}, shadows {lift:.1f} times lighter")
+
+
+def faces_from_measurements(images):
+    matrix = images.reshape(len(images), -1).T
+    operator = manilr.observations.random_projection(
+        matrix.shape, int(0.75 * matrix.size), random_state=0
+    )
+    seen = manilr.observe_linear(operator, operator @ matrix.ravel(), shape=matrix.shape)
+    penalty = manilr.penalties.Nuclear(len(matrix) ** 0.5)
+    result = manilr.decompose(seen, 16, penalty=penalty, tol=1e-3)
+    return result.matrix.toarray().T.reshape(images.shape)
+
+
+def photographs():
+    """PSNR in dB and seconds, beside the better of OpenCV's two inpainting methods."""
+    for name in "china", "flower":
+        photo = scenes.photograph(name)
+        half = np.random.default_rng(0).random(photo.shape[:2]) < 0.5
+        hole = np.ones_like(half)
+        hole[200:240, 280:320] = False
+        for damage, known in (
+            ("half", half),
+            ("text", ~scenes.text_mask(photo.shape)),
+            ("hole", hole),
+        ):
+            damaged, gaps = photo * known[..., None], np.uint8(~known)
+            seconds, ours = timed(partial(vision.restore, damaged, known))
+            runs = [timed(partial(cv2.inpaint, damaged, gaps, 3, k)) for k in (0, 1)]
+            best, quick = max((scenes.psnr(image, photo), time) for time, image in runs)
+            print(
+                f"{name}, {damage}: manilr {scenes.psnr(ours, photo):.1f} in {seconds:.1f} s, "
+                f"OpenCV {best:.1f} in {quick:.2f} s"
+            )
+
+
+def hdr():
+    """Log-radiance error under objects pasted into room, and the time for 6 x 16 megapixels."""
+    room, pictures = read_stack(list_pictures([data_folder() / "hdr/room"]))
+    times = np.float32(exposure_times(pictures))
+    response = cv2.createCalibrateDebevec().process(list(room), times)
+    merges = {
+        "manilr": lambda x: vision.merge_hdr(x, times[: len(x)]).radiance,
+        "Debevec": lambda x: cv2.createMergeDebevec().process(list(x), times[: len(x)], response),
+    }
+    large = np.array([cv2.resize(image, (4896, 3264)) for image in room[:6]])
+    for name, merge in merges.items():
+        clean, trials = merge(room), [scenes.pasted(room, seed) for seed in range(5)]
+        errors = [scenes.log_error(merge(x), clean, where.any(axis=0)) for x, where in trials]
+        print(f"{name}: error {np.mean(errors):.3f}, {timed(partial(merge, large))[0]:.1f} s")
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/large.npy", large)
+        code = f"import manilr, numpy; manilr.vision.merge_hdr(numpy.load({path!r}))"
+        print(f"manilr's peak memory: {in_new_process(code)[1] / 1e9:.2f} GB")
+
+
+def _ecc(views, family):
+    """Each view against the first, with OpenCV's default stopping rule."""
+    motion = cv2.MOTION_HOMOGRAPHY if family == "homography" else cv2.MOTION_AFFINE
+    rows, transforms = 3 if family == "homography" else 2, np.array([np.eye(3)] * len(views))
+    for view, transform in zip(views[1:], transforms[1:], strict=True):
+        start = np.float32(transform[:rows])
+        with contextlib.suppress(cv2.error):  # it raises when it diverges
+            transform[:rows] = cv2.findTransformECC(views[0], view, start, motion)[1]
+    return transforms
+
+
+def alignment():
+    """Corner errors in pixels (median, worst), with a tenth of each view hidden."""
+    cases = (16, 200, "affine", 0.05), (16, 200, "homography", 0.05), (16, 1000, "affine", 0.02)
+    for count, side, family, reach in cases:
+        views, truth = scenes.warped_views(count, side, family, reach)
+        print(f"{count} of {side} x {side}, {family}")
+        for name, method in ("manilr", lambda *x: vision.align(*x).transforms), ("ECC", _ecc):
+            seconds, found = timed(partial(method, views, family))
+            errors = scenes.corner_errors(found, truth, side)
+            print(f"  {name}: {np.median(errors):.3f}, {errors.max():.3f} in {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    main(
+        background,
+        background_time,
+        streaming,
+        low_rank_pictures,
+        faces,
+        photographs,
+        hdr,
+        alignment,
+    )
