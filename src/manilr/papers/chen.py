@@ -12,7 +12,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manilr.api.recovery import complete
+from manilr.api.recovery import complete, decompose
 from manilr.api.session import Options
 from manilr.api.solving import solve
 from manilr.kernels import linalg
@@ -34,11 +34,6 @@ def _loop(sweep: GaussSeidel, mu: float | None, growth: float, inner_steps: int 
     return ALM(sweep, inner_steps, schedule="feasibility", growth=growth, mu=mu)
 
 
-def _searched(rank: Any) -> Any:
-    """Strides would overshoot, and with gaps or outliers too high a rank never settles."""
-    return Falling(prominence=3, patience=20) if is_auto(rank) else rank
-
-
 def hmfalm(
     data: Any,
     rank: Any = "auto",
@@ -55,6 +50,7 @@ def hmfalm(
     ----------
     data : Observations, or anything that `observe` takes
     rank : int or "auto"
+        The algorithm needs an estimate, which "auto" takes from `decompose`.
     loss : default "l1"
         The term on E, as for `Problem`.
     penalty : optional
@@ -75,7 +71,9 @@ def hmfalm(
     """
     problem = Problem(data, loss=loss, penalty=penalty)
     loop = _loop(GaussSeidel(), mu, growth, inner_steps=5)
-    return solve(problem, _searched(rank), **choices(options, loop))
+    if is_auto(rank):
+        rank = max(decompose(problem.observations, **for_pilot(options)).rank, 1)
+    return solve(problem, rank, **choices(options, loop))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +166,7 @@ def hmfalm_complete(
     *,
     loss: Any = "l21",
     mu: float | None = None,
-    growth: float = 2.0,
+    growth: float = 1.3,
     **options: Unpack[Options],
 ) -> Result:
     """Algorithm 3: completion, with a norm on the errors in the observed cells.
@@ -179,7 +177,9 @@ def hmfalm_complete(
     rank : int or "auto"
     loss : default "l21"
         The paper leaves the norm open. This is the one that it uses elsewhere.
-    mu, growth, **options
+    growth : float, default 1.3
+        The paper's 2 needs its tiny first mu, or the matrix freezes before the gaps are right.
+    mu, **options
         As for `hmfalm`.
 
     Examples
@@ -190,7 +190,9 @@ def hmfalm_complete(
     True
     """
     problem, loop = Problem(data, loss=loss), _loop(GaussSeidel(), mu, growth)
-    return solve(problem, _searched(rank), **choices(options, loop))
+    # The strides of 3.1.5 would overshoot, and with gaps too high a rank never settles.
+    rank = Falling(prominence=2, patience=20) if is_auto(rank) else rank
+    return solve(problem, rank, **choices(options, loop))
 
 
 def hmfalm_recommend(

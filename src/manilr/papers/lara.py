@@ -72,7 +72,7 @@ def _completed(
     if grow:
         rank = bounded(Rising, rank, problem)
     elif cut:
-        rank = bounded(Falling, rank, problem, prominence=3, patience=5)
+        rank = bounded(Falling, rank, problem, prominence=1.4, patience=5)
     return solve(problem, rank, **choices(options, solver))
 
 

@@ -1,5 +1,6 @@
 """The papers' own rules for the rank, as searches that `solve` takes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -65,6 +66,11 @@ class Falling(RankSearch):
         if init is None:
             rank = most if self.max_rank else 2 * first_estimate(problem, most, run).rank + 1
             init = Start(problem, run.rng).at_rank(min(rank, most))
+            # The papers start from zeros in the gaps, which keeps spurious components small.
+            data = problem.observations
+            init = init.with_factors(
+                init.left * min(data.count / math.prod(data.shape), 1), init.right
+            )
         while True:
             fit = solver.minimise(problem, init, run.but(limit=wait))
             if run.budget.spent:

@@ -153,6 +153,7 @@ class GaussSeidel(Solver):
 
     name = "gauss-seidel"
     takes_prox = True
+    ignores_manifold = True
 
     def _relaxation(self) -> Relaxation | None:
         return None

@@ -1,0 +1,72 @@
+"""Liu et al.'s Tables 1 and 2, and their Figure 4."""
+
+import numpy as np
+from papers_tables import header, row, text
+from sklearn.utils.extmath import randomized_svd
+
+import manilr
+from manilr.papers import slrf_almm, slrf_pfm
+
+# The paper's errors for PFM and ALMM, by size and number of iterations.
+PUBLISHED = {
+    200: {300: (1.9e-4, 1.7e-4), 80: (1.8e-4, 1.1e-4)},
+    400: {300: (4.9e-5, 3.8e-5), 80: (4.7e-5, 7.0e-5)},
+    800: {300: (1.2e-5, 7.0e-6), 80: (1.2e-4, 7.6e-5)},
+    1000: {300: (7.7e-6, 7.0e-6), 80: (7.3e-5, 4.5e-5)},
+    2000: {300: (1.8e-5, 1.5e-5)},
+    3000: {300: (8.8e-6, 5.4e-6)},
+}
+
+
+def planted(m, rank, share):
+    rng = np.random.default_rng(0)
+    low_rank = rng.normal(size=(m, rank)) @ rng.normal(size=(rank, m))
+    return low_rank, rng.normal(size=(m, m)) * (rng.random((m, m)) < share)
+
+
+def _tables(*sizes):
+    names = "`slrf_pfm`, `slrf_almm`"
+    header("m", "Iterations", "Paper", f"{names} at its settings", "With defaults", "`decompose`")
+    for m in sizes:
+        truth, outliers = planted(m, m // 20, 0.05)
+        data, rank = truth + outliers, m // 20
+
+        def errors(*results, truth=truth):
+            return text(np.linalg.norm(x.matrix - truth) / np.linalg.norm(truth) for x in results)
+
+        plain = errors(slrf_pfm(data, rank), slrf_almm(data, rank)), errors(manilr.decompose(data))
+        u, s, vt = randomized_svd(data, rank, random_state=0)
+        for steps, paper in PUBLISHED[m].items():
+            start = manilr.LowRank(u * s**0.5, vt.T * s**0.5)
+            settings = {"mu": m / 2, "max_iter": steps, "init": start}
+            pfm = slrf_pfm(data, rank, **settings)
+            almm = slrf_almm(data, rank, dual_step=0.01 / (m / 2), **settings)
+            row(m, steps, text(paper), errors(pfm, almm), *plain)
+
+
+def liu_tables():
+    """Liu's Tables 1 and 2: relative error of the low-rank part."""
+    _tables(200, 400, 800, 1000)
+
+
+def liu_tables_large():
+    """The last two rows of Liu's Table 1."""
+    _tables(2000, 3000)
+
+
+def liu_map():
+    """Liu's Figure 4: the largest % of outliers, in steps of 5, recovered to 1e-3 at m = 100."""
+    ranks = 1, 5, 10, 15, 20, 25, 30
+    header("Rank", *ranks)
+    for method in (slrf_pfm, slrf_almm, manilr.decompose):
+
+        def recovers(rank, percent, method=method):
+            parts = np.array(planted(100, rank, percent / 100))
+            result = method(parts.sum(axis=0), rank, max_iter=300)
+            error = np.linalg.norm([result.matrix.toarray(), result.outliers] - parts)
+            return error <= 1e-3 * (np.linalg.norm(parts) + 1)
+
+        first_failures = (
+            next((p for p in range(5, 31, 5) if not recovers(r, p)), 35) for r in ranks
+        )
+        row(f"`{method.__name__}`", *(percent - 5 for percent in first_failures))
