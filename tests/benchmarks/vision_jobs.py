@@ -40,10 +40,11 @@ def background():
     frames, truth = _highway()
     drift = 1 + 0.3 * np.sin(np.arange(len(frames)) / 40)[:, None, None]
     for name, video in ("steady", frames), ("drift", np.uint8(np.minimum(frames * drift, 255))):
-        knn = cv2.createBackgroundSubtractorKNN()
+        knn = cv2.createBackgroundSubtractorKNN(detectShadows=False)
         by_knn = _cleaned([knn.apply(frame) == 255 for frame in video])
+        ours = vision.separate_background(video).mask
         print(
-            f"{name}: manilr {scenes.f_measure(vision.separate_background(video).mask, truth):.3f}, "
+            f"{name}: manilr {scenes.f_measure(ours, truth):.3f}, "
             f"median {_best_threshold(video - np.median(video, axis=0), truth):.3f}, "
             f"KNN {scenes.f_measure(by_knn, truth):.3f}"
         )
@@ -65,14 +66,15 @@ def background_time():
 
 
 def streaming():
-    """Peak memory of `manilr background` on car-detection.mp4, and on it ten times over."""
+    """Peak memory on car-detection.mp4, and on a half-size copy played once and ten times."""
     footage = Footage(data_folder() / "video/car-detection.mp4")
+    halves = [cv2.pyrDown(frame) for frame in footage]
     with tempfile.TemporaryDirectory() as folder:
-        with writing_video(f"{folder}/long.mp4", (432, 768), footage.rate) as append:
-            for _ in range(10):
-                for frame in footage:
+        for times in 1, 10:
+            with writing_video(f"{folder}/{times}.mp4", halves[0].shape, footage.rate) as append:
+                for frame in halves * times:
                     append(frame)
-        for source in str(footage.source), f"{folder}/long.mp4":
+        for source in str(footage.source), f"{folder}/1.mp4", f"{folder}/10.mp4":
             arguments = ["background", source, "-o", folder]
             seconds, peak, said = in_new_process(f"from manilr.cli import main; main({arguments})")
             print(f"{seconds:.0f} s, {peak / 1e9:.2f} GB. {said.splitlines()[0]}")

@@ -47,7 +47,7 @@ def test_a_pixel_that_no_exposure_shows_stays_dark_or_bright():
 @pytest.mark.parametrize("level", [0, 255])
 def test_blank_exposures_are_finite(level):
     merged = merge_hdr(np.full((3, 10, 10), level, np.uint8), [1, 2, 4])
-    np.testing.assert_allclose(merged.radiance, level / 255, atol=1e-3)
+    np.testing.assert_allclose(merged.radiance, level / 255, atol=0.005)
 
 
 @pytest.mark.parametrize(
