@@ -148,7 +148,8 @@ class SubspaceClustering(ClusterMixin, Saveable):
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        vars(self).update({name: state[name] for name in _MODEL})
+        for name in _MODEL:
+            setattr(self, name, state[name])
 
     def _checked(self, X: ArrayLike, *, reset: bool) -> Array:
         table = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")

@@ -200,7 +200,7 @@ def hmfalm_recommend(
     rank: Any = "auto",
     *,
     weights: tuple[float, float] | None = None,
-    offsets: bool = False,
+    offsets: bool = True,
     **options: Unpack[Options],
 ) -> Result:
     """Algorithm 4: the squared loss, a ridge on the users' factor and l1 on the items'.
@@ -210,12 +210,14 @@ def hmfalm_recommend(
     data : Observations, or anything that `observe` takes
         Users are rows.
     rank : int or "auto"
+        The algorithm needs an estimate, which "auto" takes from `complete`.
     weights : (float, float), optional
         Those of the ridge and of the l1 norm. By default they pull as hard as the nuclear norm
         that best predicts a held-out tenth of the data, and `rank` is an upper bound.
-    offsets : bool, default False
+    offsets : bool, default True
+        The paper has none. But then the penalties pull ratings towards zero, not their mean.
     **options
-        As for `solve`.
+        As for `solve`. The default `tol` is 1e-4.
 
     Examples
     --------
@@ -225,6 +227,8 @@ def hmfalm_recommend(
     True
     """
     seen = observe(data)
+    if is_auto(rank):
+        rank = max(complete(seen, offsets=offsets, **for_pilot(options)).rank, 1)
     if weights is None:
         pilot = complete(seen, rank, offsets=offsets, **choices(for_pilot(options), "cg"))
         left, right = linalg.balanced(pilot.factors.left, pilot.factors.right)
@@ -234,6 +238,6 @@ def hmfalm_recommend(
         options["init"] = options.get("init") or start
     users, items = (check_number(weight, "weights") for weight in weights)
     penalty = [Ridge(users, factor="left"), L1(items, factor="right")]
-    options["tol"] = options.get("tol") or 1e-5
+    options["tol"] = options.get("tol") or 1e-4
     problem = Problem(seen, penalty=penalty, offsets=offsets)
     return solve(problem, rank, **choices(options, GaussSeidel()))

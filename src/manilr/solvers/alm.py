@@ -28,7 +28,6 @@ from manilr.solvers.schedules import SCHEDULES, Turn
 from manilr.support.checks import check_count, check_number
 
 
-
 class Split:
     """A problem with its non-smooth terms split off, and all their multipliers."""
 
@@ -189,7 +188,8 @@ class ALM(Solver):
                 dual_step, accuracy = self.dual_step, accuracy / self.growth
                 least = split.least_step(estimate)
                 turns.append(Turn(feasibility, stationarity, lag / split.scale, step, least))
-                floor = step if feasibility <= tol else min(step, smallest)
+                enough = feasibility <= tol and not self._only_grows
+                floor = step if enough else min(step, smallest)
                 next_step = max(schedule(turns, self.growth), floor)
             state = split.update(estimate, step, next_step, dual_step)
             step, feasibility = next_step, state.violation / split.scale

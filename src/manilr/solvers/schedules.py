@@ -63,7 +63,9 @@ class Balanced:
             return now.step
         recent = turns[-_WINDOW // 2 :]
         feasibility = sum(turn.feasibility for turn in recent)
-        imbalance = sum(turn.stationarity for turn in recent) / (_PROPORTION * feasibility or 1e-300)
+        imbalance = sum(turn.stationarity for turn in recent) / (
+            _PROPORTION * feasibility or 1e-300
+        )
         if 1 / 3 < imbalance < 3:
             return now.step
         return now.step * min(max(math.sqrt(imbalance), 0.25), 10)
