@@ -33,8 +33,7 @@ def line(terms: tuple[Array, Array, Array], values: Array, weights: Array) -> Ar
     ea = eb = aa = ab = bb = 0.0
     for k in range(values.size):
         weight = np.float64(weights[k]) if weights.size else 1.0
-        error = np.float64(constant[k] - values[k])
-        error = weight * error if weight != 0 else 0.0
+        error = weight * np.float64(constant[k] - values[k]) if weight != 0 else 0.0
         a, b = np.float64(linear[k]), np.float64(quadratic[k])
         ea += error * a
         eb += error * b

@@ -195,7 +195,7 @@ class Pass(Arithmetic):
         b.call(function, [b.gep(b.bitcast(pointer, byte), [INDEX(offset)]), *map(_INT, (0, 3, 1))])
 
     def entries(self, slots: int = 1) -> Iterator[tuple[Any, ...]]:
-        """Each entry's position from the first row's start, and the padded rows that the table holds for its column."""
+        """Each entry's position from the first row's start, and its column's slots in the table."""
         b = self.b
         with cgutils.for_range_slice(b, self._begin, self._end, INDEX(1)) as (entry, _):
             later = b.add(entry, self._ahead)
