@@ -153,6 +153,19 @@ def test_a_custom_loss_runs_on_the_workers(client):
     assert_allclose(result.matrix.toarray(), expected.matrix.toarray(), atol=1e-6)
 
 
+def test_a_loss_with_parameters_sums_them_over_the_shards(client):
+    rows, cols, values = make_ratings((90, 70), 2000, random_state=0).entries()
+    left, right = (np.random.default_rng(k).standard_normal((k, 2)) for k in (90, 70))
+
+    def derivatives(data):
+        loss = manilr.Problem(data, loss="ordinal-hinge").loss
+        misfit = data.misfit(loss, left, right)
+        return misfit.value, *misfit.gradient, *misfit.hessian(left, right, loss.parameters)
+
+    for pair in zip(*map(derivatives, both(rows, cols, values.astype(float))), strict=True):
+        assert_allclose(*pair, rtol=1e-9, atol=1e-9)
+
+
 def test_shards_are_even_spread_out_and_float32(client, monkeypatch):
     monkeypatch.setattr(loading, "_LARGEST_SHARD", 10_000)
     ratings = make_ratings((2000, 300), 40_000, random_state=0)
