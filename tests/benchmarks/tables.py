@@ -16,9 +16,8 @@ def compare(name, imputers, spoil=lambda table: table):
     hidden, table = np.isnan(table), spoil(table)
     for imputer in imputers:
         seconds, filled = timed(lambda imputer=imputer: imputer.fit_transform(table))
-        print(
-            f"{name:7} {imputer!r:28} RMSE {rmse(filled[hidden], truth[hidden]):.4f}, {seconds:.2f} s"
-        )
+        error = rmse(filled[hidden], truth[hidden])
+        print(f"{name:7} {imputer!r:28} RMSE {error:.4f}, {seconds:.2f} s")
 
 
 def imputing():

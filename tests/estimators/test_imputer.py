@@ -46,6 +46,15 @@ def test_breast_cancer():
     assert error(filled, truth, holes) < 0.92 * 0.4276  # which IterativeImputer gets
 
 
+def test_a_large_table_gets_no_more_components_than_help():
+    truth = make_low_rank((2500, 40), 3, noise=0.2, random_state=0).data
+    holes = np.random.default_rng(0).random(truth.shape) < 0.2
+    model = LowRankImputer(holdout=0)
+    filled = model.fit_transform(np.where(holes, np.nan, truth))
+    noise = 0.2 * np.sqrt(np.mean(truth**2) / 1.04)
+    assert model.rank_ <= 8 and np.std((filled - truth)[holes]) < 1.1 * noise
+
+
 def test_units_do_not_matter(model):
     scale, shift = np.geomspace(1e-8, 1e8, 10), np.geomspace(1e-6, 1e10, 10)
     filled = LowRankImputer().fit_transform(TABLE * scale + shift)

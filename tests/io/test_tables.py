@@ -151,3 +151,12 @@ def test_structure_from_motion(data_dir, name):
     np.testing.assert_array_equal(
         read_table(path).values, np.where(stored["W"], stored["M"], np.nan)
     )
+
+
+@pytest.mark.parametrize("spell", ["${}.50", "{} kg", "{}%", "-{},5 €"])
+def test_numbers_with_units_pass_through_with_a_warning(tmp_path, spell):
+    lines = [f"{k};{spell.format(k)};{k} Long Street" for k in range(1, 5)]
+    (tmp_path / "t.csv").write_text("\n".join(["a;b;c", *lines]), encoding="utf-8")
+    with pytest.warns(UserWarning, match="column b has units") as caught:
+        assert read_table(tmp_path / "t.csv").labels.columns.tolist() == ["b", "c"]
+    assert len(caught) == 1

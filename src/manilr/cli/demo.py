@@ -77,7 +77,7 @@ def demo(
     facts = {"rmse": error, "mean_fill_rmse": baseline, "rank": rank, "seconds": seconds}
     summary = (
         f"Removed {lost.sum():,} of {lost.size:,} pixels, and restored them in {seconds:.2f} s.\n"
-        f"RMSE on those pixels, out of 255: {error:.1f}. Filling in the mean gives {baseline:.1f}.\n"
+        f"RMSE on those pixels, out of 255: {error:.1f}. A mean fill gives {baseline:.1f}.\n"
         f"Wrote {output}"
     )
     report(facts | {"output": output}, summary, as_json)

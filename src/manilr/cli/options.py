@@ -65,7 +65,7 @@ class Reading:
 
         given = dataclasses.asdict(self)
         for name in ("columns", "exclude"):
-            lists = given[name] or ()
+            lists = given[name] or []
             # Names that hold commas can be given by repeating the flag.
             given[name] = [x.strip() for x in lists[0].split(",")] if len(lists) == 1 else lists
         return ReadOptions(layout=layout, **given)
@@ -143,7 +143,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """`command` as typer should see it, with each group spread out into its flags."""
     signature = inspect.signature(command, eval_str=True)
     groups: dict[str, Any] = {}
-    parameters = []
+    parameters: list[inspect.Parameter] = []
     for name, parameter in signature.parameters.items():
         if dataclasses.is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation

@@ -71,7 +71,7 @@ def recommend(
         raise typer.BadParameter(f"--by takes rating or interest, not {by!r}.")
     check_outputs([output], save, inputs=[ratings, test, model])
     fitted = open_model(model, "Recommender", fitting) if model else None
-    train, held = (path and _read(path, reading.options(layout)) for path in (ratings, test))
+    train, held = (_read(path, reading.options(layout)) for path in (ratings, test))
     if train is not None and fitted is not None:
         train = _spelled_as(train, fitted.users_, fitted.items_)
     if train is not None and held is not None:
@@ -118,9 +118,11 @@ def recommend(
     report(facts | {"output": output, "model": save}, "\n".join(lines), as_json)
 
 
-def _read(path: Path, options: Any) -> Any:
+def _read(path: Path | None, options: Any) -> Any:
     from manilr.io import read_ratings
 
+    if path is None:
+        return None
     ratings = read_ratings(path, options)
     note(ratings.description)
     return ratings.frame

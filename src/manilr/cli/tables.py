@@ -88,7 +88,7 @@ def complete(
     check_outputs([std], save, inputs=[table])  # only the filled table may replace its source
     imputer = open_model(model, "LowRankImputer", fitting) if model else None
     source, began = _read(table, reading), time.perf_counter()
-    given = {"robust": robust or None, "min_value": low, "max_value": high}
+    given: dict[str, Any] = {"robust": robust or None, "min_value": low, "max_value": high}
     settings = {name: value for name, value in given.items() if value is not None}
     with working("Filling") as callback:
         if imputer is None:

@@ -10,18 +10,18 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.api.recovery import complete
-from manilr.estimators import results, screening, tables
+from manilr.estimators import holdout, results, screening, tables
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.result import Result, Step
 from manilr.solvers import VariationalBayes
+from manilr.solvers.names import is_auto
 from manilr.support.checks import check_count, check_number, generator, warn
 from manilr.support.types import Array, Pair, Seed
 
 _FEWEST_HELD = 10  # cells, below which a column's held-out error says too little to warn about
 _HELPFUL = 0.95  # of the error of mean filling
 _SCREENINGS = 3
-_REPORT = ["missing", "held_out", "rmse", "mean_rmse"]
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
@@ -39,7 +39,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     min_value, max_value : number, array or dict, optional
         Bounds on what is filled in: one for all columns, one for each, or some by name.
     holdout : float, default 0.1
-        The share of cells that a first fit hides, to measure `report_`. 0 skips that fit.
+        The share of cells that a first fit hides, to measure `report_`. 0 skips that fit,
+        unless the table is so large that it is needed to bound the rank.
     loss, penalty, manifold, solver, tol, max_iter, n_threads, random_state
         As for `manilr.complete`. Error bars and `robust` need the defaults of the first four.
 
@@ -100,8 +101,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         if results.has_link(self.loss):
             self._centre, self._scale = np.zeros_like(self._centre), np.ones_like(self._scale)
         with using_threads(results.threads_of(self)):
-            self._measure(values, callback)
-            result = self._learn(self._standardised(values), callback)
+            bound = self._measure(values, callback)
+            result = self._learn(self._standardised(values), bound, callback)
         self._model, self.rank_ = results.without_rows(result), result.rank
         self.n_iter_ = result.history[-1].iteration
         return self
@@ -112,10 +113,12 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     def _standardised(self, values: Array) -> Array:
         return (values - self._centre) / np.where(self._scale > 0, self._scale, np.inf)
 
-    def _learn(self, table: Array, callback: Any) -> Result:
+    def _learn(self, table: Array, bound: Any, callback: Any) -> Result:
         table = table[~np.isnan(table).all(axis=1)]
         options = results.solve_options(self, table.shape, column_noise=True)
         options |= {"offsets": results.has_link(self.loss), "callback": callback}
+        if bound is not self.rank and not is_auto(bound):
+            options["rank"] = min(bound, *table.shape)
         if not self.robust:
             return complete(table, **options)
         if not isinstance(options["solver"], VariationalBayes):
@@ -129,23 +132,21 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         robust = self.robust and results.posterior_of(model)
         return tables.folded(model, screening.screened(model, table) if robust else table)
 
-    def _measure(self, values: Array, callback: Any) -> None:
-        """Hide some cells, and compare what a fit makes of them with the columns' means."""
-        seen = ~np.isnan(values)
+    def _measure(self, values: Array, callback: Any) -> Any:
+        """Fill in `report_` from held-out cells, and say what bound on the rank to use."""
+
+        def fill(kept: Array, cells: Pair, bound: Any) -> tuple[Array, int]:
+            table = self._standardised(kept)
+            fit = self._explain(self._learn(table, bound, callback), table)
+            return self._in_units(fit.predict(*cells), cells[1]), fit.rank
+
+        solver = results.solve_options(self, values.shape)["solver"]
+        free = is_auto(self.rank) and isinstance(solver, VariationalBayes)
+        bounds = holdout.bounds_to_try(values.shape) if free else [self.rank]
+        share = self.holdout or 0.1 * (len(bounds) > 1)
         # A child stream, or the same seed would pick the very cells that a user's test has hidden.
-        held = seen & (generator(self.random_state).spawn(1)[0].random(seen.shape) < self.holdout)
-        held[seen.argmax(axis=0), np.arange(seen.shape[1])] = False  # no column is left empty
-        self._report = np.full((seen.shape[1], len(_REPORT)), np.nan)
-        self._report[:, :2] = np.column_stack([(~seen).sum(axis=0), held.sum(axis=0)])
-        if not held.any():
-            return
-        kept, cells = np.where(held, np.nan, values), np.nonzero(held)
-        table = self._standardised(kept)
-        fit = self._explain(self._learn(table, callback), table)
-        guesses = self._in_units(fit.predict(*cells), cells[1]), np.nanmean(kept, axis=0)[cells[1]]
-        for k, guess in enumerate(guesses, start=2):
-            squares = np.bincount(cells[1], (guess - values[cells]) ** 2, seen.shape[1])
-            self._report[:, k] = np.sqrt(squares / np.where(held.any(0), held.sum(0), np.nan))
+        rng = generator(self.random_state).spawn(1)[0]
+        bound, self._report = holdout.trial(values, share, bounds, fill, rng)
         missing, count, error, baseline = self._report.T
         useless = (missing > 0) & (count >= _FEWEST_HELD) & (error > _HELPFUL * baseline)
         if names := self._names(self._columns[useless & (self._scale > 0)]):
@@ -154,11 +155,13 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
                 f"Low rank does not help in the columns {names[:8]}{more}: on held-out cells, it "
                 "does little or no better than the column's mean."
             )
+        return bound
 
     @property
     def report_(self) -> pd.DataFrame:
         names = pd.Index(self._names(self._columns), name="column")
-        return pd.DataFrame(self._report, names, _REPORT).astype(dict.fromkeys(_REPORT[:2], int))
+        report = pd.DataFrame(self._report, names, holdout.COLUMNS)
+        return report.astype({"missing": int, "held_out": int})
 
     def _bounds(self) -> Pair:
         """The least and the greatest value that may go into each column of X."""
@@ -182,15 +185,15 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         low, high = (bound[self._columns[columns]] for bound in self._bounds())
         return np.clip(standardised * self._scale[columns] + self._centre[columns], low, high)
 
-    def _read(self, X: Any) -> tuple[Array, tuple[Array, ...], Result]:
+    def _read(self, X: Any) -> tuple[Array, Pair, Result]:
         """The modelled columns of X, their holes, and the fit of each row."""
         check_is_fitted(self)
         values = tables.as_matrix(self, X, reset=False, columns=self._columns)
         with using_threads(results.threads_of(self)):
             fit = self._explain(results.with_loss_of(self, self._model), self._standardised(values))
-        return values, np.nonzero(np.isnan(values)), fit
+        return values, holdout.cells_of(np.isnan(values)), fit
 
-    def _filled(self, X: Any, values: Array, holes: tuple[Array, ...], found: Array) -> Any:
+    def _filled(self, X: Any, values: Array, holes: Pair, found: Array) -> Any:
         """A copy of X, with what was `found` in its holes."""
         values = values.copy()
         values[holes] = self._in_units(found, holes[1])
@@ -260,7 +263,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        vars(self).update({f"_{name}": state[name] for name in self._ARRAYS})
+        self.__dict__.update({f"_{name}": state[name] for name in self._ARRAYS})
         self._model = results.from_state(state)
 
     def __sklearn_tags__(self) -> Any:

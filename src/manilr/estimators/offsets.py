@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from manilr.estimators.ratings import Ratings
-from manilr.result import Result
+from manilr.result import Offsets, Result
 from manilr.support.types import Array
 
 _STRONGEST = 25.0  # ratings' worth of pull towards zero
@@ -29,14 +29,14 @@ def pull_towards_zero(offsets: Array, counts: Array) -> float:
 def tempered(result: Result, ratings: Ratings) -> Result:
     """`result` with shrunken offsets, so that one glowing rating cannot top every list."""
     assert result.offsets is not None
-    matrix, (mean, *sides) = ratings.matrix, result.offsets
+    matrix, mean, sides = ratings.matrix, result.offsets.mean, list(result.offsets[1:])
     counts = np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=matrix.shape[1])
     for k, (side, count) in enumerate(zip(sides, counts, strict=True)):
         # Offsets with few ratings can be far out, so they do not get to set the centre.
         centre = float(np.average(side, weights=np.minimum(count, _STRONGEST)))
         kept = count / (count + pull_towards_zero(side - centre, count))
         mean, sides[k] = mean + centre, ((side - centre) * kept).astype(side.dtype)
-    return replace(result, offsets=result.offsets._make([mean, *sides]))
+    return replace(result, offsets=Offsets(mean, *sides))
 
 
 def bias_only(ratings: Ratings, users: pd.Index, items: pd.Index) -> Array:

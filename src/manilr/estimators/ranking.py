@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.extmath import randomized_svd
 
+from manilr.kernels import linalg
 from manilr.kernels.threads import run_over_rows
 from manilr.result import Result
 from manilr.support.types import Array, Pair
@@ -66,7 +67,7 @@ def item_directions(result: Result) -> Array:
     An item's own uncertainty counts towards its length, so a rarely rated one resembles nothing.
     """
     left, posterior = result.factors.left, result._posterior
-    whiten = np.linalg.qr(left - left.mean(axis=0), mode="r")
+    whiten = linalg.triangle(left - left.mean(axis=0))
     vectors = result.factors.right @ whiten.T
     squares = np.einsum("ij,ij->i", vectors, vectors)
     if hasattr(posterior, "columns"):

@@ -87,7 +87,7 @@ class Recommender(RegressorMixin, Saveable):
         ratings = Ratings.gather(as_triplets(as_columns(X), y), self.repeats)
         self._refit(ratings, self.warm_start and hasattr(self, "result_"), callback)
         self.n_features_in_ = 2
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if isinstance(X, pd.DataFrame) and all(isinstance(x, str) for x in X.columns[:2]):
             self.feature_names_in_ = X.columns[:2].to_numpy(object)
         return self
@@ -144,7 +144,7 @@ class Recommender(RegressorMixin, Saveable):
 
     def _adopt(self, ratings: Ratings, fitted: Result) -> None:
         for stale in ("_with_strangers", "_interest"):
-            vars(self).pop(stale, None)
+            self.__dict__.pop(stale, None)
         self._ratings, self._fitted = ratings, fitted
         self._scale = float(ratings.matrix.data.min()), float(ratings.matrix.data.max())
         # Bayes shrinks offsets by itself. Every other fit leaves them unpenalised.

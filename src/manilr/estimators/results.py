@@ -195,7 +195,8 @@ def from_state(state: dict[str, Any]) -> Result:
 def _check_sizes(result: Result) -> None:
     """The kernels trust their arrays, so those from a file must agree with each other."""
     shape, width = result.factors.shape, result.rank + (result.offsets is not None)
-    found, wanted = [], []
+    found: list[Array] = []
+    wanted: list[tuple[int, ...]] = []
     if result.offsets is not None:
         found, wanted = [*result.offsets[1:]], [shape[:1], shape[1:]]
     if posterior := posterior_of(result):

@@ -18,6 +18,7 @@ from manilr.support.atomic import PathLike
 
 # Codes such as 00501, and integers too long for a float
 _CODE = re.compile(r"^(0[0-9]+|[1-9][0-9]{15,})$", re.MULTILINE)
+_WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]*(?: ?[%$€£°]| [^\W\d_])\S{0,5}")
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,18 @@ def _number_columns(grid: Grid, options: ReadOptions) -> dict[int, np.ndarray]:
         seen = values[~np.isnan(values)]
         if words.sum() <= len(seen) and not _holds_ids(grid, column, seen):
             numbers[column] = grid.checked(column, values, words)
+        elif words.any():
+            _warn_of_units(grid, column, cells[words].iloc[:100])
     return numbers
+
+
+def _warn_of_units(grid: Grid, column: int, words: pd.Series) -> None:
+    if all(_WITH_UNIT.fullmatch(str(word).strip()) for word in words):
+        warnings.warn(
+            f"The column {grid.name(column)} has units in its cells, as in {words.iloc[0]!r}, so "
+            "it passes through as text. To use it, remove them.",
+            stacklevel=4,
+        )
 
 
 def _holds_ids(grid: Grid, column: int, seen: np.ndarray) -> bool:

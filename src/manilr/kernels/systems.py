@@ -22,7 +22,7 @@ from manilr.support.types import Array
 _BUNDLE = 64  # bytes of systems that are eliminated side by side, one in each vector lane
 
 
-def packed_size(side: int) -> int:
+def packed_size(side: Any) -> Any:
     return side * (side + 1) // 2
 
 

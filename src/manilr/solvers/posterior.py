@@ -48,7 +48,7 @@ class Gaussians:
         return self.means[:, : self.rank]
 
     def moments(self) -> Array:
-        """For the other side: packed E[z z.T] of the regressors z, then E[offset z], E[offset**2]."""
+        """For the other side: packed E[z z.T] of the regressors z, E[offset z], E[offset**2]."""
         size, width = self.covariances.shape[1], self.means.shape[1]
         out = np.empty((len(self.means), size + (width + 1) * self.offsets), self.means.dtype)
         out[:, :size] = self.covariances
