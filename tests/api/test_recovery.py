@@ -160,3 +160,39 @@ def test_structure_from_motion_reaches_the_best_known_minimum(data_dir, name, ra
     seen = manilr.observe(file["M"], file["W"] > 0)
     result = manilr.complete(seen, rank, penalty=None)
     assert np.sqrt(2 * result.cost / seen.count) == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_decompose_goes_beyond_the_convex_model(seed):
+    planted = make_low_rank((100, 100), 5, observed=0.4, outliers=0.1, random_state=seed)
+    assert planted.error(manilr.decompose(planted.data)) < 1e-5
+
+
+def test_a_large_mean_does_not_hide_a_biased_fit():
+    planted = make_low_rank((60, 40), 3, outliers=0.05, random_state=0)
+    result = manilr.decompose(planted.data + 1e3)
+    assert np.abs(result.outliers - planted.outliers).max() < 1e-2
+
+
+def test_decompose_with_a_smooth_loss_does_not_take_outliers_for_components():
+    planted = make_low_rank((60, 40), 3, outliers=0.05, random_state=0)
+    result = manilr.decompose(planted.data, loss=manilr.losses.Cauchy(0.1))
+    assert result.rank == 3
+    assert relative_error(result.outliers, planted.outliers) < 0.01
+
+
+def test_error_bars_do_not_depend_on_the_unit_of_the_weights():
+    data = make_low_rank((60, 40), 3, noise=0.1, random_state=0).data
+    light, heavy = (manilr.complete(manilr.observe(data, weights=w)) for w in (0.01, 100))
+    np.testing.assert_allclose(light.predict(0, 0, True), heavy.predict(0, 0, True), rtol=1e-3)
+
+
+@pytest.mark.parametrize("size", [1e3, 1e12])
+def test_huge_outliers_do_not_loosen_the_tolerance(size):
+    planted = make_low_rank((60, 40), 3, outliers=0.05, outlier_size=size, random_state=0)
+    problem = manilr.Problem(planted.data, loss=manilr.losses.Huber(0.01))
+    assert planted.error(manilr.solve(problem, 3)) < 2e-3
+
+
+def test_just_enough_entries_for_the_rank_that_is_given():
+    assert manilr.complete([[1, 2], [2, np.nan]], 1).predict(1, 1) == pytest.approx(4)

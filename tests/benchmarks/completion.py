@@ -122,7 +122,7 @@ print(f"{{result.history[-1].time:.1f}} s, error {{planted.error(result):.1e}}",
 
 
 def start_up():
-    """A new process that imports manilr and solves a small problem, with a cold and a warm cache."""
+    """A new process that imports manilr and solves a small problem, with each state of cache."""
     solve = """
 import numpy as np, manilr
 rng = np.random.default_rng(0)

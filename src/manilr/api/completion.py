@@ -29,9 +29,12 @@ def _is_whole(data: Observations) -> bool:
     return data.count >= data.extent[0] * data.extent[1]
 
 
-def _determined_exactly(fit: Fit) -> bool:
+def _determined_exactly(fit: Fit, bound: int | None = None) -> bool:
+    """Whether `fit` is exact, with entries to spare unless the user vouches for its rank."""
     data = fit.problem.observations
-    spare = _is_whole(data) or evidence.freedom(fit.problem, fit.rank) < data.count
+    spare = _is_whole(data) or evidence.freedom(fit.problem, fit.rank) < data.count + (
+        fit.rank == bound
+    )
     return spare and evidence.is_exact(fit)
 
 
@@ -87,8 +90,8 @@ def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
         start = session.init(problem, most) or first_estimate(problem, most, run)
         return _learned(problem, start, solver, bound, run)
     fit = _easy(problem, bound, session)
-    if _determined_exactly(fit):
-        return _certain(fit)
+    if _determined_exactly(fit, bound):
+        return _certain(finished(fit, fit.estimate, solver, run))
     if run.budget.exhausted():
         return fit
     if not (session.all_auto and problem.least_squares and problem.observations.entrywise):

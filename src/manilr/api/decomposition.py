@@ -13,6 +13,7 @@ from manilr.penalties.spectral import Logarithmic
 from manilr.problems.problem import Problem
 from manilr.solvers import ALM, ConjugateGradient, Grow, evidence
 from manilr.solvers.base import Fit
+from manilr.solvers.continuation import is_thin
 from manilr.solvers.names import inner_solver
 from manilr.solvers.rank import finished, roughly, trimmed
 from manilr.solvers.spectral import Start, noise_edge
@@ -82,8 +83,12 @@ def _explains_every_line(fit: Fit) -> bool:
     if not data.entrywise or fit.problem.loss.groups:
         return True
     cutoff = 1e3 * evidence.resolution(fit) * data.summary.size
-    exact = data.within(min(cutoff, 1e-2 * data.summary.size), *fit.estimate.whole)
+    exact = data.within(min(cutoff, 1e-2 * data.summary.spread), *fit.estimate.whole)
     return all(np.all(a >= b / 2) for a, b in zip(exact.totals, data.totals, strict=True))
+
+
+def _recovered(fit: Fit) -> bool:
+    return evidence.is_exact(fit) and _explains_every_line(fit)
 
 
 def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
@@ -104,10 +109,26 @@ def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
     del fit
     fit = roughly(solver, problem, estimate, run)
     solver = session.solver(problem)
+    if is_thin(problem, fit.rank) and not _recovered(fit) and not run.budget.spent:
+        # Beyond its reach, the convex model can also mislead. A start without it may do better.
+        fit = replace(fit, outliers=None)
+        fresh = _explored(problem, fit.rank, session)
+        if _recovered(fresh) or run.budget.spent or fresh.rank < fit.rank or fresh.cost < fit.cost:
+            fit = fresh
+        elif fit.monitor.converged:  # its outliers were let go
+            fit = roughly(solver, problem, fit.estimate, run)
     plain = problem.loss == L1() and isinstance(solver, ALM)
     if not plain or evidence.is_exact(fit) or run.budget.exhausted():
         return finished(fit, fit.estimate, solver, run)
     return _without_outliers(fit, session)
+
+
+def with_smooth_loss(problem: Problem, bound: int | None, session: Session) -> Fit:
+    """A smooth loss cannot tell outliers from components, so the l1 fit chooses the rank."""
+    first = automatic(problem.but(loss=L1()), bound, session)
+    first = replace(first, problem=problem, outliers=None)
+    estimate = replace(trimmed(first), parameters=None)
+    return finished(first, estimate, session.solver(problem), session.run)
 
 
 def unpenalised(problem: Problem, bound: int | None, session: Session) -> Fit:

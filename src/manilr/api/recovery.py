@@ -14,26 +14,29 @@ from manilr.solvers.names import is_auto
 from manilr.solvers.rank import Grow, RankSearch, trimmed
 
 
-def _fit(problem: Problem, rank: Any, choose_penalty: bool, session: Session) -> Fit:
+def _fit(problem: Problem, rank: Any, choose_penalty: bool, session: Session, robust: bool) -> Fit:
     if isinstance(rank, RankSearch):
         chosen = choose_penalty and not problem.loss.smooth
         return searched(decomposition.penalised(problem) if chosen else problem, rank, session)
     bound = check_bound(rank, problem)
     if problem.penalty is not None:
         return at_rank(problem, bound, session) if bound else searched(problem, Grow(), session)
+    if robust and problem.loss.smooth and not problem.least_squares:
+        return decomposition.with_smooth_loss(problem, bound, session)
     recipe = completion if problem.loss.smooth else decomposition
     return (recipe.automatic if choose_penalty else recipe.unpenalised)(problem, bound, session)
 
 
 def _recover(
-    data: Any, rank: Any, loss: Any, penalty: Any, offsets: bool, session: Session
+    data: Any, rank: Any, loss: Any, penalty: Any, offsets: bool, session: Session, robust: bool
 ) -> tuple[Fit, Result]:
     with session.active():
         problem = Problem(
             data, loss=loss, penalty=None if is_auto(penalty) else penalty, offsets=offsets
         )
-        fit = _fit(problem, rank, is_auto(penalty), session)
-        if fit.problem.invariant and not hasattr(fit.posterior, "rows"):
+        fit = _fit(problem, rank, is_auto(penalty), session, robust)
+        penalty = fit.problem.penalty
+        if (fit.problem.invariant or penalty.zero_radius) and not hasattr(fit.posterior, "rows"):
             fit = replace(fit, estimate=trimmed(fit))
         return fit, session.result(fit)
 
@@ -73,7 +76,7 @@ def complete(
     >>> result.rank, planted.error(result) < 1e-6
     (4, True)
     """
-    return _recover(data, rank, loss, penalty, offsets, Session(**options))[1]
+    return _recover(data, rank, loss, penalty, offsets, Session(**options), robust=False)[1]
 
 
 def decompose(
@@ -110,7 +113,7 @@ def decompose(
     (4, True)
     """
     session = Session(**options)
-    fit, result = _recover(data, rank, loss, penalty, offsets, session)
+    fit, result = _recover(data, rank, loss, penalty, offsets, session, robust=True)
     if fit.outliers is None:  # a smooth loss splits nothing off, so take its large residuals
         with session.active():
             return replace(result, outliers=decomposition.gross_residuals(fit))

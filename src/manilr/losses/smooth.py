@@ -114,7 +114,7 @@ class Logistic(Loss):
                 "The logistic loss needs values from 0 to 1, or only -1 and 1, "
                 f"but the data runs from {data.low:g} to {data.high:g}."
             )
-        return replace(self, signed=self.signed or signed)
+        return replace(self, signed=signed or (self.signed and data.low == 1))
 
     def _share(self, target: Array) -> Array:
         return (target + 1) / 2 if self.signed else target

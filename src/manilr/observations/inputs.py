@@ -116,7 +116,9 @@ def observe_entries(
             f"{rows.shape}, {cols.shape} and {values.shape}."
         )
     _check_any(values.size)
-    m, n = shape = check_shape(shape or (int(rows.max()) + 1, int(cols.max()) + 1))
+    m, n = shape = check_shape(
+        (rows.max().item() + 1, cols.max().item() + 1) if shape is None else shape
+    )
     check_memory(100 * (m + n), f"A matrix of shape {shape}", "Number the indices from 0.")
     values, weights, keep = _observed(values, weights, lambda at: f"cell ({rows[at]}, {cols[at]})")
     if keep is not None:

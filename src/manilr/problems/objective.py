@@ -82,6 +82,10 @@ class Objective:
     def scale(self) -> float:
         return self.problem.scale
 
+    @property
+    def floor(self) -> float:
+        return self.problem.floor
+
     def point(self, estimate: Estimate) -> Any:
         point = self._base.from_factors(*estimate.pair)
         return point if self.manifold is self._base else (point, block_of(self.problem, estimate))

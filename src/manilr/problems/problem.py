@@ -60,6 +60,8 @@ class Problem:
         if not isinstance(self.loss, losses.Squared):
             self.loss = self.loss.prepare(self.observations.summary)
         self.penalty: Any = penalties.resolve(penalty)
+        if offsets not in (True, False):
+            raise ValueError(f"offsets must be True or False, not {offsets!r}.")
         self.offsets = bool(offsets)
 
     @classmethod
@@ -151,8 +153,30 @@ class Problem:
                     return typical
         return 1.0
 
+    @property
+    def cell_curvature(self) -> float:
+        """The mean curvature of the data term in one cell. A gradient over it is a move of X."""
+        return self.observations.density * self.stiffness
+
+    @property
+    def floor(self) -> float:
+        """The cost of an exact fit, if the loss adds the same constant to every entry."""
+        if not self.loss.smooth or self.loss.cap is not None:
+            return 0.0
+        targets = self.observations.summary.sample[:256].astype(np.float64)
+        with np.errstate(all="ignore"):
+            values = self.loss.value(targets, targets)
+        return float(values[0]) * self.observations.total if np.all(values == values[0]) else 0.0
+
     @cached_property
     def scale(self) -> float:
-        """The size of the data as the loss sees it: for the squared loss, its norm."""
-        at_zero = self.observations.misfit(self.loss, *self.observations.zeros()).value
-        return float(np.sqrt(2 * abs(at_zero))) if np.isfinite(at_zero) else 0.0
+        """The size of the data as the loss sees it: for the squared loss, its norm. For others it
+        comes from their slopes at zero, which neither a constant nor a huge outlier inflates."""
+        data = self.observations
+        if not data.count or self.loss.cap == np.inf:
+            return float(np.sqrt(2 * data.misfit(self.loss, *data.zeros()).value))
+        targets = data.summary.sample[::4].astype(np.float64)
+        with np.errstate(all="ignore"):
+            energy = np.mean(self.loss.slope(np.zeros_like(targets), targets) ** 2) / self.stiffness
+        total = data.total if data.entrywise else data.count
+        return float(np.sqrt(total * energy)) if np.isfinite(energy) else 0.0

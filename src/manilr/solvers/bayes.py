@@ -21,7 +21,7 @@ from manilr.problems.problem import Problem
 from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.posterior import Gaussians, Posterior
-from manilr.solvers.spectral import residual_spectrum
+from manilr.solvers.spectral import noise_edge, residual_spectrum
 from manilr.solvers.sweeps import distance
 from manilr.support.checks import check_count
 from manilr.support.summary import robust_scale
@@ -30,6 +30,9 @@ from manilr.support.types import Array, Pair
 # A component is dropped when its mean holds less of its second moment than this. Noise alone
 # can hold a quarter, at the edge of its spectrum. A new component gets more grace.
 _DEAD, _STILLBORN = 0.25, 0.1
+# After shrinkage, noise leaves a singular value near a quarter of its edge. A component lowers
+# the free energy from about 0.55.
+_EVIDENT = 0.45
 _SETTLED = 3e-3  # a sweep's change in the predictions, in units of the noise
 _SLOWING = 1e-2  # a sweep's relative change in the noise, below which more components are tried
 _TRIAL = 8  # sweeps in which new components must prove themselves
@@ -112,10 +115,27 @@ class _Sweeps:
         self.noise = max(pooled, self.floor)
         return np.full(len(errors), self.noise)
 
+    def cut(self) -> bool:
+        """Drop the components that are stable, but explain the data no better than noise would."""
+        data, estimate = self.data, self.posterior.estimate
+        if not estimate.rank or self.column_noise:
+            return False
+        shares = (
+            totals * size / data.total
+            for totals, size in zip(data.totals, data.extent, strict=True)
+        )
+        left, right = (x * np.sqrt(s)[:, None] for x, s in zip(estimate.pair, shares, strict=True))
+        a, b, values = linalg.gauge(left, right)
+        kept = values > _EVIDENT * noise_edge(data, math.sqrt(self.noise * data.count / data.total))
+        if not kept.all():
+            self._transform((a[:, kept], b[:, kept]))
+        return not kept.all()
+
     def prune(self, least: float) -> bool:
-        """Drop dead components, judged on the side with more observations in each row."""
-        posterior, side = self.posterior, int(self.data.shape[1] <= self.data.shape[0])
-        own, r = (posterior.rows, posterior.columns)[side], posterior.rows.rank
+        """Drop the components whose mean holds less than the share `least` of their second moment,
+        judged on the side with more observations in each row."""
+        side = int(self.data.extent[1] <= self.data.extent[0])
+        own, r = (self.posterior.rows, self.posterior.columns)[side], self.posterior.rows.rank
         if not r:
             return False
         shares = self.data.totals[side] / self.data.total
@@ -148,7 +168,7 @@ class _Sweeps:
         """Add many components if the residual shows signal, and else `least`. Say how many."""
         estimate = self.posterior.estimate
         count = min(room, max(estimate.rank // 2, 12))
-        spectrum = residual_spectrum(self.problem, estimate, count, rng, sweeps=4)
+        spectrum = residual_spectrum(self.problem, estimate, count, rng)
         count = count if spectrum.signal else min(count, least)
         self._transform([np.eye(estimate.rank)] * 2, spectrum.factors(count))
         return count
@@ -212,10 +232,13 @@ class VariationalBayes(Solver):
             vanished = state.noise <= max(1e-16, 1e4 * state.eps**2) * state.power
             met = vanished or (settled and not pruned and not hopeful and age > 2)
             met = met and (vanished or not shakes or not state.looks_trapped())
+            if met and not vanished and state.cut():
+                met, age, needed = False, 1, most + 1
             cost = state.noise * data.count / 2
             if monitor.done(cost, relative, rank, met=met):
                 break
         state.prune(_DEAD if monitor.converged else _STILLBORN)
-        posterior = state.posterior
-        noise = np.sqrt(posterior.noise) if self.column_noise else math.sqrt(state.noise)
+        # Weights are relative, so the noise is reported for an observation of the mean weight.
+        posterior = replace(state.posterior, noise=state.posterior.noise * data.count / data.total)
+        noise = np.sqrt(posterior.noise) if self.column_noise else math.sqrt(posterior.noise[0])
         return Fit(problem, posterior.estimate, cost, monitor, None, noise, posterior)

@@ -34,7 +34,7 @@ def _close_enough(steps: list[Step]) -> bool:
 
 def _revived(problem: Problem, estimate: Estimate, most: int, run: Run) -> Estimate:
     """`estimate` with its dead components replaced by those that the weaker penalty admits."""
-    threshold = problem.penalty.weight / problem.observations.density / problem.stiffness
+    threshold = problem.penalty.weight / problem.cell_curvature
     alive = int(np.count_nonzero(estimate.singular_values() > _NEGLIGIBLE * threshold))
     estimate = estimate.leading(alive)
     if alive >= most:
@@ -54,7 +54,7 @@ def path(
     stage = run.but(limit=40, until=_close_enough)
     while True:
         weight *= _RATIO
-        knee = _KNEE * weight / problem.observations.density / problem.stiffness
+        knee = _KNEE * weight / problem.cell_curvature
         penalised = problem.but(penalty=Nuclear(weight) if convex else Logarithmic(weight, knee))
         fit = solver.minimise(penalised, _revived(penalised, estimate, most, run), stage)
         estimate = fit.estimate
@@ -83,7 +83,7 @@ def vanishing(problem: Problem, most: int, solver: Solver, run: Run, *, exact: b
         if exact and len(residuals) > 6 and residuals[-1] > 0.8 * residuals[-4]:
             return fit
         values = fit.estimate.singular_values()
-        threshold = fit.problem.penalty.weight / problem.observations.density / problem.stiffness
+        threshold = fit.problem.penalty.weight / problem.cell_curvature
         if fit.rank == most and threshold < 1e-2 * values[-1]:
             break
     estimate = fit.estimate.leading(max(int(np.count_nonzero(values > threshold)), 1))

@@ -36,7 +36,7 @@ class Progress:
                 "and init; if the data is very large, scale it down."
             )
         # Without data to give the cost a scale, the gradient is measured against its first value.
-        self._energy = objective.scale**2
+        self._energy, self._floor = objective.scale**2, objective.floor
         self.scale = objective.scale or first.gradient_norm or 1.0
         self.latest = first
         self._monitor, self._rank, self._eps = monitor, objective.rank, objective.eps
@@ -51,7 +51,8 @@ class Progress:
 
     def _record(self, moved: bool) -> bool:
         cost, norm, monitor = self.latest.cost, self.latest.gradient_norm, self._monitor
-        met = norm <= max(monitor.tol * self.scale, self._settled * math.sqrt(2 * abs(cost)))
+        residual = min(math.sqrt(2 * abs(cost - self._floor)), self.scale)
+        met = norm <= max(monitor.tol * self.scale, self._settled * residual)
         return monitor.done(cost, norm / self.scale, self._rank, met=met, moved=moved)
 
     def accept(self, local: Local) -> bool:
@@ -70,6 +71,7 @@ class Progress:
         """No step helps. By default that is convergence, if rounding hides what is left."""
         hidden = self.latest.gradient_norm**2 <= 10 * self.rounding(self.latest)
         hidden = hidden or (not self._energy and self._idle >= _PATIENCE)
+        hidden = hidden and self.latest.gradient_norm <= self.scale  # not running off to infinity
         why = "the cost is flat to rounding error" if hidden else _STUCK
         self._monitor.stop(why, converged=hidden and self._lenient)
         self.finished = True
@@ -109,8 +111,9 @@ class RiemannianSolver(Optimizer, Solver):
     ----------
     tol : float, optional
     max_iterations : int, default 1000
+        For each stage of a solve. The `tol` and `max_iter` of `solve` take precedence.
     max_time : float, optional
-        In seconds.
+        In seconds. This and `callback` are for `run`, since `solve` has its own.
     callback : function, optional
         Gets each `Step`, and stops the run by returning True.
     """
@@ -192,7 +195,7 @@ class RiemannianSolver(Optimizer, Solver):
 class _Foreign:
     """A `pymanopt.Problem` with the interface of an `Objective`."""
 
-    scale, rank, eps = 0.0, 0, float(np.finfo(float).eps)
+    scale, floor, rank, eps = 0.0, 0.0, 0, float(np.finfo(float).eps)
 
     def __init__(self, problem: Any) -> None:
         self._problem = problem

@@ -66,11 +66,11 @@ def noise_level(fit: Fit) -> float:
     return 1.3 * noise_edge(data, residual_scale(fit) / math.sqrt(spare))
 
 
-def levelled_off(steps: list[Step]) -> bool:
+def levelled_off(steps: list[Step], floor: float = 0.0) -> bool:
     """Whether a solve has stopped closing in on an exact fit."""
     if len(steps) <= _WINDOW:
         return False
     then, now = steps[-1 - _WINDOW], steps[-1]
     if now.stage == "alm":
         return len(steps) > 2 * _WINDOW and now.feasibility > 0.6 * then.feasibility
-    return then.cost - now.cost < 0.4 * abs(then.cost)
+    return then.cost - now.cost < 0.4 * abs(then.cost - floor)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -41,23 +42,39 @@ def grown(fit: Fit, most: int, run: Run, step: int | None = None) -> Estimate | 
     if room <= 0 or evidence.is_exact(fit) or run.budget.exhausted():
         return None
 
+    if problem.penalty is None and trimmed(fit, to_noise=True).rank < fit.rank - 1:
+        return None  # it is fitting noise already, and that makes the rest look like signal
+
     def spectrum_at(width: int) -> Spectrum:
         spectrum = residual_spectrum(problem, fit.estimate, width, run.rng)
         if not (problem.loss.smooth and problem.penalty and problem.penalty.zero_radius):
             return spectrum
         # The penalty says what is noise: the optimum has no gradient above its radius.
-        radius = problem.penalty.zero_radius / problem.observations.density / problem.stiffness
+        radius = problem.penalty.zero_radius / problem.cell_curvature
         return replace(spectrum, edge=radius / 1.045)
 
     spectrum = spectrum_at(min(step, room)) if step else _survey(spectrum_at, room, _FIRST_BLOCK)
     count = len(spectrum.values) if step and spectrum.signal else spectrum.clear
-    return fit.estimate.extended(*spectrum.factors(count)) if count else None
+    if not count:
+        return None
+    left, right = spectrum.factors(count)
+    if problem.least_squares:  # on thin data, the spectrum can overstate them badly
+        larger = fit.estimate.extended(0 * left, right).whole
+        move = np.zeros_like(larger[0])
+        move[:, fit.rank : fit.rank + count] = left
+        descent, _, curvature, _, _ = problem.observations.line(
+            larger, (move, 0 * larger[1]), False
+        )
+        shrink = float(np.clip(-descent / (curvature or 1), 0.01, 1)) ** 0.5
+        left, right = shrink * left, shrink * right
+    return fit.estimate.extended(left, right)
 
 
 def trimmed(fit: Fit, *, to_noise: bool = False) -> Estimate:
     """`fit` without the components that are zero, or `to_noise` those that noise explains."""
     values = fit.estimate.singular_values()
     floor = evidence.resolution(fit) * values.max(initial=0)
+    floor = max(floor, 1e-30 * fit.problem.observations.summary.size)  # a manifold's own zero
     rank = int(np.count_nonzero(values > max(floor, evidence.noise_level(fit) if to_noise else 0)))
     return fit.estimate if rank == fit.rank else fit.estimate.leading(rank)
 
@@ -88,7 +105,9 @@ class RankSearch(ABC):
 
 def roughly(solver: Solver, problem: Problem, start: Estimate, run: Run) -> Fit:
     """A fit that ends as soon as it levels off: enough to judge its rank by."""
-    fit = solver.minimise(problem, start, run.but(until=evidence.levelled_off))
+    if problem.invariant:  # under constraints on the factors, progress is too uneven to judge
+        run = run.but(until=partial(evidence.levelled_off, floor=problem.floor))
+    fit = solver.minimise(problem, start, run)
     final = fit.monitor.converged or run.budget.spent
     return fit if final else replace(fit, outliers=None)  # they are as large as the data
 
@@ -97,7 +116,8 @@ def _without_echoes(fit: Fit, sure: int, solver: Solver, run: Run) -> Fit:
     """Too high a rank never quite converges, or hides errors in the gaps. So if the components
     after the first `sure` show a wide gap, try stopping there."""
     problem, data = fit.problem, fit.problem.observations
-    if problem.penalty is not None or run.budget.spent or data.count == np.prod(data.shape):
+    harmless = problem.loss.smooth and data.count == np.prod(data.shape)
+    if problem.penalty is not None or run.budget.spent or harmless:
         return fit
     sure = max(sure - 1, 0)
     kept = widest_gap(fit.estimate.singular_values()[sure:], _WIDE)
@@ -206,18 +226,19 @@ class CoarseToFine(RankSearch):
 
     Parameters
     ----------
-    step : int, default 8
-        The stride.
+    step : int, optional
+        The stride. The default is 8, or less where the data could not carry that.
     max_rank : int, optional
     """
 
-    step: int = 8
+    step: int | None = None
 
     def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         most, too_low = self.most(problem), 0
-        init = init or Start(problem, run.rng).at_rank(min(self.step, most))
+        step = self.step or min(8, 1 + evidence.safe_rank(problem) // 4)
+        init = init or Start(problem, run.rng).at_rank(min(step, most))
         fit = roughly(solver, problem, init, run)
-        while larger := grown(fit, most, run, self.step):
+        while larger := grown(fit, most, run, step):
             too_low, fit = fit.rank, roughly(solver, problem, larger, run)
             fit = _without_echoes(fit, too_low, solver, run)
         while fit.rank - too_low > 1 and not run.budget.spent:

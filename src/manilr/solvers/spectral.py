@@ -18,6 +18,7 @@ from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
 
 _SPARE = 4  # extra columns, which make the last wanted ones converge
+_MOST_SWEEPS = 15
 _CLIP = 2.5  # in robust standard deviations
 
 
@@ -66,20 +67,25 @@ def leading_triplets(
     scales: Pair,
     rank: int,
     rng: np.random.Generator,
-    sweeps: int,
+    accuracy: float,
 ) -> tuple[Array, Array, Array]:
-    """A randomised SVD of `diag(scales[0]) @ M @ diag(scales[1])`, given the products of M."""
+    """A randomised SVD of `diag(scales[0]) @ M @ diag(scales[1])`, given the products of M.
+
+    It iterates until a sweep raises the captured norm by less than the share `accuracy`.
+    """
     a, b = (scale[:, None] for scale in scales)
     v = rng.standard_normal((len(b), min(rank + _SPARE, len(a), len(b))), dtype=b.dtype)
-    for _ in range(sweeps):
-        u = linalg.qr(a * products(None, b * v)[0])[0]
+    for sweep in range(_MOST_SWEEPS):
+        u, before = linalg.qr(a * products(None, b * v)[0])
         v, triangle = linalg.qr(b * products(a * u, None)[1])
+        if sweep and np.linalg.norm(triangle) <= (1 + accuracy / 2) * np.linalg.norm(before):
+            break
     p, values, qt = np.linalg.svd(triangle.T)
     return u @ p[:, :rank], values[:rank], v @ qt[:rank].T
 
 
 def residual_spectrum(
-    problem: Problem, estimate: Estimate, rank: int, rng: np.random.Generator, sweeps: int = 3
+    problem: Problem, estimate: Estimate, rank: int, rng: np.random.Generator
 ) -> Spectrum:
     """The spectrum of what `estimate` leaves: of the negative gradient, in the data's units.
 
@@ -99,20 +105,18 @@ def residual_spectrum(
         (0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0)
         for totals in data.totals
     )
-    u, values, v = leading_triplets(products, (a, b), rank, rng, sweeps)
+    u, values, v = leading_triplets(products, (a, b), rank, rng, 0.04)
     targets = data.residual_sample(*data.zeros())
     slopes = here.loss.slope(targets - residuals, targets).astype(np.float64)
     edge = noise_edge(data, float(np.sqrt(np.mean(slopes**2)))) / problem.stiffness
-    return Spectrum(
-        -u * a[:, None], values / data.density / problem.stiffness, v * b[:, None], edge
-    )
+    return Spectrum(-u * a[:, None], values / problem.cell_curvature, v * b[:, None], edge)
 
 
 def gradient_norm(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> float:
     """The spectral norm of the loss's gradient, from slightly below."""
     ones = tuple(np.ones(size, estimate.left.dtype) for size in problem.shape)
     products = Evaluation(problem, estimate).misfit.products
-    return float(leading_triplets(products, (ones[0], ones[1]), 1, rng, 10)[1][0])
+    return float(leading_triplets(products, (ones[0], ones[1]), 1, rng, 0.002)[1][0])
 
 
 def _negated_values(data: Observations, by_left: Array | None, by_right: Array | None) -> Products:
@@ -153,16 +157,16 @@ class Start:
             self.base = replace(self.base, offsets=_first_offsets(data))
 
     def spectrum(self, rank: int) -> Spectrum:
-        return residual_spectrum(self._linked, self.base, rank, self._rng, sweeps=2)
+        return residual_spectrum(self._linked, self.base, rank, self._rng)
 
     def at_rank(self, rank: int, spectrum: Spectrum | None = None) -> Estimate:
         problem = self._problem
         if not problem.observations.count:
-            noise = (self._rng.standard_normal((size, rank)) for size in problem.shape)
-            return self.base.with_factors(*(x / (4 * rank) ** 0.25 for x in noise))
+            left, right = (self._rng.standard_normal((size, rank)) for size in problem.shape)
+            return _to_scale(problem, Estimate(left / rank**0.25, right / rank**0.25))
         spectrum = spectrum or self.spectrum(rank)
         radius = problem.penalty.zero_radius if problem.penalty and problem.loss.smooth else 0
-        threshold = radius / problem.observations.density / problem.stiffness
+        threshold = radius / problem.cell_curvature
         strong = threshold > spectrum.values[0] / 3
         if (strong and gradient_norm(problem, self.base, self._rng) < 0.95 * radius) or (
             problem.least_squares and not spectrum.values[0]
@@ -173,6 +177,17 @@ class Start:
         if not problem.invariant and hasattr(problem.penalty, "prox"):
             start = _favoured_signs(problem, start)
         return _tamed(problem, start) if problem.loss.smooth and problem.loss.cap is None else start
+
+
+def _to_scale(problem: Problem, start: Estimate) -> Estimate:
+    """For a whole cost: the largest multiple of `start` that does not swamp its value at zero."""
+    with np.errstate(all="ignore"):
+        at_zero = problem.penalty.value(0 * start.left, 0 * start.right)
+        for size in 10.0 ** np.arange(8, -9, -1) if 0 < abs(at_zero) < np.inf else ():
+            pair = size * start.left, size * start.right
+            if abs(problem.penalty.value(*pair) - at_zero) <= abs(at_zero):
+                return Estimate(*pair) if size < 1e8 else start
+    return start
 
 
 def _favoured_signs(problem: Problem, start: Estimate) -> Estimate:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pymanopt
+from pymanopt.optimizers import NelderMead, ParticleSwarm
 
 from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Local, remembering
@@ -69,6 +70,11 @@ class Stock(Solver):
     """Restarts the optimizer until our tolerance is met, or one of its own limits is."""
 
     def __init__(self, optimizer: Any) -> None:
+        if isinstance(optimizer, NelderMead | ParticleSwarm):
+            raise ValueError(
+                f"{type(optimizer).__name__} moves a population of points and cannot be "
+                "warm-started. Use a pymanopt optimizer that follows the gradient."
+            )
         self._optimizer = copy.copy(optimizer)
         self._optimizer._verbosity = 0  # a library does not print
 

@@ -91,7 +91,7 @@ class Monitor:
         self.steps.append(step)
         if moved or not budget.history:
             budget.record(step)
-        if not math.isfinite(gradient_norm + feasibility):
+        if math.isinf(cost) or not math.isfinite(gradient_norm + feasibility):
             self.stop("the cost or its gradient is not finite")
         elif gradient_norm <= self.tol if met is None else met:
             self.stop("the tolerance was met", converged=True)
