@@ -111,7 +111,7 @@ def flat_hessian(self, point, gradient, hessian, vector):
         ("transport", lambda m, x, y, v: v, "transport gives a tangent"),
         ("factors", lambda m, x: x[::-1], "it has a point"),
         ("euclidean_to_riemannian_gradient", manifolds.Stiefel.projection, "the Riemannian gra"),
-        ("euclidean_to_riemannian_hessian", flat_hessian, "the Riemannian Hessian is symmetric"),
+        ("euclidean_to_riemannian_hessian", flat_hessian, "the Riemannian Hessian includes"),
         (
             "euclidean_to_riemannian_hessian",
             lambda m, x, g, h, v: v,

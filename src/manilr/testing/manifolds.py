@@ -1,5 +1,7 @@
 """`check_manifold`: each map of a manifold against the matrices that its points stand for."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -97,6 +99,12 @@ class _Probe:
             self.point, self.pulled_back(gradient), change, vector
         )
 
+    def normal_part(self, numbers: Array, image: Callable[[Any], Any]) -> Array:
+        """The part of `numbers` that is orthogonal to the `image` of every tangent vector."""
+        moves = [flat(image(self.tangent())) for _ in flat(self.factors)]
+        basis = scipy.linalg.orth(np.transpose(moves), 1e-9)
+        return numbers - basis @ (numbers @ basis)
+
     def expect_on_manifold(self, point: Any) -> None:
         factors = self.manifold.factors(point)
         again = self.manifold.from_factors(factors[0], factors[-1])
@@ -170,11 +178,26 @@ def _check_hessian(probe: _Probe, verdict: Verdict) -> None:
     with verdict.that("the Riemannian Hessian is symmetric"):
         first, second = probe.hessian(gradient, v), probe.hessian(gradient, w)
         expect_close(probe.inner(first, w), probe.inner(second, v), scale=1.0)
+    # At a critical point, every retraction sees the same curvature.
     with verdict.that("the Riemannian Hessian gives the curvature of the cost"):
-        # At a critical point, every retraction sees the same curvature.
-        moves = [probe.velocity(probe.tangent()).ravel() for _ in flat(probe.factors)]
-        tangents = scipy.linalg.orth(np.transpose(moves), 1e-9)
-        normal = gradient - (tangents @ (gradient.ravel() @ tangents)).reshape(gradient.shape)
+        normal = probe.normal_part(gradient.ravel(), probe.velocity).reshape(gradient.shape)
         changes = [probe.matrix_at(probe.moved(t * v)) - probe.matrix for t in (_STEP, -_STEP)]
         curvature = sum(dot(x, x) / 2 + dot(x, normal) for x in changes) / _STEP**2
         expect_close(probe.inner(probe.hessian(normal, v), v), curvature, 1e-5)
+    if not probe.manifold.invariant:
+        with verdict.that("the Riemannian Hessian includes the manifold's own curvature"):
+            _expect_bending(probe, v)
+
+
+def _expect_bending(probe: _Probe, v: Any) -> None:
+    """A cost that is linear in the factors has no curvature but the manifold's."""
+    manifold, (left, right) = probe.manifold, probe.factors
+    normal = probe.normal_part(flat(probe.ambient()), partial(manifold.embedding, probe.point))
+    pull = Vector(
+        (normal[: left.size].reshape(left.shape), normal[left.size :].reshape(right.shape))
+    )
+    found = manifold.euclidean_to_riemannian_hessian(probe.point, pull, 0 * pull, v)
+    ahead, here, behind = (
+        dot(manifold.factors(probe.moved(t * v)), pull) for t in (1e-3, 0, -1e-3)
+    )
+    expect_close(probe.inner(found, v), (ahead - 2 * here + behind) / 1e-6, 1e-4, scale=0.01)

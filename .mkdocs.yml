@@ -1,0 +1,71 @@
+# The docs as a site:  mkdocs serve -f .mkdocs.yml
+site_name: manilr
+site_description: Low-rank matrix recovery on manifolds
+strict: true
+use_directory_urls: false # so that the built site can be read from a folder
+
+nav:
+  - index.md
+  - choosing.md
+  - Jobs:
+      - completion.md
+      - robust.md
+      - recommender.md
+      - tables.md
+      - pictures.md
+      - clustering.md
+      - scale.md
+  - Command line:
+      - command-line.md
+      - files.md
+  - Methods:
+      - problems.md
+      - extending.md
+      - papers.md
+  - Project:
+      - performance.md
+      - limits.md
+      - architecture.md
+      - contributing.md
+  - api.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # no requests to a font server
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  search: {}
+  mkdocstrings:
+    handlers:
+      python:
+        paths: [src]
+        options:
+          docstring_style: numpy
+          docstring_section_style: list
+          # Docstrings name a shared or obvious parameter without a type, or several on one line.
+          docstring_options: { warnings: false }
+          heading_level: 3
+          merge_init_into_class: true
+          separate_signature: true
+          show_bases: false
+          show_if_no_docstring: true
+          show_root_heading: true
+          show_source: false
+          # Members that only the library calls. tests/test_public_interface.py reads these too.
+          filters:
+            - "!^_"
+            - "!^(but|check|invariant|least_squares|scale|smooth|stiffness)$"
+            - "!^(explore|kept_side|minimise|most|search|shrink)$"
