@@ -65,9 +65,12 @@ class OrdinalHinge(Loss):
 
     def _excess(self, prediction: Array, target: Array) -> Array:
         """For each threshold and entry, how far the prediction is past its margin, with sign."""
-        sign = np.copysign(1, self._cuts.astype(target.dtype)[:, None] - target)
-        past = prediction - self.thresholds.astype(prediction.dtype)[:, None]
-        return sign * np.maximum(1 + sign * past, 0)
+        # In place, with one-byte signs: fresh arrays of this size cost more than the arithmetic.
+        sign = (target < self._cuts.astype(target.dtype)[:, None]) * np.int8(2) - np.int8(1)
+        excess = prediction - self.thresholds.astype(prediction.dtype)[:, None]
+        excess += sign
+        excess *= (excess > 0) == (sign > 0)
+        return excess
 
     def value(self, prediction: Array, target: Array) -> Array:
         return self.evaluate(prediction, target, None)[0]

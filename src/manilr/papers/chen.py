@@ -19,19 +19,19 @@ from manilr.kernels import linalg
 from manilr.lowrank import LowRank
 from manilr.observations import observe
 from manilr.papers.ranks import Falling
-from manilr.papers.recipe import choices, for_pilot
+from manilr.papers.recipe import Loop, choices, for_pilot
 from manilr.penalties import L1, Ridge
 from manilr.problems.problem import Problem
 from manilr.result import Result
-from manilr.solvers import ALM, CoarseToFine, GaussSeidel
+from manilr.solvers import CoarseToFine, GaussSeidel
 from manilr.solvers.names import is_auto
 from manilr.solvers.sweeps import Filled
 from manilr.support.checks import check_number
 from manilr.support.types import Array, Pair
 
 
-def _loop(sweep: GaussSeidel, mu: float | None, growth: float, inner_steps: int = 1) -> ALM:
-    return ALM(sweep, inner_steps, schedule="feasibility", growth=growth, mu=mu)
+def _loop(sweep: GaussSeidel, mu: float | None, growth: float, inner_steps: int = 1) -> Loop:
+    return Loop(sweep, inner_steps, schedule="feasibility", growth=growth, mu=mu)
 
 
 def hmfalm(

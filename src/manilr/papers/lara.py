@@ -18,11 +18,11 @@ from manilr.losses import ProximalLoss
 from manilr.losses.proximal import Clipping
 from manilr.observations.base import Residuals
 from manilr.papers.ranks import Falling, Rising, bounded
-from manilr.papers.recipe import choices
+from manilr.papers.recipe import Loop, choices
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.result import Result
-from manilr.solvers import ALM, SOR, GaussSeidel
+from manilr.solvers import SOR, GaussSeidel
 from manilr.solvers.alm import Split
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.sweeps import Filled, Relaxation, qr_update
@@ -50,7 +50,7 @@ class _TiedSplit(Split):
 
 
 @dataclass(frozen=True)
-class _Tied(ALM):
+class _Tied(Loop):
     """The ALM loop on a least-squares problem, with Z as its split variable."""
 
     split = _TiedSplit

@@ -11,11 +11,11 @@ from typing import Any, Unpack
 from manilr.api.session import Options
 from manilr.api.solving import solve
 from manilr.observations import observe
-from manilr.papers.recipe import choices
+from manilr.papers.recipe import Loop, choices
 from manilr.penalties import Ridge
 from manilr.problems.problem import Problem
 from manilr.result import Result
-from manilr.solvers import ALM, GaussSeidel
+from manilr.solvers import GaussSeidel
 from manilr.support.checks import check_number
 
 
@@ -26,7 +26,7 @@ def _slrf(
     weight = 10 / max(seen.shape) ** 0.5 if weight is None else weight
     ridge = Ridge(1 / check_number(weight, "weight", positive=True))
     fixed = None if mu is None else check_number(mu, "mu", positive=True) / weight
-    loop = ALM(
+    loop = Loop(
         GaussSeidel(),
         schedule="geometric",
         growth=1.2,

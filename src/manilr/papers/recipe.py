@@ -8,6 +8,13 @@ from manilr.solvers import ALM
 from manilr.solvers.names import is_auto
 
 
+class Loop(ALM):
+    """The ALM loop with the papers' rule: mu only grows, until the constraints hold and the
+    matrix is at rest. That need not be a minimum."""
+
+    stops_at_rest = True
+
+
 def choices(options: Options, solver: Any, manifold: str = "auto") -> Options:
     """`options`, with the paper's solver and manifold where the caller names none.
 

@@ -12,11 +12,11 @@ from manilr.api.recovery import complete, decompose
 from manilr.api.session import Options
 from manilr.observations import Observations
 from manilr.papers.ranks import Falling, bounded
-from manilr.papers.recipe import choices
+from manilr.papers.recipe import Loop, choices
 from manilr.penalties import Nuclear
 from manilr.problems.problem import Problem
 from manilr.result import Result
-from manilr.solvers import ALM, GaussSeidel
+from manilr.solvers import GaussSeidel
 from manilr.solvers.names import is_auto
 
 
@@ -60,7 +60,7 @@ def rbf(
     plain = Problem(data)
     penalty = Nuclear(max(plain.shape) ** 0.5 if weight is None else weight)
     mu = 1 / (plain.scale or 1) if mu is None else mu
-    loop = ALM(GaussSeidel(), schedule="geometric", growth=growth, mu=mu)
+    loop = Loop(GaussSeidel(), schedule="geometric", growth=growth, mu=mu)
     rank = bounded(Falling, rank, plain) if cut or is_auto(rank) else rank
     return decompose(plain.observations, rank, penalty=penalty, **choices(options, loop, "stiefel"))
 

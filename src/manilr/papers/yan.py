@@ -16,17 +16,17 @@ from manilr.api.session import Options
 from manilr.api.solving import solve
 from manilr.losses import Loss
 from manilr.papers.ranks import Rising, bounded
-from manilr.papers.recipe import choices, for_pilot
+from manilr.papers.recipe import Loop, choices, for_pilot
 from manilr.penalties import Frobenius
 from manilr.problems.problem import Problem
 from manilr.result import Result
-from manilr.solvers import ALM
 from manilr.solvers.base import Fit
 from manilr.support.checks import check_number, generator
 from manilr.support.types import Array
 
 _BARRIER = 1e-4
-_TOL = 1e-4  # rounding to levels hides any further digits
+_RUNGS = 6
+_TOL = 1e-3  # rounding to levels hides any further digits
 
 
 def lrgeomcg(data: Any, rank: Any = "auto", **options: Unpack[Options]) -> Result:
@@ -80,7 +80,7 @@ def robust_alm(
     >>> planted.error(robust_alm(planted.data, 3)) < 1e-4
     True
     """
-    loop = ALM("cg", exact=exact, schedule="geometric", growth=growth, mu=mu)
+    loop = Loop("cg", exact=exact, schedule="geometric", growth=growth, mu=mu)
     return solve(Problem(data, loss="l1"), rank, **choices(options, loop, "fixed-rank"))
 
 
@@ -110,34 +110,39 @@ class _Validation:
         if not kept.count or not self._held.count:
             kept = self._held = problem.observations
         self._problem, self._options = problem.but(observations=kept), for_pilot(options)
-        self._weights = kept.density * 0.3 ** np.arange(1, 8)
-        self._latest: Result | None = None
+        self._first_weight = 0.1 * kept.density
+        self.best: Result | None = None
 
     def _error(self, loss: Any, left: Array, right: Array) -> float:
         return self._held.misfit(_Rounded(loss.predict), left, right).value
 
-    def _solve(self, weight: float, rank: Any) -> Result:
-        options = self._options | {"tol": 10 * _TOL, "init": self._latest}
-        self._latest = solve(_penalised(self._problem, weight), rank, **options)
-        return self._latest
+    def _solve(self, weight: float, rank: Any) -> tuple[float, Result]:
+        options = self._options | {"tol": 3 * _TOL, "init": self.best}
+        fit = solve(_penalised(self._problem, weight), rank, **options)
+        return self._error(fit.loss, fit.matrix.left, fit.matrix.right), fit
 
     def rank(self, search: Rising, weight: float | None) -> int:
         def score(fit: Fit) -> float:
             loss = fit.problem.loss.with_parameters(fit.estimate.parameters)
             return self._error(loss, *fit.estimate.pair)
 
-        weight = self._weights[1] if weight is None else weight
-        return self._solve(weight, replace(search, score=score, gain=1e-3)).rank
+        weight = self._first_weight if weight is None else weight
+        self.best = self._solve(weight, replace(search, score=score, gain=1e-3))[1]
+        return self.best.rank
 
     def weight(self, rank: Any) -> float:
-        """Down a ladder, for as long as that helps."""
-        errors = [np.inf]
-        for weight in self._weights:
-            fit = self._solve(weight, rank)
-            errors.append(self._error(fit.loss, fit.matrix.left, fit.matrix.right))
-            if errors[-1] >= errors[-2]:
+        """Down a ladder for as long as that helps, or else up it."""
+        weight = self._first_weight
+        lowest, self.best = self._solve(weight, rank)
+        for ratio in (1 / 3, 3):
+            for _ in range(_RUNGS):
+                error, fit = self._solve(ratio * weight, self.best.rank)
+                if error >= lowest:
+                    break
+                weight, lowest, self.best = ratio * weight, error, fit
+            if weight != self._first_weight:
                 break
-        return float(self._weights[np.argmin(errors[1:])])
+        return weight
 
 
 def bnrcg(
@@ -155,7 +160,7 @@ def bnrcg(
     weight : float, optional
         The paper's lambda. The default is the one that best predicts a held-out tenth of the data.
     **options
-        As for `solve`. The default `tol` is 1e-4.
+        As for `solve`. The default `tol` is 1e-3.
 
     Examples
     --------
@@ -169,7 +174,9 @@ def bnrcg(
         return arss(data, rank, weight=weight, **options)
     problem = Problem(data, loss="ordinal-hinge")
     if weight is None:
-        weight = _Validation(problem, options).weight(rank)
+        validation = _Validation(problem, options)
+        weight = validation.weight(rank)
+        options["init"] = options.get("init") or validation.best
     options["tol"] = options.get("tol") or _TOL
     problem = _penalised(problem, check_number(weight, "weight"))
     return solve(problem, rank, **choices(options, "cg", "fixed-rank"))
@@ -215,4 +222,5 @@ def arss(
         validation = _Validation(problem, options)
         search = replace(search, max_rank=validation.rank(search, weight))
         weight = validation.weight(search.max_rank) if weight is None else weight
+        options["init"] = options.get("init") or validation.best
     return bnrcg(problem.observations, search, weight=weight, **options)

@@ -102,8 +102,7 @@ class ALM(Solver):
     """The augmented Lagrangian method. `solve` uses it whenever a term is not smooth.
 
     It has converged when the constraints hold to `tol` relative to the data, and the gradient
-    of the Lagrangian is within the square root of `tol` relative to the multipliers. Where mu
-    only ever grows, that gradient need not vanish, so it is enough that the matrix is at rest.
+    of the Lagrangian is within the square root of `tol` relative to the multipliers.
 
     Parameters
     ----------
@@ -138,6 +137,7 @@ class ALM(Solver):
 
     splits = True
     split = Split
+    stops_at_rest = False  # whether a matrix that has stopped moving counts as stationary
 
     def __post_init__(self) -> None:
         if self.schedule not in SCHEDULES:
@@ -151,10 +151,6 @@ class ALM(Solver):
         for name in ("mu", "max_mu"):
             if getattr(self, name) is not None:
                 check_number(getattr(self, name), name, positive=True)
-
-    @property
-    def _only_grows(self) -> bool:
-        return self.schedule != "balanced" or not self.dual_step
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
         data, estimate = problem.observations, start
@@ -188,12 +184,12 @@ class ALM(Solver):
                 dual_step, accuracy = self.dual_step, accuracy / self.growth
                 least = split.least_step(estimate)
                 turns.append(Turn(feasibility, stationarity, lag / split.scale, step, least))
-                enough = feasibility <= tol and not self._only_grows
+                enough = feasibility <= tol and not self.stops_at_rest
                 floor = step if enough else min(step, smallest)
                 next_step = max(schedule(turns, self.growth), floor)
             state = split.update(estimate, step, next_step, dual_step)
             step, feasibility = next_step, state.violation / split.scale
-            at_rest = self._only_grows and lag <= tol * split.scale
+            at_rest = self.stops_at_rest and lag <= tol * split.scale
             # Without multipliers, a capped mu leaves the constraints as close as they will get.
             feasible = feasibility <= tol or (at_rest and not self.dual_step and step <= smallest)
             met = feasible and (at_rest or stationarity <= math.sqrt(tol))
