@@ -112,6 +112,14 @@ def test_outliers_in_new_rows_are_split_off(noise, bound, count):
     assert relative_error(folded.outliers, planted.outliers[new]) < bound
 
 
+def test_thin_rows_of_noisy_data_are_not_interpolated():
+    planted = make_low_rank((400, 40), 3, outliers=0.02, noise=0.2, random_state=0)
+    truth, new = planted.truth.toarray()[200:], planted.data[200:] - planted.outliers[200:]
+    new[:, 3:] = np.nan
+    folded = manilr.fold_in(manilr.decompose(planted.data[:200]), new)
+    assert relative_error(folded.matrix, truth) < 0.8
+
+
 def test_a_non_negative_factor_agrees_with_nnls():
     rng = np.random.default_rng(0)
     table = rng.random((40, 3)) @ rng.random((3, 20))

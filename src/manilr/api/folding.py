@@ -79,13 +79,15 @@ def _widened(square: Array, width: int) -> Array:
     return np.pad(square, (0, width - len(square)))
 
 
-def _vanishing_ridge(result: Result, start: Estimate) -> Array:
-    """Too weak to bias a row, but it makes one with too few entries resemble the fitted rows."""
+def _prior(result: Result, start: Estimate, noise: float = 0.0) -> _RowRidge:
+    """The ridge that expects a new row to be like the fitted ones. Without `noise` it is too weak
+    to bias a row, and only settles one that has too few entries."""
     if not result.rank:
-        return np.zeros((start.rank, start.rank))
+        return _RowRidge(np.zeros((start.rank, start.rank)))
+    (m, n), eps = result.factors.shape, np.finfo(start.left.dtype).eps
     to_balanced, _, values = linalg.gauge(result.factors.left, result.factors.right)
-    strength = np.finfo(start.left.dtype).eps ** (2 / 3) * values[-1] ** 2 / len(start.right)
-    return _widened(strength * (to_balanced / values) @ to_balanced.T, start.rank)
+    strength = max(noise**2 * m, eps ** (2 / 3) * values[-1] ** 2 / n)
+    return _RowRidge(_widened(strength * (to_balanced / values) @ to_balanced.T, start.rank))
 
 
 def _row_penalty(result: Result, ridge: _RowRidge) -> Any:
@@ -124,7 +126,7 @@ def _close_enough(steps: list[Step]) -> bool:
 def _optimised(result: Result, data: Observations) -> Fit:
     loss, start, rows = result.loss, _start(result, data), _Rows()
     loss.prepare(data.summary)  # refuses values that the loss has no meaning for
-    ridge = _RowRidge(_vanishing_ridge(result, start))
+    ridge = _prior(result, start)
     plain = Problem(data, offsets=result.offsets is not None).but(penalty=ridge)
     problem = plain.but(loss=loss, penalty=_row_penalty(result, ridge))
     if loss != Squared():
@@ -136,9 +138,10 @@ def _optimised(result: Result, data: Observations) -> Fit:
         return fit
     # As `decompose` does on noisy data: least squares on whatever is not an outlier.
     cutoff, estimate = CUTOFF * result.noise, fit.estimate
+    refit = plain.but(penalty=_prior(result, start, result.noise))
     for _ in range(2):
         inliers = data.within(cutoff, *estimate.whole)
-        fit = rows.minimise(plain.but(observations=inliers), estimate, Run())
+        fit = rows.minimise(refit.but(observations=inliers), estimate, Run())
         estimate = fit.estimate
     return replace(fit, outliers=data.beyond(cutoff, *estimate.whole))
 
@@ -182,7 +185,8 @@ def fold_in(result: Result, data: Any) -> Result:
     Parameters
     ----------
     result : Result
-        From `complete`, `decompose` or `solve`, with any loss.
+        From `complete`, `decompose` or `solve`, with any loss. A penalty that is a Python function
+        is replaced by the ridge that pulls as hard.
     data : Observations, or anything that `observe` takes
         The new rows, with the same columns.
 
