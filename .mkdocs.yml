@@ -57,11 +57,11 @@ plugins:
           docstring_section_style: list
           # Docstrings name a shared or obvious parameter without a type, or several on one line.
           docstring_options: { warnings: false }
+          extensions: [docs/.reference.py]
           heading_level: 3
           merge_init_into_class: true
           separate_signature: true
           show_bases: false
-          show_if_no_docstring: true
           show_root_heading: true
           show_source: false
           # Members that only the library calls. tests/test_public_interface.py reads these too.

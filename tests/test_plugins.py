@@ -104,6 +104,16 @@ def test_they_work_in_the_commands(command, loss, tmp_path):
     assert np.load(written) == pytest.approx(truth, abs=0.01)
 
 
+def test_a_saved_model_keeps_a_named_loss(tmp_path):
+    entries = planted(noise=0.1).data.tocoo()
+    pairs = np.column_stack([entries.row, entries.col])
+    model = manilr.Recommender(3, loss="log-cosh", tol=1e-3).fit(pairs, entries.data)
+    model.save(tmp_path / "model.manilr")
+    loaded = manilr.load(tmp_path / "model.manilr")
+    assert loaded.result_.loss == model.result_.loss
+    assert np.array_equal(loaded.predict(pairs), model.predict(pairs))
+
+
 @pytest.mark.parametrize(
     ("kind", "known"),
     [
