@@ -121,10 +121,10 @@ def faces_from_measurements(images):
 def photographs():
     """PSNR in dB and seconds, beside the better of OpenCV's two inpainting methods."""
     for name in "china", "flower":
-        photo = scenes.photograph(name)
+        photo = scenes.photograph(name)[60:380, 100:420]
         half = np.random.default_rng(0).random(photo.shape[:2]) < 0.5
         hole = np.ones_like(half)
-        hole[200:240, 280:320] = False
+        hole[140:180, 140:180] = False
         for damage, known in (
             ("half", half),
             ("text", ~scenes.text_mask(photo.shape)),

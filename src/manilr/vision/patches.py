@@ -46,7 +46,7 @@ def _tile(image: Array, known: Array) -> Array:
         top, left = np.minimum(divmod(turn % 4, 2), np.subtract(windows.shape[:2], 1))
         windows = windows[top::2, left::2]  # each turn takes a different quarter of the patches
         rows, columns = windows.shape[:2]
-        patches = np.array(windows).reshape(rows * columns, -1)
+        patches: Array = np.array(windows).reshape(rows * columns, -1)
         for group in _groups(patches, rng):
             patches[group] = _shrunk(patches[group], level)
         patches = patches.reshape(windows.shape)

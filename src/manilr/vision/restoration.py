@@ -49,7 +49,7 @@ def _has_low_rank(image: Array, known: Array, robust: bool) -> bool:
     if not tested.any() or not shown.any():
         return False
     steps: list[Step] = []
-    cells_shown = np.count_nonzero(shown)
+    cells_shown = int(shown.sum())
 
     def give_up(step: Step) -> bool:
         steps.append(step)

@@ -40,7 +40,7 @@ def robust_mixes(values: Array, known: Array, rank: int) -> Array:
     outliers apart. An image with no known pixel has a row of zeros."""
     images, counts = np.flatnonzero(known.any(axis=1)), known.sum(axis=0)
     pixels = counts >= min(2 * rank, counts.max())
-    mixes = known.any(axis=1, keepdims=True).astype(np.float32)
+    mixes: Array = np.array(known.any(axis=1, keepdims=True), np.float32)
     values, known = values[images][:, pixels], known[images][:, pixels]
     if min(values.shape) > 1 and values[known].any():
         seen, rank = observe(values.T, mask=known.T), min(rank, *values.shape)
