@@ -226,12 +226,13 @@ class SubspaceClustering(ClusterMixin, Saveable):
         nodes = np.sort(rng.permutation(len(table))[:_MOST_NODES])
         found = self._find(table[nodes])
         costs = self._costs(table)
-        self.labels_ = costs.argmin(axis=1)
-        self.labels_[nodes] = found
-        own = costs[np.arange(len(table)), self.labels_]
         # A member helps to represent itself. This takes it out of its cluster, in closed form.
-        own[nodes] *= self._ridge / np.maximum(self._ridge - own[nodes], self._ridge * own[nodes])
-        self.outlier_scores_ = np.sqrt(own)
+        own, ridge = costs[nodes, found], self._ridge
+        own = costs[nodes, found] = own * ridge / np.maximum(ridge - own, ridge * own)
+        self.labels_ = costs.argmin(axis=1)
+        # The graph links a sample that is mostly noise too faintly to place it.
+        self.labels_[nodes] = np.where(own < 0.5, found, self.labels_[nodes])
+        self.outlier_scores_ = np.sqrt(costs[np.arange(len(table)), self.labels_])
         return self
 
     def predict(self, X: ArrayLike) -> Array:
