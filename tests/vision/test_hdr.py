@@ -26,6 +26,12 @@ def test_pasted_objects_are_found_and_left_out(channels):
     assert merged.ghosts[~where].mean() < 0.02
 
 
+def test_alpha_is_not_taken_for_light():
+    opaque = np.concatenate([IMAGES, np.full_like(IMAGES[..., :1], 255)], axis=3)
+    expected = merge_hdr(IMAGES, TIMES).radiance
+    np.testing.assert_array_equal(merge_hdr(opaque, TIMES).radiance, expected)
+
+
 def test_times_are_estimated_in_any_order():
     times = np.array([4, 1, 30, 10])
     images = np.minimum(np.multiply.outer(times / 10, RADIANCE), 1) ** (1 / 2.2)

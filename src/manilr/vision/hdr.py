@@ -25,7 +25,7 @@ class Merged:
 
     Attributes
     ----------
-    radiance : float32 array, shaped as one image
+    radiance : float32 array, shaped as one image without its alpha channel
         Linear and positive. A radiance of 1 just saturates an exposure of time 1.
     ghosts : boolean array of images x height x width
         True where an exposure was left out, because it shows something that moved.
@@ -66,7 +66,7 @@ def _check_times(times: Any, count: int) -> Array:
 
 def _coded(stack: Stack) -> tuple[Array, Array]:
     """The pictures as indices into a table of levels, and that table, in which white is 1."""
-    pixels = stack.pixels
+    pixels = stack.pixels[..., :3]  # a fourth channel is alpha, which is not light
     if stack.known is not None:
         at = ", ".join(map(str, np.unravel_index(stack.known.argmin(), stack.shape)))
         raise ValueError(f"images[{at}] is missing, but exposures must be complete.")
@@ -159,4 +159,4 @@ def merge_hdr(images: Any, exposure_times: Any = None) -> Merged:
             grow = {"dsize": (width, height), "interpolation": cv2.INTER_NEAREST}
             ghosts = np.array([cv2.resize(g.astype(np.uint8), **grow) for g in ghosts]).view(bool)
         radiance = _radiance(codes, levels, times, response, ghosts)
-    return Merged(radiance.reshape(stack.shape[1:]), ghosts, times)
+    return Merged(radiance if len(stack.shape) == 4 else radiance[..., 0], ghosts, times)
