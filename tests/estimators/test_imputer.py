@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -53,6 +53,13 @@ def test_a_large_table_gets_no_more_components_than_help():
     filled = model.fit_transform(np.where(holes, np.nan, truth))
     noise = 0.2 * np.sqrt(np.mean(truth**2) / 1.04)
     assert model.rank_ <= 8 and np.std((filled - truth)[holes]) < 1.1 * noise
+
+
+@pytest.mark.filterwarnings("ignore:Low rank does not help")
+def test_the_rank_of_a_large_table_grows_while_that_helps():
+    truth = load_digits().data[:800]
+    holes = np.random.default_rng(0).random(truth.shape) < 0.2
+    assert LowRankImputer().fit(np.where(holes, np.nan, truth)).rank_ > 16
 
 
 def test_units_do_not_matter(model):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from manilr.estimators.tables import units
 from manilr.support.types import Array, Pair, Shape
 
 COLUMNS = ["missing", "held_out", "rmse", "mean_rmse"]
@@ -64,14 +65,15 @@ def trial(
     kept = np.where(held, np.nan, sample).astype(np.float64)
     means = np.nanmean(kept, axis=0)[cells[1]]
     figures[:, 3] = errors(means)
-    units = np.where(figures[:, 3] > 0, figures[:, 3], np.inf)[cells[1]]
+    spreads = units(sample, robust=False)[1][cells[1]]
+    spreads[spreads == 0] = np.inf
     best, lowest = bounds[0], np.inf
     for bound in bounds:
         guesses, rank = fill(kept, cells, bound)
-        score = np.mean(np.abs(guesses - sample[cells]) / units)  # gross errors cannot swamp it
+        score = np.mean(np.abs(guesses - sample[cells]) / spreads)  # gross errors cannot swamp it
         if score > _WORTH_DOUBLING * lowest:
             break
         best, lowest, figures[:, 2] = bound, score, errors(guesses)
-        if bound == bounds[-1] or rank < bound:
+        if bound == bounds[-1] or rank <= bound / 2:
             break
     return best, figures
