@@ -108,10 +108,10 @@ def _submitted(client: Any, check: Any, labels: Sequence[int], columns: Sequence
 
 
 def _pieces(collection: Any) -> list[Any]:
-    if hasattr(collection, "chunks"):
-        return collection.to_delayed().ravel().tolist()
-    # Optimised one at a time, the columns of a frame would each merge partitions their own way.
-    return collection.to_delayed(optimize_graph=False)
+    # Optimised one at a time, columns would each read their common source again, and those of a
+    # frame would each merge partitions their own way.
+    pieces = collection.to_delayed(optimize_graph=False)
+    return pieces if isinstance(pieces, list) else pieces.ravel().tolist()
 
 
 def observe(data: Any, mask: Any, weights: Any) -> Sharded:
