@@ -1,6 +1,7 @@
 """Linear algebra of tall factors, all in O(rows * rank**2)."""
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from manilr.support.types import Array, Pair
 
@@ -14,16 +15,26 @@ def gram(factor: Array) -> Array:
     return (factor.T @ factor).astype(np.float64, copy=False)
 
 
+def _cholesky(square: Array) -> Pair | None:
+    """The upper triangle T with `square = T.T @ T`, and its inverse, if there is one.
+
+    LAPACK is called directly: at these sizes NumPy's wrappers take longer than it does.
+    """
+    if not square.size:
+        return None
+    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (square,))
+    factor, failed = factorise(square)
+    return None if failed else (factor, invert(factor)[0])
+
+
 def _cholesky_step(tall: Array) -> tuple[Array, Array, bool] | None:
     """The Cholesky triangle, its inverse, and whether it is accurate. None if it is useless."""
     square = gram(tall)
-    try:
-        factor = np.linalg.cholesky(square).T
-    except np.linalg.LinAlgError:
+    if not (factors := _cholesky(square)):
         return None
-    inverse = np.linalg.inv(factor)
+    factor, inverse = factors
     # The scale of a column does no harm, so it is left out of the condition number.
-    squared_condition = (np.diag(square) @ inverse**2).sum() / max(len(square), 1)
+    squared_condition = (np.diag(square) @ inverse**2).sum() / len(square)
     if not squared_condition * np.finfo(tall.dtype).eps < 1e-4:
         return None
     return factor.astype(tall.dtype), inverse.astype(tall.dtype), squared_condition < 10
@@ -79,10 +90,19 @@ def floored(values: Array) -> Array:
     return np.maximum(values, max(limits.eps * values.max(initial=0), limits.tiny**0.4))
 
 
-def inverse(square: Array) -> Array:
-    """The inverse of a positive semidefinite matrix, kept finite where it is singular."""
+def inverse_root(square: Array) -> Array:
+    """W with `W @ W.T` the inverse of a positive semidefinite matrix, finite if it is singular."""
+    if factors := _cholesky(square):
+        root, limits = factors[1], np.finfo(square.dtype)
+        if max(limits.eps * np.trace(square), limits.tiny**0.4) * np.vdot(root, root) < 1:
+            return root
     values, vectors = np.linalg.eigh(square)
-    return (vectors / floored(values)) @ vectors.T
+    return vectors / np.sqrt(floored(values))
+
+
+def inverse(square: Array) -> Array:
+    root = inverse_root(square)
+    return root @ root.T
 
 
 def polar(tall: Array) -> Array:

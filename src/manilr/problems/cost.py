@@ -118,16 +118,20 @@ class Evaluation:
         if self.loss.cap != np.inf:
             return newton
         # The quartic in units of that step, where its coefficients are all of a size.
-        quartic = np.array([bb * newton**2 / 2, ab * newton, curvature / 2 + eb, -curvature, 0])
-        quartic[0] = max(quartic[0], 0)
-        return newton * _minimiser(quartic / curvature)
+        terms = curvature / 2 + eb, ab * newton, bb * newton**2 / 2
+        return newton * _minimiser(*(float(term / curvature) for term in terms))
 
 
-def _minimiser(quartic: Array) -> float:
-    """The lowest point at a positive argument of a quartic that starts with slope -1."""
-    slope = np.polyder(quartic)
-    roots: Any = (
-        np.roots(slope[np.argmax(np.abs(slope) > 1e-12) :]) if np.isfinite(slope).all() else []
-    )
+def _minimiser(a: float, b: float, c: float) -> float:
+    """Where  -t + a t**2 + b t**3 + c t**4  is lowest, for positive t."""
+    if a > 0.3 and abs(b) + c < 0.01:  # all but a parabola, as it is near the solution
+        t = 1 / (2 * a)
+        for _ in range(4):
+            t -= (t * (2 * a + t * (3 * b + t * 4 * c)) - 1) / (2 * a + t * (6 * b + t * 12 * c))
+        return t
+    slope = np.array([4 * c, 3 * b, 2 * a, -1])
+    if not np.isfinite(slope).all():
+        return 1.0
+    roots = np.roots(slope[np.argmax(np.abs(slope) > 1e-12) :])
     minima = [root.real for root in roots if root.real > 0 and abs(root.imag) < 1e-9 * root.real]
-    return float(min(minima, key=lambda t: np.polyval(quartic, t), default=1.0))
+    return float(min(minima, key=lambda t: t * (t * (a + t * (b + t * c)) - 1), default=1.0))

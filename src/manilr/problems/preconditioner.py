@@ -29,8 +29,7 @@ def _pooled(moment: Array, metric: Array, totals: Array) -> Solve:
         inverse = linalg.inverse(moment.astype(dtype))
         scales = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)[:, None]
         return lambda x: x @ inverse * scales
-    values, vectors = np.linalg.eigh(typical * moment + metric)
-    whiten = vectors / np.sqrt(linalg.floored(values))
+    whiten = linalg.inverse_root(typical * moment + metric)
     shares, rotation = np.linalg.eigh(whiten.T @ metric @ whiten)
     shares, basis = np.clip(shares, 1e-6, 1).astype(dtype), (whiten @ rotation).astype(dtype)
     scales = 1 / (totals[:, None] * ((1 - shares) / typical) + shares)

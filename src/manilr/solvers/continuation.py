@@ -20,7 +20,7 @@ from manilr.problems.problem import Problem
 from manilr.result import Step
 from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.spectral import Start, gradient_norm, residual_spectrum
+from manilr.solvers.spectral import Start, gradient_norm, residual_spectrum, widest_gap
 
 _RATIO = 0.6
 _KNEE = 3.0  # in units of the largest singular value that the penalty removes
@@ -90,18 +90,32 @@ def vanishing(problem: Problem, most: int, solver: Solver, run: Run, *, exact: b
     return fit if run.budget.spent else solver.minimise(problem, estimate, run)
 
 
+def _best_on_path(
+    kept: Problem, held: Problem, most: int, solver: Solver, run: Run
+) -> tuple[float, Fit]:
+    scored: list[tuple[float, Fit]] = []
+    for fit in path(kept, most, solver, run, depth=1e-5, convex=True):
+        score = Evaluation(held, fit.estimate).misfit.value
+        scored = [(score, fit)] if not scored or score < scored[0][0] else [*scored, (score, fit)]
+        if len(scored) == 3:  # two steps past the best
+            break
+    return scored[0]
+
+
 def validated(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:
     """The fit to all the data, at the strength on the path that best predicts a held-out part."""
     kept, held = problem.observations.hold_out(_HELD_OUT, int(run.rng.integers(2**31)))
     if not kept.count or not held.count:
         kept = held = problem.observations
-    best, lowest, rises = None, np.inf, 0
-    for fit in path(problem.but(observations=kept), most, solver, run, depth=1e-5, convex=True):
-        score = Evaluation(problem.but(observations=held), fit.estimate).misfit.value
-        best, lowest, rises = (fit, score, 0) if score < lowest else (best, lowest, rises + 1)
-        if rises == 2:
-            break
-    best = best or fit
+    parts = problem.but(observations=kept), problem.but(observations=held)
+    score, best = _best_on_path(*parts, most, solver, run)
+    # A penalty strong enough to hold noise back also biases the signal. Below a wide gap in the
+    # spectrum, a bound on the rank may do the first without the second.
+    values = best.estimate.singular_values()
+    clear = widest_gap(np.maximum(values, 1e-2 * values[0]), 4.0)
+    if clear and not run.budget.spent:
+        rival_score, rival = _best_on_path(*parts, clear, solver, run)
+        best = rival if rival_score < score else best
     if run.budget.exhausted():
         return replace(best, problem=problem.but(penalty=best.problem.penalty))
     # Noise's spectral norm, which the penalty has to match, grows as the root of the count.
