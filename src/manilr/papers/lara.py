@@ -7,7 +7,7 @@ The best Z is X Y + mu / (1 + mu) * (M + multipliers / mu - X Y) on those cells,
 others. So Z is never stored: a sweep is a damped one towards the data, shifted by the multipliers.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -53,11 +53,21 @@ class _TiedSplit(Split):
 class _Tied(Loop):
     """The ALM loop on a least-squares problem, with Z as its split variable."""
 
-    split = _TiedSplit
+    _split = _TiedSplit
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
         fit = super().minimise(problem.but(loss=_Slack()), start, run)
         return replace(fit, problem=problem, outliers=None, noise=None)
+
+
+@dataclass(frozen=True)
+class _Continued(SOR):
+    """SOR that keeps its relaxation from one call to the next, since each may be one sweep."""
+
+    state: Relaxation = field(default_factory=Relaxation)
+
+    def _relaxation(self) -> Relaxation:
+        return self.state
 
 
 def _damped(z: Filled) -> Pair:
@@ -136,7 +146,7 @@ def alm_sor(
     >>> planted.error(alm_sor(planted.data, 6)) < 1e-4
     True
     """
-    loop = _Tied(SOR(_damped, Relaxation()), 1, schedule="geometric", growth=growth, mu=mu)
+    loop = _Tied(_Continued(_damped), 1, schedule="geometric", growth=growth, mu=mu)
     return _completed(data, rank, cut, grow, loop, options)
 
 
@@ -162,4 +172,4 @@ def lmafit(
     >>> planted.error(lmafit(planted.data, 6)) < 1e-4
     True
     """
-    return _completed(data, rank, cut, grow, SOR(relaxation=Relaxation()), options)
+    return _completed(data, rank, cut, grow, _Continued(), options)

@@ -12,7 +12,7 @@ class Loop(ALM):
     """The ALM loop with the papers' rule: mu only grows, until the constraints hold and the
     matrix is at rest. That need not be a minimum."""
 
-    stops_at_rest = True
+    _stops_at_rest = True
 
 
 def choices(options: Options, solver: Any, manifold: str = "auto") -> Options:

@@ -136,8 +136,8 @@ class ALM(Solver):
     dual_step: float = 1.0
 
     splits = True
-    split = Split
-    stops_at_rest = False  # whether a matrix that has stopped moving counts as stationary
+    _split = Split
+    _stops_at_rest = False  # whether a matrix that has stopped moving counts as stationary
 
     def __post_init__(self) -> None:
         if self.schedule not in SCHEDULES:
@@ -159,8 +159,9 @@ class ALM(Solver):
             return inner.minimise(problem, start, run)
         eps = float(np.finfo(data.dtype).eps)
         monitor = run.monitor("alm", max(1e-7, 20 * eps), 2000)
-        split, tol = self.split(problem, start, inner), monitor.tol
-        step = first_step = 1 / self.mu if self.mu else split.first_step(start)
+        split, tol = self._split(problem, start, inner), monitor.tol
+        natural = split.first_step(start)
+        step = first_step = 1 / self.mu if self.mu else natural
         smallest = 1 / self.max_mu if self.max_mu else first_step * max(tol / 100, eps)
         state = split.update(estimate, step, step, self.dual_step)
         schedule = SCHEDULES[self.schedule if self.dual_step else "geometric"]()
@@ -170,7 +171,7 @@ class ALM(Solver):
         while True:
             # What the inner gradient is measured against: the pull of the constraints on X.
             pull = max(step * state.multiplier, state.violation)
-            pull += math.sqrt(tol) * split.scale * step / first_step
+            pull += math.sqrt(tol) * split.scale * step / max(first_step, natural)
             # There is no use in solving for X much better than the constraints hold.
             inner_tol = max(0.01 * min(state.violation, pull) / split.scale, eps)
             inner_run = Run(run.budget.nested(), run.manifold, run.rng, inner_tol, limit)
@@ -184,12 +185,12 @@ class ALM(Solver):
                 dual_step, accuracy = self.dual_step, accuracy / self.growth
                 least = split.least_step(estimate)
                 turns.append(Turn(feasibility, stationarity, lag / split.scale, step, least))
-                enough = feasibility <= tol and not self.stops_at_rest
+                enough = feasibility <= tol and not self._stops_at_rest
                 floor = step if enough else min(step, smallest)
                 next_step = max(schedule(turns, self.growth), floor)
             state = split.update(estimate, step, next_step, dual_step)
             step, feasibility = next_step, state.violation / split.scale
-            at_rest = self.stops_at_rest and lag <= tol * split.scale
+            at_rest = self._stops_at_rest and lag <= tol * split.scale
             # Without multipliers, a capped mu leaves the constraints as close as they will get.
             feasible = feasibility <= tol or (at_rest and not self.dual_step and step <= smallest)
             met = feasible and (at_rest or stationarity <= math.sqrt(tol))

@@ -193,21 +193,13 @@ class GaussSeidel(Solver):
                 return Fit(problem, here.estimate, cost, monitor)
 
 
-@dataclass(frozen=True)
 class SOR(GaussSeidel):
     """Sweeps with adaptive over-relaxation, for data with many gaps. ``solver="sor"``.
 
-    Parameters
-    ----------
-    update : function, optional
-        As for `GaussSeidel`.
-    relaxation : optional
-        State to carry from one call to the next, for a loop that takes one sweep at a time.
+    It takes the parameters of `GaussSeidel`.
     """
-
-    relaxation: Relaxation | None = None
 
     name = "sor"
 
     def _relaxation(self) -> Relaxation:
-        return self.relaxation or Relaxation()
+        return Relaxation()
