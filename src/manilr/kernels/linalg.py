@@ -68,6 +68,12 @@ def svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
     return u @ a, values, v @ bt.T
 
 
+def singular_values(left: Array, right: Array) -> Array:
+    """Those of `svd` alone, in double precision."""
+    first, second = (triangle(factor).astype(np.float64) for factor in (left, right))
+    return np.linalg.svd(first @ second.T, compute_uv=False) if left.size else np.empty(0)
+
+
 def balanced(left: Array, right: Array) -> Pair:
     """The same product, as U sqrt(s) and V sqrt(s)."""
     u, values, v = svd(left, right)

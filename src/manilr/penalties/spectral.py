@@ -39,11 +39,8 @@ class Spectral(Penalty):
     def _differences(self, s: Array, t: Array) -> Array: ...
 
     def value(self, left: Array, right: Array) -> float:
-        return (
-            float(self._phi((self._known or linalg.gauge(left, right))[2]).sum())
-            if left.size
-            else 0.0
-        )
+        s = self._known[2] if self._known else linalg.floored(linalg.singular_values(left, right))
+        return float(self._phi(s).sum())
 
     def gradient(self, left: Array, right: Array) -> Pair:
         a, b, s = self._known or linalg.gauge(left, right)

@@ -38,7 +38,7 @@ class Estimate:
         return replace(self, left=left, right=right)
 
     def singular_values(self) -> Array:
-        return linalg.svd(*self.pair)[1]
+        return linalg.singular_values(*self.pair)
 
     def leading(self, rank: int) -> Estimate:
         """The largest `rank` components, balanced between the factors."""

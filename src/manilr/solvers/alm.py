@@ -44,11 +44,8 @@ class Split:
     @cached_property
     def _unit(self) -> float:
         """The step at which the proximal operator acts on residuals of size 1."""
-        problem, (m, n), density = (
-            self.problem,
-            self.problem.shape,
-            self.problem.observations.density,
-        )
+        problem, (m, n) = self.problem, self.problem.shape
+        density = problem.observations.density
         radius = problem.penalty.zero_radius if problem.penalty else 0
         if isinstance(problem.loss, Equality) and radius:  # only the penalty has a threshold
             return math.sqrt(density * max(m, n)) / radius
@@ -64,10 +61,8 @@ class Split:
         """Wide enough for the largest rows to reach their values, unless the start is close."""
         if self.data is None:
             return 1.0
-        least, spread = (
-            self.least_step(start),
-            self._unit * self.problem.observations.summary.spread,
-        )
+        least = self.least_step(start)
+        spread = self._unit * self.problem.observations.summary.spread
         return max(2 * least, min(2.5 * spread, 25 * least), 1e-3 * spread)
 
     def inner_problem(self, step: float) -> Problem:

@@ -34,6 +34,14 @@ def on_stall(turns: list[Turn], growth: float) -> float:
     return turns[-1].step / growth if stalled else turns[-1].step
 
 
+def _hastened(turns: list[Turn], growth: float) -> float:
+    """More than `growth` while the violation falls faster than that and X is gaining on it."""
+    if len(turns) < 3 or not 0 < turns[-1].stationarity < 0.8 * turns[-3].stationarity:
+        return growth
+    fall = math.sqrt(turns[-3].feasibility / (turns[-1].feasibility or math.inf))
+    return min(max(fall**0.75, growth), growth**2.5)
+
+
 class Balanced:
     """A sprint, and then balance.
 
@@ -58,7 +66,7 @@ class Balanced:
             elif now.lag > 3 * now.feasibility:
                 return now.step
             else:
-                return min(now.step, max(now.step / growth, now.least))
+                return min(now.step, max(now.step / _hastened(turns, growth), now.least))
         if (len(turns) - self._sprint_ended) % _WINDOW:
             return now.step
         recent = turns[-_WINDOW // 2 :]
