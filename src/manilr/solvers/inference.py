@@ -116,9 +116,10 @@ class Inference:
         left, right = (x * np.sqrt(s)[:, None] for x, s in zip(estimate.pair, shares, strict=True))
         a, b, values = linalg.gauge(left, right)
         kept = values > _EVIDENT * noise_edge(data, math.sqrt(self.noise * data.count / data.total))
-        if not kept.all():
-            self._transform((a[:, kept], b[:, kept]))
-        return not kept.all()
+        if kept.all() or (kept.any() and values[kept][-1] < 2 * values[~kept][0]):
+            return False  # in a spectrum that fades with no gap, weak components still predict
+        self._transform((a[:, kept], b[:, kept]))
+        return True
 
     def prune(self, least: float) -> bool:
         """Drop the components whose mean holds less than the share `least` of their second moment,
