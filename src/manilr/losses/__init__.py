@@ -50,6 +50,8 @@ def resolve(loss: Any) -> Loss | ProximalLoss:
         loss = loss()
     if isinstance(loss, Loss | ProximalLoss):
         return loss
+    if hasattr(loss, "factor") or hasattr(loss, "invariant"):
+        raise TypeError(f"{loss!r} is a penalty. For a loss, use one from manilr.losses.")
     if hasattr(loss, "prox"):
         return UserTerm(loss)
     if callable(loss):

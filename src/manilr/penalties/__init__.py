@@ -38,6 +38,8 @@ def resolve(penalty: Any) -> Penalty | Separable | None:
         return None
     if len(terms) == 1 and isinstance(terms[0], Penalty | Separable):
         return terms[0]
+    if any(hasattr(term, "groups") for term in terms):
+        raise TypeError(f"{penalty!r} is a loss. For a penalty, use one from manilr.penalties.")
     if all(hasattr(term, "prox") for term in terms):
         separable = Separable(terms)
         weights = separable.ridge_weights()
