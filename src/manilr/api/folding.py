@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from manilr.api.decomposition import CUTOFF as CUTOFF
+from manilr.api.decomposition import CUTOFF
 from manilr.kernels import linalg
 from manilr.kernels.threads import using_threads
 from manilr.losses import L1, Squared
@@ -25,7 +25,7 @@ from manilr.result import Result, Step
 from manilr.solvers import ALM
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.posterior import Certain, Posterior
-from manilr.support.checks import warn
+from manilr.support.checks import warn_unconverged
 from manilr.support.types import Array, Pair
 
 
@@ -150,9 +150,7 @@ def _by_optimising(result: Result, data: Observations) -> Result:
     fit, posterior = _optimised(result, data), result._posterior
     left, offsets, monitor = fit.estimate.left, result.offsets, fit.monitor
     if not monitor.converged:
-        from sklearn.exceptions import ConvergenceWarning
-
-        warn(f"Folding in did not converge: {monitor.reason}.", ConvergenceWarning)
+        warn_unconverged("Folding in", monitor.reason)
     if isinstance(posterior, Certain):
         enough = data.coverage.rows >= left.shape[1]
         posterior = replace(posterior, determined=(enough, posterior.determined[1]))

@@ -20,7 +20,7 @@ from manilr.solvers import ALM, names
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.spectral import Start, residual_spectrum
 from manilr.solvers.stopping import Budget
-from manilr.support.checks import check_count, check_number, generator, warn
+from manilr.support.checks import check_count, check_number, generator, warn_unconverged
 from manilr.support.types import Seed
 
 
@@ -97,7 +97,7 @@ class Session:
         """`solver`, provided that it keeps to a manifold that is a constraint of its own."""
         choice = solver.inner if isinstance(solver, ALM) else self.choice
         inner = names.inner_solver("cg" if names.is_auto(choice) else choice, problem)
-        if inner.ignores_manifold or inner.takes_prox:
+        if inner.ignores_manifold:
             raise ValueError(
                 f"{type(inner).__name__} would leave the {self.run.manifold.__name__} manifold. "
                 'Use solver="cg" or "trust-regions".'
@@ -130,9 +130,7 @@ class Session:
         reason = budget.spent if budget.cut_short else monitor.reason
         warn_if_undetermined(fit)
         if not converged and not budget.interrupted:
-            from sklearn.exceptions import ConvergenceWarning
-
-            warn(f"The solve did not converge: {reason}.", ConvergenceWarning)
+            warn_unconverged("The solve", reason)
         factors = LowRank(*map(np.ascontiguousarray, estimate.pair))
         return Result(
             factors,

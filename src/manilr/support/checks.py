@@ -91,6 +91,12 @@ def generator(random_state: Seed) -> np.random.Generator:
     return np.random.default_rng(random_state)
 
 
+def warn_unconverged(what: str, reason: str) -> None:
+    from sklearn.exceptions import ConvergenceWarning  # slow to import, so only when needed
+
+    warn(f"{what} did not converge: {reason}.", ConvergenceWarning)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
