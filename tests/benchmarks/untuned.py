@@ -63,13 +63,10 @@ def structure_from_motion():
     known = ("dino_trimmed", 4, 1.084673), ("dino", 4, 1.134558), ("giraffe", 6, 0.322795)
     for name, rank, best in known:
         file = scipy.io.loadmat(data_folder() / "sfm" / f"{name}.mat")
-        seen, reached = manilr.observe(file["M"], file["W"] > 0), []
-        for seed in SEEDS:
-            result = manilr.complete(seen, rank, penalty=None, random_state=seed)
-            excess = np.sqrt(2 * result.cost / seen.count) / best - 1
-            reached.append((excess < 1e-5, result.history[-1].time))
-        count, seconds = np.sum(reached, axis=0)
-        print(f"{name}: {count:.0f} of 10 within 1e-5, {seconds / 10:.1f} s each", flush=True)
+        seen = manilr.observe(file["M"], file["W"] > 0)
+        result = manilr.complete(seen, rank, penalty=None)
+        residual, seconds = np.sqrt(2 * result.cost / seen.count), result.history[-1].time
+        print(f"{name}: {residual:.6f}, {residual / best - 1:+.0e}, {seconds:.0f} s", flush=True)
 
 
 def with_hindsight(case, rank, noise):

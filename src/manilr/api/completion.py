@@ -14,6 +14,7 @@ from manilr.solvers.posterior import Certain
 from manilr.solvers.rank import finished, first_estimate, roughly, trimmed
 from manilr.solvers.spectral import Start
 
+_PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
 _MOST_LEARNED = 100  # the rank to which a noisy fit may grow unasked: its time goes as the square
 
 
@@ -118,10 +119,14 @@ def unpenalised(problem: Problem, bound: int | None, session: Session) -> Fit:
         return fit
     if bound is None:
         bound = max(trimmed(fit, to_noise=True).rank, 1)
-    if continuation.is_thin(problem, bound) and not _is_whole(problem.observations):
-        if session.all_auto and wiberg.suits(problem, bound):
-            return wiberg.lowest_minimum(problem, Start(problem, run.rng).at_rank(bound), run)
+    whole = _is_whole(problem.observations)
+    if whole or not continuation.is_thin(problem, bound):
+        start = fit.estimate if fit.rank == bound else Start(problem, run.rng).at_rank(bound)
+        fit = solver.minimise(problem, start, run if whole else run.but(limit=_PATIENCE))
+        if whole or fit.monitor.converged or run.budget.spent:
+            return fit
+    if session.all_auto and wiberg.suits(problem, bound):
+        return wiberg.lowest_minimum(problem, Start(problem, run.rng).at_rank(bound), run)
+    if continuation.is_thin(problem, bound):
         return continuation.vanishing(problem, bound, solver, run, exact=False)
-    if fit.rank == bound:
-        return finished(fit, fit.estimate, solver, run)
-    return solver.minimise(problem, Start(problem, run.rng).at_rank(bound), run)
+    return solver.minimise(problem, fit.estimate, run)

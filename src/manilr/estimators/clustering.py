@@ -21,6 +21,7 @@ from manilr.api.recovery import complete
 from manilr.api.solving import solve
 from manilr.estimators.saving import Saveable
 from manilr.kernels import linalg
+from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.problems.problem import Problem
 from manilr.solvers.spectral import widest_gap
@@ -224,7 +225,8 @@ class SubspaceClustering(ClusterMixin, Saveable):
             estimate[:, used] = complete(table[:, used], random_state=rng).matrix.toarray()
             table = np.where(gaps, estimate, table)
         nodes = np.sort(rng.permutation(len(table))[:_MOST_NODES])
-        found = self._find(table[nodes])
+        with using_threads():  # BLAS threads only spin on eigenproblems this small
+            found = self._find(table[nodes])
         costs = self._costs(table)
         # A member helps to represent itself. This takes it out of its cluster, in closed form.
         own, ridge = costs[nodes, found], self._ridge
