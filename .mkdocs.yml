@@ -67,5 +67,5 @@ plugins:
           # Members that only the library calls. tests/test_public_interface.py reads these too.
           filters:
             - "!^_"
-            - "!^(but|check|floor|invariant|least_squares|scale|smooth|stiffness)$"
+            - "!^(but|cell_curvature|check|floor|invariant|least_squares|scale|smooth|stiffness)$"
             - "!^(explore|kept_side|minimise|most|search|shrink)$"

@@ -166,7 +166,7 @@ def movielens():
     for name, settings in peers.items():
         times[name], model = timed(lambda s=settings: CMF(nthreads=THREADS, **s).fit(entries), 5)
         print(f"cmfrec, {name}: {times[name]:.3f} s, RMSE {rmse(model.predict, test):.4f}")
-    for tol in (None, 1e-3):
+    for tol in (None, 1e-3, 1e-2):
         seconds, result = timed(lambda tol=tol: fit(train, weight, tol=tol), 10)
         ratios = ", ".join(f"{peer / seconds:.1f} times {name}" for name, peer in times.items())
         print(

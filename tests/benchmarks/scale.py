@@ -14,8 +14,7 @@ from splits import rmse
 from timing import in_new_process, main, timed
 
 import manilr
-from manilr.datasets import make_low_rank, make_ratings
-from manilr.kernels.threads import using_threads
+from manilr.datasets import make_ratings
 
 NETFLIX = (480_189, 17_770), 100_000_000
 YAHOO = (1_000_990, 624_961), 263_000_000
@@ -93,18 +92,6 @@ def one_pass(data, rank):
     return lambda: data.misfit(manilr.losses.Squared(), left, right).gradient
 
 
-def threads():
-    """one cost-and-gradient pass at 70,000 x 10,000, 10 million entries, rank 10, float64"""
-    data = manilr.observe(make_low_rank((70_000, 10_000), 1, observed=1 / 70, random_state=0).data)
-    run, best = one_pass(data, 10), {1: np.inf, 2: np.inf}
-    for count in [1, 2] * 20:
-        with using_threads(count):
-            best[count] = min(best[count], timed(run)[0])
-    for count, seconds in best.items():
-        print(f"{count} thread(s): {seconds / data.count * 1e9:.2f} ns an entry")
-    print(f"  two are {best[1] / best[2]:.2f} times faster")
-
-
 def grow(count):
     shape = NETFLIX[0][0] * count // NETFLIX[1], NETFLIX[0][1]
     data = manilr.observe_entries(*make_ratings(shape, count, random_state=0).entries(), shape)
@@ -142,4 +129,4 @@ def yahoo():
 
 
 if __name__ == "__main__":
-    main(threads, growth, tenth, netflix, recommender, yahoo)
+    main(growth, tenth, netflix, recommender, yahoo)

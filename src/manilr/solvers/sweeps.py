@@ -32,11 +32,16 @@ class Filled:
     step: float
     misfit: Any
     length: float
+    whole: Any = None  # the data, if it has no gaps, weights or offsets: a full step makes it Z
 
     def times(self, by: Array) -> Array:
+        if self.whole is not None and self.length == 1:
+            return self.whole.products(None, by, 1)[0]
         return self.left @ (self.right.T @ by) - self.length * self.misfit.products(None, by)[0]
 
     def transposed_times(self, by: Array) -> Array:
+        if self.whole is not None and self.length == 1:
+            return self.whole.products(by, None, 1)[1]
         return self.right @ (self.left.T @ by) - self.length * self.misfit.products(by, None)[1]
 
 
@@ -107,9 +112,14 @@ def _update_for(penalty: Any, free_factors: bool) -> Callable[[Filled], Pair]:
 
 def distance(new: Pair, old: Pair) -> float:
     """The Frobenius distance between two products, accurate however small it is."""
-    basis, triangle = linalg.qr(new[1])
+    skew = np.abs(linalg.gram(new[1]) - np.eye(new[1].shape[1])).max(initial=0)
+    if skew < 100 * np.finfo(new[1].dtype).eps:
+        coordinates, basis = new  # as most sweeps leave them
+    else:
+        basis, triangle = linalg.qr(new[1])
+        coordinates = new[0] @ triangle.T
     within = basis.T @ old[1]
-    along, across = new[0] @ triangle.T - old[0] @ within.T, old[1] - basis @ within
+    along, across = coordinates - old[0] @ within.T, old[1] - basis @ within
     outside = float(np.vdot(linalg.gram(across), linalg.gram(old[0])))
     return math.sqrt(float(np.vdot(along, along)) + max(outside, 0))
 
@@ -167,7 +177,10 @@ class GaussSeidel(Solver):
             columns = estimate.offsets[1] - length / m * (sums[1][:, 0] - sums[1].mean())
             here = Evaluation(problem, replace(estimate, offsets=(rows, columns)))
         step = length * problem.penalty_scale
-        filled = Filled(*estimate.pair, problem.penalty, step, here.misfit, length)
+        data = problem.observations
+        plain = data.tiled and data.density == data.lipschitz == 1 and not problem.offsets
+        whole = data if plain and data.count == math.prod(data.shape) else None
+        filled = Filled(*estimate.pair, problem.penalty, step, here.misfit, length, whole)
         return here.estimate.with_factors(*update(filled))
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
