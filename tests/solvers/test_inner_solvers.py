@@ -96,3 +96,9 @@ def test_an_impossible_tolerance_is_not_met(planted):
 def test_sweeps_refuse_other_smooth_losses(planted, solver):
     with pytest.raises(ValueError, match="least-squares"):
         manilr.solve(manilr.Problem(planted.data, loss="cauchy"), 3, solver=solver)
+
+
+def test_a_large_thin_matrix_does_not_start_on_a_few_spikes():
+    thin = make_low_rank((30_000, 30_000), 5, observed=40 / 30_000, random_state=0)
+    result = manilr.solve(manilr.Problem(thin.data), 5, manifold="grassmann", max_iter=100)
+    assert thin.error(result) < 1e-7

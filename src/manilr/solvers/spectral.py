@@ -124,6 +124,14 @@ def _negated_values(data: Observations, by_left: Array | None, by_right: Array |
     return None if rows is None else -rows, None if columns is None else -columns
 
 
+def _spread_out(factor: Array) -> Array:
+    """An orthonormal basis near `factor`, in which no row is much longer than a typical one."""
+    basis = linalg.qr(factor)[0]
+    lengths = np.linalg.norm(basis, axis=1, keepdims=True)
+    cap = 2 * (basis.shape[1] / max(int(np.count_nonzero(lengths)), 1)) ** 0.5
+    return linalg.qr(basis * (cap / np.maximum(lengths, cap)))[0]
+
+
 def _first_offsets(data: Observations) -> Pair:
     """Column means, and row means of what is left, each shrunk by one average entry."""
     (m, n), (rows, columns) = data.shape, data.totals
@@ -159,12 +167,32 @@ class Start:
     def spectrum(self, rank: int) -> Spectrum:
         return residual_spectrum(self._linked, self.base, rank, self._rng)
 
+    def _without_spikes(self, spectrum: Spectrum) -> Spectrum:
+        """`spectrum`, unless it fits the data far worse than zero does.
+
+        In a large, thinly sampled matrix, singular vectors collapse onto a few large entries.
+        Subspace iteration with each row's length capped finds the spread-out ones.
+        """
+        problem, rank, data = self._linked, len(spectrum.values), self._linked.observations
+        if data.tiled or not data.entrywise or not problem.least_squares:
+            return spectrum
+        start = Evaluation(problem, self.base.with_factors(*spectrum.factors(rank))).misfit
+        at_base = Evaluation(problem, self.base).misfit
+        if start.value <= 3 * at_base.value:
+            return spectrum
+        right = self._rng.standard_normal((data.shape[1], rank), dtype=data.dtype)
+        for _ in range(2 * _MOST_SWEEPS):
+            left = _spread_out(at_base.products(None, right)[0])
+            right = _spread_out(at_base.products(left, None)[1])
+        u, values, vt = np.linalg.svd(-left.T @ at_base.products(None, right)[0] / data.density)
+        return Spectrum(left @ u, values, right @ vt.T, spectrum.edge)
+
     def at_rank(self, rank: int, spectrum: Spectrum | None = None) -> Estimate:
         problem = self._problem
         if not problem.observations.count:
             left, right = (self._rng.standard_normal((size, rank)) for size in problem.shape)
             return _to_scale(problem, Estimate(left / rank**0.25, right / rank**0.25))
-        spectrum = spectrum or self.spectrum(rank)
+        spectrum = spectrum or self._without_spikes(self.spectrum(rank))
         radius = problem.penalty.zero_radius if problem.penalty and problem.loss.smooth else 0
         threshold = radius / problem.cell_curvature
         strong = threshold > spectrum.values[0] / 3
