@@ -58,9 +58,9 @@ def _learned(
 def _polished(fit: Fit, run: Run) -> Fit:
     """The plain least-squares fit near `fit`. Thin sampling magnifies what residual is left."""
     problem = continuation.with_blocks(fit.problem, fit.rank)
-    tighter = ConjugateGradient(tol=1e-11) if problem.observations.dtype == "float64" else None
+    solver = ConjugateGradient(tol=1e-11 if problem.observations.dtype == "float64" else None)
     estimate = fit.estimate.leading(fit.rank)
-    return finished(replace(fit, problem=problem), estimate, tighter or ConjugateGradient(), run)
+    return finished(replace(fit, problem=problem), estimate, solver, run)
 
 
 def _along_a_path(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:

@@ -10,16 +10,17 @@ from manilr.api.session import Session
 from manilr.losses import L1, Equality, Squared
 from manilr.penalties import Nuclear
 from manilr.penalties.spectral import Logarithmic
+from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.solvers import ALM, ConjugateGradient, Grow, evidence
-from manilr.solvers.base import Fit
+from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.continuation import is_thin
 from manilr.solvers.names import inner_solver
 from manilr.solvers.rank import finished, roughly, trimmed
 from manilr.solvers.spectral import Start, noise_edge
 from manilr.support.summary import robust_scale
 
-CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
+_CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
 
 
 def penalised(problem: Problem) -> Problem:
@@ -50,10 +51,24 @@ def _noise(fit: Fit) -> float:
     return evidence.residual_scale(fit) / (1 - 1.3 * spent)
 
 
+def fit_to_inliers(
+    problem: Problem, estimate: Estimate, noise: float, solver: Solver, run: Run
+) -> Fit:
+    """`problem` on the entries that the fit explains to within `noise`; the rest are outliers."""
+    data, cutoff = problem.observations, _CUTOFF * noise
+    for _ in range(2):  # the second round corrects the first one's choice of outliers
+        inliers = problem.but(observations=data.within(cutoff, *estimate.whole))
+        fit = solver.minimise(inliers, estimate, run)
+        estimate = fit.estimate
+        if run.budget.spent:
+            break
+    return replace(fit, outliers=data.beyond(cutoff, *estimate.whole))
+
+
 def _without_outliers(fit: Fit, session: Session) -> Fit:
     """Least squares on the entries that `fit` explains to within its noise."""
     data, noise = fit.problem.observations, _noise(fit)
-    problem, cutoff = fit.problem.but(loss=L1(noise)), CUTOFF * noise
+    problem = fit.problem.but(loss=L1(noise))
     solver: Any = session.solver(problem)
     if not data.entrywise:  # each measurement holds a little of every outlier
         return replace(solver.minimise(problem, fit.estimate, session.run), noise=noise)
@@ -67,13 +82,8 @@ def _without_outliers(fit: Fit, session: Session) -> Fit:
         weight = noise**2 * data.total / data.count * math.sqrt(math.prod(data.extent)) / knee
         refit = refit.but(penalty=Logarithmic(weight, knee), block_preconditioner=True)
         inner = ConjugateGradient() if session.all_auto else inner
-    for _ in range(2):  # the second round corrects the first one's choice of outliers
-        inliers = refit.but(observations=data.within(cutoff, *estimate.whole))
-        fit = inner.minimise(inliers, estimate, run)
-        estimate = fit.estimate
-        if run.budget.spent:
-            break
-    return replace(fit, problem=problem, outliers=data.beyond(cutoff, *estimate.whole), noise=noise)
+    fit = fit_to_inliers(refit, estimate, noise, inner, run)
+    return replace(fit, problem=problem, noise=noise)
 
 
 def _explains_every_line(fit: Fit) -> bool:
@@ -141,4 +151,4 @@ def gross_residuals(fit: Fit) -> Any:
     """The residuals that stand out from the rest, as a matrix."""
     data, whole = fit.problem.observations, fit.estimate.whole
     rounding = evidence.resolution(fit) * data.summary.size
-    return data.beyond(CUTOFF * max(robust_scale(data.residual_sample(*whole)), rounding), *whole)
+    return data.beyond(_CUTOFF * max(robust_scale(data.residual_sample(*whole)), rounding), *whole)

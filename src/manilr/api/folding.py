@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from manilr.api.decomposition import CUTOFF
+from manilr.api.decomposition import fit_to_inliers
 from manilr.kernels import linalg
 from manilr.kernels.threads import using_threads
 from manilr.losses import L1, Squared
@@ -137,13 +137,8 @@ def _optimised(result: Result, data: Observations) -> Fit:
     if not (result.noise and loss == L1(result.noise)):
         return fit
     # As `decompose` does on noisy data: least squares on whatever is not an outlier.
-    cutoff, estimate = CUTOFF * result.noise, fit.estimate
     refit = plain.but(penalty=_prior(result, start, result.noise))
-    for _ in range(2):
-        inliers = data.within(cutoff, *estimate.whole)
-        fit = rows.minimise(refit.but(observations=inliers), estimate, Run())
-        estimate = fit.estimate
-    return replace(fit, outliers=data.beyond(cutoff, *estimate.whole))
+    return fit_to_inliers(refit, fit.estimate, result.noise, rows, Run())
 
 
 def _by_optimising(result: Result, data: Observations) -> Result:

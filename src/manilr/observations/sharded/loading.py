@@ -17,7 +17,7 @@ import scipy.sparse
 
 from manilr.kernels import indexing
 from manilr.observations.dense import Dense
-from manilr.observations.inputs import _DENSE_FROM, _check_any, _is_dask
+from manilr.observations.inputs import _DENSE_FROM, _broadcast, _check_any, _is_dask
 from manilr.observations.numbers import as_mask, as_numbers, check_finite, check_weights
 from manilr.observations.sharded.cluster import Shard, Shards, current_client
 from manilr.observations.sharded.reductions import Sharded
@@ -88,16 +88,6 @@ def _as_array(data: Any, name: str) -> Any:
     return array.copy().compute_chunk_sizes() if np.isnan(array.size) else array
 
 
-def _stretched(weights: Any, shape: tuple[int, ...]) -> Any:
-    import dask.array as da
-
-    try:
-        return da.broadcast_to(weights, shape)
-    except ValueError:
-        message = f"weights has shape {weights.shape}, but the data has shape {shape}."
-        raise ValueError(message) from None
-
-
 def _submitted(client: Any, check: Any, labels: Sequence[int], columns: Sequence[Any]) -> list[Any]:
     """The futures of `check(label, *pieces)`, for the pieces of some aligned collections."""
     import dask
@@ -123,7 +113,7 @@ def observe(data: Any, mask: Any, weights: Any) -> Sharded:
     if mask is not None and (mask := _as_array(mask, "mask")).shape != shape:
         raise ValueError(f"mask has shape {mask.shape}, but the data has shape {shape}.")
     if weights is not None:
-        weights = _stretched(_as_array(weights, "weights"), shape)
+        weights = _broadcast(_as_array(weights, "weights"), shape)
     homes = _homes(client, m * n)[:m]
     bounds = [m * k // len(homes) for k in range(len(homes) + 1)]
     chunks = tuple(b - a for a, b in pairwise(bounds)), n
