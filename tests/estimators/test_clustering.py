@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import check_estimator
@@ -8,8 +9,8 @@ from manilr.estimators.clustering import SubspaceClustering
 from manilr.estimators.saving import load
 
 
-def subspaces(dimensions=(3, 3, 3), size=40, width=30, noise=0.01, shift=0.0):
-    rng = np.random.default_rng(0)
+def subspaces(dimensions=(3, 3, 3), size=40, width=30, noise=0.01, shift=0.0, seed=0):
+    rng = np.random.default_rng(seed)
     parts = [
         rng.normal(size=(size, d)) @ rng.normal(size=(d, width)) + shift * rng.normal(size=width)
         for d in dimensions
@@ -37,6 +38,49 @@ def test_it_finds_planted_subspaces(settings):
     data, truth = subspaces(**settings)
     labels = SubspaceClustering(truth.max() + 1).fit_predict(data)
     assert adjusted_rand_score(truth, labels) > 0.97
+
+
+@pytest.mark.parametrize(
+    ("dimensions", "size", "width", "shift"),
+    [
+        ((2, 2), 30, 10, 0),
+        ((2, 2), 100, 4, 0),
+        ((1, 1, 1), 20, 10, 0),
+        ((1, 2, 5), 25, 8, 0),
+        ((5, 5), 7, 40, 0),
+        ((2, 2, 2, 2, 2), 10, 20, 0),
+        ((2, 2), 30, 10, 2),
+        ((1, 2, 5), 25, 12, 2),
+    ],
+    ids=str,
+)
+def test_noiseless_independent_subspaces_are_clustered_perfectly(dimensions, size, width, shift):
+    for seed in range(25):
+        data, truth = subspaces(dimensions, size, width, 0, shift, seed)
+        labels = SubspaceClustering(len(dimensions)).fit_predict(data)
+        assert adjusted_rand_score(truth, labels) == 1, seed
+
+
+def test_a_sample_at_the_origin_does_not_disturb_the_rest():
+    for seed in range(10):
+        data, truth = subspaces((1, 1, 1), 20, 10, noise=0, seed=seed)
+        data[0] = 0
+        assert adjusted_rand_score(truth[1:], SubspaceClustering(3).fit_predict(data)[1:]) == 1
+
+
+@pytest.mark.parametrize("dimensions", [(1, 1), (2, 2)], ids=str)
+def test_faint_noise_does_not_mix_the_samples_near_the_origin(dimensions):
+    for seed in range(10):
+        data, truth = subspaces(dimensions, 30, 10, noise=1e-4, seed=seed)
+        assert adjusted_rand_score(truth, SubspaceClustering().fit_predict(data)) == 1, seed
+
+
+def test_gaps_may_be_marked_in_any_way():
+    data = with_gaps(subspaces(size=20)[0], 0.1)
+    wanted = SubspaceClustering(3).fit(data).outlier_scores_
+    masked = np.ma.masked_array(np.nan_to_num(data, nan=1e6), np.isnan(data))
+    for marked in masked, np.where(np.isnan(data), pd.NA, data):
+        np.testing.assert_allclose(SubspaceClustering(3).fit(marked).outlier_scores_, wanted)
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
@@ -98,7 +142,7 @@ def test_a_saved_model_predicts_the_same(tmp_path):
         ({"n_clusters": 0}, np.eye(3), "n_clusters"),
         ({"rank": 1.5}, np.eye(3), "rank"),
         ({}, [[1, 2], [np.nan, np.nan], [3, 1]], "Sample 1"),
-        ({}, [[1, 2], [np.inf, 0], [3, 1]], "infinity"),
+        ({}, [[1, 2], [np.inf, 0], [3, 1]], "inf in row 1, column 0"),
     ],
 )
 def test_bad_input_is_named(settings, data, message):

@@ -1,107 +1,23 @@
-"""Subspace clustering by low-rank representation.
+"""`SubspaceClustering`: groups samples by the subspace that they lie near."""
 
-With the samples as unit rows of A, the model is  minimise |E|_2,1  subject to  A = Z A + E  and
-rank(Z) = r. Its Z is U @ U.T, for U the left singular vectors of A - E, and links only samples
-that share a subspace. Everything hangs on r. Each octave of ranks puts forward the one whose
-graph cuts most cleanly, the clusters that code the data shortest win, and the l2,1 fit at that
-rank corrects them. Cuts alone would not do: a high rank isolates the outliers, and cuts for free.
-"""
-
-from functools import partial
-from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from manilr.api.recovery import complete
-from manilr.api.solving import solve
+from manilr.estimators import tables
+from manilr.estimators.partition import Samples, partition, principal, unit_rows
 from manilr.estimators.saving import Saveable
-from manilr.kernels import linalg
 from manilr.kernels.threads import using_threads
-from manilr.lowrank import LowRank
-from manilr.problems.problem import Problem
-from manilr.solvers.spectral import widest_gap
+from manilr.solvers.names import is_auto
 from manilr.support.checks import check_count, generator
-from manilr.support.types import Array, Pair, Seed
+from manilr.support.types import Array, Seed
 
 _MOST_NODES = 2500  # samples in the graph, whose cost is cubic. The others are predicted.
-_SCREENED = 20  # ranks
-_ROBUST_STEPS = 30
 _MODEL = ("_centre", "_radius", "_ridge", "_axes", "_owners", "_loadings")
-_NEGLIGIBLE = 1e-6  # of the largest singular value
-
-
-def _unit_rows(rows: Array) -> Array:
-    norms = np.linalg.norm(rows, axis=1, keepdims=True)
-    return rows / np.where(norms > 0, norms, 1)
-
-
-def _principal(rows: Array) -> Pair:
-    """The singular values that are not negligible, and their right vectors as columns."""
-    wide = rows.shape[1] > len(rows)
-    squares, vectors = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
-    kept = np.flatnonzero(squares > _NEGLIGIBLE**2 * squares[-1])[::-1]
-    values, vectors = np.sqrt(squares[kept]), vectors[:, kept]
-    return values, rows.T @ vectors / values if wide else vectors
-
-
-def _cut(basis: Array, count: int) -> tuple[float, Array]:
-    """The normalised cut over the eigengap, and the clusters, of the graph of `basis`."""
-    rows = _unit_rows(basis).astype(np.float32)
-    graph = np.square(np.square(rows @ rows.T))  # the power silences links that noise made
-    np.fill_diagonal(graph, 0)
-    degrees = graph.sum(axis=1) + np.float32(1e-6)
-    graph /= np.sqrt(degrees * degrees[:, None])
-    last = len(graph) - 1
-    values, vectors = scipy.linalg.eigh(graph, subset_by_index=[max(last - count, 0), last])
-    # Pivoted QR finds one sample of each cluster, with no random start (Damle, Minden and Ying).
-    points = _unit_rows(vectors[:, -count:])
-    pivots = scipy.linalg.qr(points.T, mode="r", pivoting=True)[1][:count]
-    labels = np.abs(points @ scipy.linalg.polar(points[pivots].T)[0]).argmax(axis=1)
-    members = _unit_rows(np.eye(count, dtype=np.float32)[:, labels] * np.sqrt(degrees))
-    cut = max(count - float(np.vdot(members @ graph, members)), 0) + 1e-5
-    return cut / max(float(values[1] - values[0]), 1e-9), labels
-
-
-def _robust_basis(samples: Array, directions: Array) -> Array:
-    """U of the l2,1 fit that starts from these principal directions."""
-    if directions.shape[1] == min(samples.shape):
-        return linalg.qr(samples @ directions)[0]
-    fit = solve(
-        Problem(samples, loss="l21"),
-        directions.shape[1],
-        init=LowRank(samples @ directions, directions),
-        tol=1e-4,
-        callback=lambda step: step.iteration >= _ROBUST_STEPS,
-    )
-    return fit.matrix.svd()[0]
-
-
-def _coding_length(samples: Array, labels: Array, noise: float) -> float:
-    """What it costs to code each cluster as a Gaussian, to within `noise` (Ma et al., 2007)."""
-    length = 0.0
-    for label, size in zip(*np.unique(labels, return_counts=True), strict=True):
-        variances = scipy.linalg.svdvals(samples[labels == label]) ** 2 / size
-        length += size * (np.log1p(variances / noise).sum() / 2 - np.log(size / len(labels)))
-    return float(length)
-
-
-def _best(
-    samples: Array, values: Array, directions: Array, ranks: list[int], count: int
-) -> tuple[int, Array]:
-    """The rank, and the clusters, that the module's opening describes."""
-    basis, noise = samples @ directions / values, float(np.median(values)) ** 2 / len(samples)
-    cuts = {rank: _cut(basis[:, :rank], count) for rank in ranks}
-    octaves = groupby(ranks, key=lambda rank: (rank // ranks[0]).bit_length())
-    finalists = [min(octave, key=lambda rank: cuts[rank][0]) for _, octave in octaves]
-    length = partial(_coding_length, samples, noise=noise)
-    rank = min(finalists, key=lambda rank: (round(length(cuts[rank][1]), 6), cuts[rank][0]))
-    robust = _cut(_robust_basis(samples, directions[:, :rank]), count)[1]
-    return rank, min(robust, cuts[rank][1], key=length)
 
 
 class SubspaceClustering(ClusterMixin, Saveable):
@@ -124,6 +40,7 @@ class SubspaceClustering(ClusterMixin, Saveable):
     outlier_scores_ : array of shape (n_samples,)
         From 0 to 1: how much of a sample the other members of its cluster cannot represent.
     rank_ : int
+        The rank that was used.
 
     Examples
     --------
@@ -153,24 +70,15 @@ class SubspaceClustering(ClusterMixin, Saveable):
             setattr(self, name, state[name])
 
     def _checked(self, X: ArrayLike, *, reset: bool) -> Array:
-        table = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
+        table = tables.as_matrix(self, X, reset=reset).astype(np.float64, copy=False)
         if (empty := np.flatnonzero(np.isnan(table).all(axis=1))).size:
             raise ValueError(f"Sample {empty[0]} has only missing values: drop it.")
         return table
 
-    def _ranks(self, values: Array, size: int) -> list[int]:
-        """The ranks to screen. Near the number of samples, no two of them would be linked."""
-        if not (isinstance(self.rank, str) and self.rank == "auto"):
-            return [min(check_count(self.rank, "rank"), values.size)]
-        least = min(self.n_clusters + 1, values.size)
-        most = min(max(3 * size // 4, least), values.size)
-        ladder = np.geomspace(least, most, _SCREENED).round().astype(int).tolist()
-        return sorted({*ladder, int(least) + widest_gap(values[least : most + 1], 1.0)})
-
     def _lifted(self, table: Array) -> Array:
         """One more coordinate makes affine subspaces linear. Unit rows bound each one's pull."""
         centred = (table - self._centre) / self._radius
-        return _unit_rows(np.column_stack([centred, np.ones(len(table))]))
+        return unit_rows(np.column_stack([centred, np.ones(len(table))]))
 
     def _find(self, table: Array) -> Array:
         """Cluster a table without gaps, and keep what `_costs` needs."""
@@ -178,20 +86,19 @@ class SubspaceClustering(ClusterMixin, Saveable):
         reach = float(np.abs(table - self._centre).max()) or 1.0
         distances = np.linalg.norm((table - self._centre) / reach, axis=1)
         self._radius = reach * float(np.median(distances) or 1.0)
-        samples = self._lifted(table)
-        values, directions = _principal(samples)
-        ranks = self._ranks(values, len(table))
-        self.rank_, labels = ranks[-1], np.zeros(len(table), np.intp)
-        if self.n_clusters > 1:
-            self.rank_, labels = _best(samples, values, directions, ranks, self.n_clusters)
+        samples, unlifted = self._lifted(table), unit_rows(table / reach)
+        lifted, plain = (Samples(rows, *principal(rows)) for rows in (samples, unlifted))
+        rank = None if is_auto(self.rank) else check_count(self.rank, "rank")
+        self.rank_, labels = partition(lifted, plain, int(self.n_clusters), rank)
+        values = lifted.values
         first_dropped = np.append(values, 1e-4 * values[0])[self.rank_]
         self._ridge = float(min(first_dropped, np.median(values))) ** 2
         _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
         labels = np.argsort(np.argsort(first))[labels]  # numbered in order of appearance
-        spans = [_principal(samples[labels == label]) for label in range(first.size)]
+        spans = [principal(samples[labels == label]) for label in range(first.size)]
         self._axes = np.hstack([axes * s / np.sqrt(s**2 + self._ridge) for s, axes in spans])
         self._owners = np.repeat(np.arange(first.size), [s.size for s, _ in spans])
-        spread, axes = _principal((table - self._centre) / self._radius)
+        spread, axes = principal((table - self._centre) / self._radius)
         self._loadings = axes * spread
         return labels
 
