@@ -5,7 +5,6 @@ docs/files.md describes the format.
 
 import json
 import os
-import tokenize
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,18 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from manilr.support.atomic import PathLike, atomic_write
-from manilr.support.npy import read_npy
+from manilr.support.npy import DAMAGE, read_npy
 
-SUFFIX = ".manilr"
 FORMAT_VERSION = 1
+MANIFEST = "manilr.json"
 
-_MANIFEST = "manilr.json"
 _LABEL_TYPES = (str, int, float, bool, type(None))
-# RuntimeError covers encrypted members, unknown zip features and JSON nested too deep.
-_DAMAGE = (
-    *(zipfile.BadZipFile, EOFError, OSError, RuntimeError),
-    *(KeyError, TypeError, ValueError, OverflowError, SyntaxError, tokenize.TokenError),
-)
 
 
 class ArchiveError(ValueError):
@@ -50,7 +43,7 @@ def write_archive(
     Parameters
     ----------
     path : path
-        Used as given; model files end in `SUFFIX` by convention.
+        Used as given; model files end in .manilr by convention.
     kind : str
         The name by which a loader picks the model's class.
     settings : mapping
@@ -76,7 +69,7 @@ def write_archive(
     }
     manifest = {"format": FORMAT_VERSION, "kind": kind, "settings": dict(settings)}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as bundle:
-        bundle.writestr(zipfile.ZipInfo(_MANIFEST), _to_json(manifest | {"arrays": members}))
+        bundle.writestr(zipfile.ZipInfo(MANIFEST), _to_json(manifest | {"arrays": members}))
         for name, array in stored.items():
             with bundle.open(zipfile.ZipInfo(members[name]), "w", force_zip64=True) as member:
                 if array.dtype == object:
@@ -98,7 +91,7 @@ def read_archive(path: PathLike) -> Archive:
             return _read(file, path)
         except ArchiveError:
             raise
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise ArchiveError(f"{path} is a truncated or damaged model file: {error}") from error
 
 
@@ -107,11 +100,11 @@ def _read(file: BinaryIO, path: PathLike) -> Archive:
     if file.read(2) != b"PK":
         raise foreign
     with zipfile.ZipFile(file) as bundle:
-        if _MANIFEST not in bundle.namelist():
+        if MANIFEST not in bundle.namelist():
             raise foreign
         room = os.fstat(file.fileno()).st_size
-        _check_size([bundle.getinfo(_MANIFEST)], room, path)
-        manifest = json.loads(bundle.read(_MANIFEST))
+        _check_size([bundle.getinfo(MANIFEST)], room, path)
+        manifest = json.loads(bundle.read(MANIFEST))
         version = manifest["format"]
         if version > FORMAT_VERSION:
             raise ArchiveError(

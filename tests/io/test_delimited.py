@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import lzma
+import os
 import sys
 import zipfile
 
@@ -13,7 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from manilr.io import ReadOptions, body, formats, read_ratings, read_table, write_table
+from manilr.io import ReadOptions, body, packing, read_ratings, read_table, write_table
 
 ROWS = [["Zoë", 101, 4.5], ["Zoë", 205, 0.0], ["Ann Lee", 101, -2.25], ["Bo", 317, 3.5]] * 2
 CLEAN = "user,item,rating\n" + "".join(f"{user},{item},{stars}\n" for user, item, stars in ROWS)
@@ -190,9 +191,12 @@ def test_options_overrule_the_guesses(save):
         ("a,b,c\n", "no rows"),
         ('a,b,c\n1,2,"3\n4,5,6\n', "line 2"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "format that manilr reads"),
+        ("a,b\n1,2\n3\0,4\n", "line 3 has a NUL"),
         (gzip.compress(CLEAN.encode())[:-9], "gzip file cannot be read"),
+        (lzma.compress(CLEAN.encode())[:20] + bytes(40), "xz file cannot be read"),
         (zipped(a=CLEAN, b=CLEAN), "--variable.*a, b"),
     ],
+    ids=["empty", "header", "quote", "picture", "NUL", "gzip", "xz", "zip"],
 )
 def test_unreadable_files(save, contents, message):
     with pytest.raises(ValueError, match=message):
@@ -201,9 +205,18 @@ def test_unreadable_files(save, contents, message):
 
 @pytest.mark.parametrize("form", ["gzip", "zip"])
 def test_unpacking_has_a_limit(save, monkeypatch, form):
-    monkeypatch.setattr(formats, "MOST_UNPACKED_BYTES", 50)
+    monkeypatch.setattr(packing, "MOST_UNPACKED_BYTES", 50)
     with pytest.raises(ValueError, match="unpacks to over 50 bytes"):
         read_table(save(FORMS[form]))
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="pipes have no names here")
+def test_a_pipe_is_read():
+    source, sink = os.pipe()
+    with open(sink, "wb") as file:
+        file.write(CLEAN.encode())
+    with open(source, "rb"):
+        assert read_ratings(f"/dev/fd/{source}").frame.to_numpy().tolist() == ROWS
 
 
 def test_text_needs_no_extra(save, monkeypatch):

@@ -1,11 +1,7 @@
 """Reading the formats that hold arrays: .npy, .npz, .mat and Matrix Market."""
 
 import io
-import tokenize
 import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from manilr.io.grid import Grid
+from manilr.io.messages import reading
 from manilr.io.notation import Notation
 from manilr.io.options import ReadOptions
 from manilr.support.npy import read_npy
@@ -48,19 +45,6 @@ class SparseGrid:
         values = np.full((height, width), np.nan, np.result_type(self.matrix.dtype, np.float32))
         values[rows, cols] = self.matrix.data
         return Grid(pd.DataFrame(values), None, self.notes, self.notation, origin=self.origin)
-
-
-@contextmanager
-def reading(form: str) -> Iterator[None]:
-    """Turn the many ways in which a library fails on a damaged file into one `ValueError`."""
-    try:
-        yield
-    except (
-        *(ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, MemoryError),
-        *(OSError, EOFError, SyntaxError, tokenize.TokenError, zlib.error, zipfile.BadZipFile),
-        scipy.io.matlab.MatReadError,
-    ) as error:
-        raise ValueError(f"this {form} file cannot be read: {error}") from error
 
 
 def read_numpy(data: bytes, options: ReadOptions) -> Grid | SparseGrid:

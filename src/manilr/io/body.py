@@ -6,30 +6,47 @@ import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from manilr.io.formulas import unguard
 from manilr.io.grid import is_empty
 from manilr.io.header import filled
 from manilr.io.text import STAND_IN, records
 
-# How a column may be parsed. A column that is given none of these is read as Python strings.
-ID, NUMBER, TEXT = "integers, if all are spelled plainly", "numbers", "stripped text"
-UNUSED = "zeros, to keep the place of a column that nobody reads"
-_DTYPE_KINDS = {ID: "iu", NUMBER: "iuf", TEXT: "O", UNUSED: "i"}
-
 _PIECE_BYTES = 1 << 23
 _MOST_THREADS = 8
 _CACHE_BYTES = 1 << 18
+_NEWLINE = re.compile(rb"\n")
+
+
+class Kind(Enum):
+    """How a column is parsed. One that is given no kind is read as Python strings."""
+
+    ID = auto()  # integers, if all are spelled plainly
+    NUMBER = auto()
+    TEXT = auto()  # stripped
+    UNUSED = auto()  # zeros, to keep the place of a column that nobody reads
+
+
+_DTYPE_KINDS = {Kind.ID: "iu", Kind.NUMBER: "iuf", Kind.TEXT: "O", Kind.UNUSED: "i"}
+
+
+class _Piece(NamedTuple):
+    cells: pd.DataFrame
+    misread: list[int]  # the columns in which ids lost their spelling
+    regular: bool  # whether no row is short
 
 
 @dataclass(frozen=True)
 class Body:
     """The records from `first_line` on, each of which must have `fewest` to `width` cells."""
 
-    data: bytes
+    data: memoryview
     separator: str
     first_line: int
     fewest: int
@@ -54,64 +71,67 @@ class Body:
                 fields = max(fields, len(row))
         return fields
 
-    def parse(self, fields: int, kinds: dict[int, str], split: bool = True) -> pd.DataFrame:
+    def parse(self, fields: int, kinds: dict[int, Kind], split: bool = True) -> pd.DataFrame:
         """Read all records. A column that turns out not to be of its kind is read as `TEXT`."""
-        ends = islice(re.finditer(rb"\r\n?|\n", self.data), self.first_line - 1)
-        cuts = [max((end.end() for end in ends), default=0)]
-        step = max(_PIECE_BYTES, 20_000 * fields)
-        while split and 0 < (cut := self.data.find(b"\n", cuts[-1] + step) + 1) < len(self.data):
-            cuts.append(cut)
-        spans = pairwise([*cuts, len(self.data)])
+        spans = self._spans(max(_PIECE_BYTES, 20_000 * fields) if split else len(self.data))
         pool = ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1))
         try:
             pieces = list(pool.map(lambda span: self._piece(span, fields, kinds), spans))
         except pd.errors.ParserError as error:
             if (needed := self.check(self._records())) > fields:
                 return self.parse(needed, kinds, split)
-            if len(cuts) > 1:  # A cut fell on a line break inside quotes.
+            if len(spans) > 1:  # A cut fell on a line break inside quotes.
                 return self.parse(fields, kinds, split=False)
             last = max(line for line, _ in self._records())
             raise ValueError(f"line {last}: a quote is never closed.") from error
         finally:
             pool.shutdown(cancel_futures=True)
-        cells = pd.concat([frame for frame, _, _ in pieces], ignore_index=True)
-        failed = {column for _, columns, _ in pieces for column in columns}
+        cells = pd.concat([piece.cells for piece in pieces], ignore_index=True)
+        failed = {column for piece in pieces for column in piece.misread}
         failed |= {c for c, kind in kinds.items() if cells[c].dtype.kind not in _DTYPE_KINDS[kind]}
         if failed:
-            return self.parse(fields, kinds | dict.fromkeys(failed, TEXT), split)
-        if fields > self.width or not all(regular for _, _, regular in pieces):
+            return self.parse(fields, kinds | dict.fromkeys(failed, Kind.TEXT), split)
+        if fields > self.width or not all(piece.regular for piece in pieces):
             self.check(self._records())
         return cells.iloc[:, : self.width]
+
+    def _spans(self, step: int) -> list[slice]:
+        """The body in runs of whole lines, each of about `step` bytes."""
+        ends = islice(re.finditer(rb"\r\n?|\n", self.data), self.first_line - 1)
+        cuts = [max((end.end() for end in ends), default=0)]
+        while newline := _NEWLINE.search(self.data, cuts[-1] + step, len(self.data) - 1):
+            cuts.append(newline.end())
+        return [slice(*span) for span in pairwise([*cuts, len(self.data)])]
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         for line, row in records(self.data, self.separator):
             if line >= self.first_line and (len(row) > 1 or filled(row)):
                 yield line, row
 
-    def _piece(
-        self, span: tuple[int, int], fields: int, kinds: dict[int, str]
-    ) -> tuple[pd.DataFrame, list[int], bool]:
-        """Some rows, the columns in which ids lost their spelling, and whether no row is short."""
+    def _piece(self, span: slice, fields: int, kinds: dict[int, Kind]) -> _Piece:
+        def columns_of(wanted: Kind | None) -> list[int]:
+            return [column for column in range(fields) if kinds.get(column) is wanted]
+
         # A made-up first row fixes the width, and makes pandas infer text where it is wanted:
         # that is several times faster than asking for text with `dtype`.
-        lead = self.separator.join("x" if kinds.get(c) == TEXT else "0" for c in range(fields))
-        data = b"".join([lead.encode(), b"\n", memoryview(self.data)[slice(*span)]])
+        lead = ("x" if kinds.get(column) is Kind.TEXT else "0" for column in range(fields))
+        data = b"".join([self.separator.join(lead).encode(), b"\n", self.data[span]])
         mark = self.separator
         if len(mark.encode()) > 1:
             data, mark = data.replace(mark.encode(), STAND_IN.encode()), STAND_IN
         quoted = b'"' in data
         # Only where every separator ends a cell does a count of them reveal a ragged row.
         countable = mark != " " and not quoted
-        skipped = [column for column, kind in kinds.items() if kind == UNUSED and countable]
+        skipped = columns_of(Kind.UNUSED) if countable else []
         cells = pd.read_csv(
             io.BytesIO(data),
             sep=r"\s+" if mark == " " else mark,
             header=None,
             usecols=sorted(set(range(fields)) - set(skipped)) if skipped else None,
-            dtype={column: object for column in range(fields) if column not in kinds} or None,
+            dtype=dict.fromkeys(columns_of(None), object) or None,
             decimal=self.decimal,
             keep_default_na=False,
-            na_values={column: ["", "NA"] for column, kind in kinds.items() if kind == NUMBER},
+            na_values={column: ["", "NA"] for column in columns_of(Kind.NUMBER)},
             skipinitialspace=b" " in data,  # It costs the parser its fastest loop.
             low_memory=False,
         )
@@ -122,18 +142,22 @@ class Body:
         else:
             regular = not is_empty(cells[fields - 1]).any()
 
-        spaced = quoted or any(space.encode() in data for space in " \t" if space != mark)
-        for column in range(fields):
-            kind = kinds.get(column)
-            if kind == UNUSED:
-                cells[column] = np.int8(0)
-            if kind in (TEXT, None) and quoted and mark != self.separator:
+        for column in columns_of(Kind.UNUSED):
+            cells[column] = np.int8(0)
+        texts = columns_of(Kind.TEXT) + columns_of(None)
+        if quoted and mark != self.separator:
+            for column in texts:
                 cells[column] = cells[column].str.replace(STAND_IN, self.separator)
-            if kind == TEXT and spaced:
+        if quoted or any(space.encode() in data for space in " \t" if space != mark):
+            for column in columns_of(Kind.TEXT):
                 cells[column] = cells[column].str.strip()
-        ids = [column for column, kind in kinds.items() if kind == ID]
-        padded = ids if ids and _has_padded_integer(data, mark) else []
-        return cells.iloc[1:].sort_index(axis=1), padded, regular
+        if b"'" in data:
+            for column in texts:
+                if cells[column].str.startswith("'").any():
+                    cells[column] = cells[column].map(unguard).astype(cells[column].dtype)
+        ids = columns_of(Kind.ID)
+        misread = ids if ids and _has_padded_integer(data, mark) else []
+        return _Piece(cells.iloc[1:].sort_index(axis=1), misread, regular)
 
 
 def _blocks(data: bytes, overlap: int = 0) -> Iterator[np.ndarray]:

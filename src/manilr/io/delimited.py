@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from manilr.io.body import ID, NUMBER, TEXT, UNUSED, Body
+from manilr.io.body import Body, Kind
 from manilr.io.formulas import unguard
 from manilr.io.grid import Grid, is_empty, tidy
 from manilr.io.header import filled, find_start, usual_width
@@ -17,8 +17,10 @@ from manilr.io.text import SEPARATORS, find_separator, sample, to_utf8
 
 FindIds = Callable[[Grid], tuple[Collection[int], Collection[int]]]
 
+_SPELLED = SEPARATORS | {"\\t": "\t"}
 
-def read_delimited(data: bytes, options: ReadOptions, find_ids: FindIds | None = None) -> Grid:
+
+def read_delimited(data: memoryview, options: ReadOptions, find_ids: FindIds | None = None) -> Grid:
     """Read text into a grid whose cells are as they were typed.
 
     `find_ids` picks, from the first rows, the columns of ids and those that will not be used. With
@@ -26,9 +28,7 @@ def read_delimited(data: bytes, options: ReadOptions, find_ids: FindIds | None =
     times faster.
     """
     data, encoding = to_utf8(data, options.encoding)
-    separator = options.separator and (SEPARATORS | {"\\t": "\t"}).get(
-        options.separator, options.separator
-    )
+    separator = options.separator and _SPELLED.get(options.separator, options.separator)
     if declared := re.match(rb'"?sep=([ -~\t])"?(?=\r?\n)', data):  # Excel's convention
         data, separator = data[declared.end() :], separator or declared[1].decode()
     separator = separator or find_separator(data)
@@ -59,12 +59,7 @@ def read_delimited(data: bytes, options: ReadOptions, find_ids: FindIds | None =
         bom=encoding != "UTF-8",
     )
     kinds = _quick_kinds(grid, find_ids) if find_ids else {}
-    cells = text.parse(fields, kinds)
-    if b"'" in data:
-        for column, texts in cells.items():
-            if texts.dtype.kind == "O" and texts.str.startswith("'").any():
-                cells[column] = texts.map(unguard).astype(texts.dtype)
-    return tidy(replace(grid, cells=cells))
+    return tidy(replace(grid, cells=text.parse(fields, kinds)))
 
 
 def _names(header: list[str], rows: list[list[str]]) -> list[str]:
@@ -79,7 +74,7 @@ def _names(header: list[str], rows: list[list[str]]) -> list[str]:
     return names
 
 
-def _quick_kinds(first: Grid, find_ids: FindIds) -> dict[int, str]:
+def _quick_kinds(first: Grid, find_ids: FindIds) -> dict[int, Kind]:
     """How each column can be parsed, to judge by the first rows."""
     if is_empty(first.cells[0]).all():
         return {}  # `tidy` may drop this column, and so shift the positions of the ids.
@@ -87,9 +82,9 @@ def _quick_kinds(first: Grid, find_ids: FindIds) -> dict[int, str]:
     kinds = {}
     for column, cells in first.cells.items():
         if column in ids:
-            kinds[column] = ID if all(map(INTEGER.fullmatch, cells)) else TEXT
+            kinds[column] = Kind.ID if all(map(INTEGER.fullmatch, cells)) else Kind.TEXT
         elif column in unused:
-            kinds[column] = UNUSED
+            kinds[column] = Kind.UNUSED
         else:
-            kinds[column] = TEXT if first.notation.numbers(cells)[1].any() else NUMBER
+            kinds[column] = Kind.TEXT if first.notation.numbers(cells)[1].any() else Kind.NUMBER
     return kinds

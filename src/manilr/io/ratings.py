@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from manilr.io.arrays import SparseGrid
-from manilr.io.formats import naming, read_grid
+from manilr.io.formats import read_grid
 from manilr.io.grid import Grid, count, warn_of_markers
 from manilr.io.ids import Ids, exact_ids, is_id_name, read_ids
 from manilr.io.layout import find_roles
+from manilr.io.messages import naming
 from manilr.io.notation import Notation
 from manilr.io.options import ReadOptions
 from manilr.support.atomic import PathLike

@@ -9,9 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from manilr.io.arrays import SparseGrid
-from manilr.io.formats import naming, read_grid
+from manilr.io.formats import read_grid
 from manilr.io.grid import Grid, count, is_empty, warn_of_markers
 from manilr.io.ids import exact_ids, is_id_name
+from manilr.io.messages import naming
 from manilr.io.options import ReadOptions
 from manilr.io.writing import MATRIX_SUFFIXES, TEXT_SUFFIXES, format_of, write_table
 from manilr.support.atomic import PathLike

@@ -2,10 +2,11 @@
 
 import codecs
 import csv
-import io
 import re
 from collections.abc import Iterator
 from itertools import islice
+
+import numpy as np
 
 from manilr.io.header import SAMPLE_ROWS, filled, usual_width
 from manilr.io.notation import is_number
@@ -23,40 +24,52 @@ _MARKS = {
     codecs.BOM_UTF8: "UTF-8-sig",
 }
 _SAMPLE_BYTES = 1 << 17
+_LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 
 
-def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
+def to_utf8(data: memoryview, encoding: str | None) -> tuple[memoryview, str]:
     """The text in UTF-8 without a byte-order mark, and the encoding that it had."""
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if data.startswith(mark)), ""
-    )
-    head = data[:4096]
-    if not encoding and 4 * head.count(0) > len(head):
-        encoding = "UTF-16-LE" if head[1::2].count(0) > head[::2].count(0) else "UTF-16-BE"
-    if encoding or not data.isascii():
-        for attempt in [encoding] if encoding else ["UTF-8", "Windows-1252"]:
-            try:
-                data, encoding = data.decode(attempt).lstrip("\ufeff").encode(), attempt
-                break
-            except LookupError:
-                raise ValueError(f"--encoding {attempt!r} is not a known encoding.") from None
-            except UnicodeError:
-                continue
-        else:
-            raise ValueError(
-                f"this is not {encoding or 'UTF-8 or Windows-1252'} text, nor any other format "
-                "that manilr reads. If it is text, pass --encoding."
-            )
-    if b"\0" in data or re.search(rb"[\x01-\x08]", data[:4096]):
+    encoding = encoding or _evident_encoding(bytes(data[:4096]))
+    if encoding or np.asarray(data).max(initial=0) > 127:
+        data, encoding = _recoded(data, encoding)
+    head = bytes(data[:_SAMPLE_BYTES])
+    if re.search(rb"[\x01-\x08]|\0\0", head[:4096]):
         raise ValueError("this is neither text nor any other format that manilr reads.")
-    if b"\n" not in data[:_SAMPLE_BYTES] and b"\r" in data[:_SAMPLE_BYTES]:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.removesuffix(b"\x1a"), encoding or "UTF-8"
+    if np.asarray(data).min(initial=1) == 0:
+        line = bytes(data).partition(b"\0")[0].count(b"\n") + 1
+        raise ValueError(f"line {line} has a NUL character, which text cannot hold. Remove it.")
+    if b"\n" not in head and b"\r" in head:
+        data = memoryview(bytes(data).replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+    return data[:-1] if data[-1:] == b"\x1a" else data, encoding or "UTF-8"  # DOS's end of file
 
 
-def records(data: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
+def _evident_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark names, or that the zero bytes of UTF-16 betray."""
+    for mark, name in _MARKS.items():
+        if head.startswith(mark):
+            return name
+    if 4 * head.count(0) > len(head):
+        return "UTF-16-LE" if head[1::2].count(0) > head[::2].count(0) else "UTF-16-BE"
+    return None
+
+
+def _recoded(data: memoryview, encoding: str | None) -> tuple[memoryview, str]:
+    for attempt in [encoding] if encoding else ["UTF-8", "Windows-1252"]:
+        try:
+            return memoryview(str(data, attempt).lstrip("\ufeff").encode()), attempt
+        except LookupError:
+            raise ValueError(f"--encoding {attempt!r} is not a known encoding.") from None
+        except UnicodeError:
+            continue
+    raise ValueError(
+        f"this is not {encoding or 'UTF-8 or Windows-1252'} text, nor any other format "
+        "that manilr reads. If it is text, pass --encoding."
+    )
+
+
+def records(data: memoryview, separator: str) -> Iterator[tuple[int, list[str]]]:
     """Yield the cells of every record with the number of its first line, from 1."""
-    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
+    lines = (line[0].decode() for line in _LINE.finditer(data))
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif len(separator.encode()) > 1:
@@ -72,7 +85,7 @@ def records(data: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"line {line}: a quote is never closed, or a cell is too long.") from None
 
 
-def sample(data: bytes, separator: str) -> list[tuple[int, list[str]]]:
+def sample(data: memoryview, separator: str) -> list[tuple[int, list[str]]]:
     """The first records: enough to recognise the layout, and fewer if they are very long."""
     rows, size = [], 0
     for line, row in islice(records(data, separator), SAMPLE_ROWS):
@@ -83,7 +96,7 @@ def sample(data: bytes, separator: str) -> list[tuple[int, list[str]]]:
     return rows
 
 
-def find_separator(data: bytes) -> str:
+def find_separator(data: memoryview) -> str:
     """The separator that brings out the most numbers, in rows of one length."""
     scores: dict[str, tuple[int, float]] = {}
     tables = {}

@@ -1,10 +1,19 @@
 """Reading one array in NumPy's .npy format from a file that may be damaged or hostile."""
 
 import math
+import tokenize
+import zipfile
 from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
+
+# What reading a damaged array, or the zip around it, may raise. RuntimeError covers encrypted
+# members, unknown zip features and nesting that is too deep.
+DAMAGE = (
+    *(zipfile.BadZipFile, EOFError, OSError, RuntimeError, SyntaxError, tokenize.TokenError),
+    *(ArithmeticError, LookupError, TypeError, ValueError),
+)
 
 
 def read_npy(file: IO[bytes], size: int) -> np.ndarray:

@@ -1,0 +1,89 @@
+"""A file's bytes, through any compression."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from manilr.archive import MANIFEST
+from manilr.io.messages import reading
+from manilr.support.atomic import PathLike
+
+MOST_UNPACKED_BYTES = 4 << 30
+ZIP_SIGNATURE = b"PK\x03\x04"
+
+_COMPRESSIONS: dict[bytes, tuple[str, Callable[..., Any]]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZh91AY": ("bzip2", bz2.open),
+    b"\xfd7zXZ": ("xz", lzma.open),
+}
+_WORKBOOK_PARTS = frozenset({"xl/workbook.xml", "xl/workbook.bin", "content.xml"})
+
+
+def starts_with(data: memoryview, signature: bytes) -> bool:
+    return data[: len(signature)] == signature
+
+
+def read_unpacked(path: PathLike, member: str | None) -> tuple[memoryview, list[str]]:
+    """The contents, and a note on how they were packed. `member` chooses a file of a zip.
+
+    A workbook and a .npz file are zips too, and stay as they are.
+    """
+    with open(path, "rb") as file:
+        # NumPy asks for large pages of memory, which fill four times faster than `bytes` do.
+        data = np.fromfile(file, np.uint8).data if file.seekable() else memoryview(file.read())
+    for signature, (name, open_stream) in _COMPRESSIONS.items():
+        if starts_with(data, signature):
+            with reading(name), open_stream(io.BytesIO(data)) as stream:
+                return _drain(stream), [name]
+    if not starts_with(data, ZIP_SIGNATURE):
+        return data, []
+    names = _members(data)
+    if _WORKBOOK_PARTS.intersection(names) or all(name.endswith(".npy") for name in names):
+        return data, []
+    chosen = _choose(names, member)
+    with reading("zip"), zipfile.ZipFile(io.BytesIO(data)) as bundle:
+        return memoryview(bundle.read(chosen)), [f"{chosen} in a zip"]
+
+
+def is_workbook(data: memoryview) -> bool:
+    """Whether a zip is an Excel or OpenDocument workbook."""
+    return not _WORKBOOK_PARTS.isdisjoint(_members(data))
+
+
+def _choose(names: list[str], wanted: str | None) -> str:
+    if MANIFEST in names:
+        raise ValueError("this is a saved model, not data. Pass it as --model.")
+    if wanted and len(names) > 1:
+        chosen = [name for name in names if wanted in (name, Path(name).name)]
+    else:
+        chosen = [n for n in names if not Path(n).name.lower().startswith(("readme", "licen"))]
+    if len(chosen) != 1:
+        raise ValueError(f"pass --variable to choose among the files {', '.join(names[:20])}.")
+    return chosen[0]
+
+
+def _members(data: memoryview) -> list[str]:
+    """The files in a zip, without the hidden ones that macOS adds."""
+    with reading("zip-based"), zipfile.ZipFile(io.BytesIO(data)) as bundle:
+        _check_size(sum(member.file_size for member in bundle.infolist()))
+        return [n for n in bundle.namelist() if n[-1:] != "/" and Path(n).name[:1] != "."]
+
+
+def _drain(stream: io.BufferedIOBase) -> memoryview:
+    unpacked = io.BytesIO()
+    while block := stream.read(1 << 22):
+        unpacked.write(block)
+        _check_size(unpacked.tell())
+    return memoryview(unpacked.getvalue())
+
+
+def _check_size(size: int) -> None:
+    if size > MOST_UNPACKED_BYTES:
+        raise ValueError(f"it unpacks to over {MOST_UNPACKED_BYTES:,} bytes. Unpack it first.")
