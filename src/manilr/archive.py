@@ -92,7 +92,7 @@ def read_archive(path: PathLike) -> Archive:
         except ArchiveError:
             raise
         except DAMAGE as error:
-            raise ArchiveError(f"{path} is a truncated or damaged model file: {error}") from error
+            raise ArchiveError(f"{path} is a truncated or damaged model file ({error}).") from error
 
 
 def _read(file: BinaryIO, path: PathLike) -> Archive:

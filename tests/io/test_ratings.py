@@ -4,7 +4,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from manilr.io import ReadOptions, match_ids, read_ratings
+from manilr.io import ReadOptions, match_ids, read_ratings, warn_of_lookalikes
 
 LONG = pd.DataFrame({"user": [31, 31, 40], "item": [70, 80, 70], "rating": [0, 4.5, 3]})
 
@@ -93,6 +93,14 @@ def test_ids_of_two_files_can_be_matched():
     assert match_ids([42, 7], known=["42", "007"]).tolist() == ["42", 7]
     assert match_ids(["42", "007", "42"], known=np.array([42, 7])).tolist() == [42, "007", 42]
     assert match_ids([str(2**63)], known=np.array([2**63], np.uint64)).tolist() == [2**63]
+
+
+@pytest.mark.parametrize("twin", ["ZOË", "Zoe\u0308", "\uff3aoë"], ids=["case", "accent", "width"])
+def test_ids_that_look_alike_give_a_warning(twin, recwarn):
+    warn_of_lookalikes(pd.Index(["Zoë", "Zoe", 7, "007"]), "user")
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match=r"'Zo\\xeb' and .* two users"):
+        warn_of_lookalikes(pd.Index(["Zoë", "Bo", twin]), "user")
 
 
 def test_movielens(data_dir):

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from manilr.io import ReadOptions, read_table
+from manilr.io import ReadOptions, read_table, write_table
 
 MATRIX = np.array([[0.1 + 0.2, np.nan, 3], [0, 5, np.nan], [7, 8, 1e-30]])
 
@@ -160,3 +160,34 @@ def test_numbers_with_units_pass_through_with_a_warning(tmp_path, spell):
     with pytest.warns(UserWarning, match="column b has units") as caught:
         assert read_table(tmp_path / "t.csv").labels.columns.tolist() == ["b", "c"]
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "word, message",
+    [
+        ("(4.5)", "plain numbers"),
+        ("4.5-", "plain numbers"),
+        ("<0.1", "plain numbers"),
+        ("#DIV/0!", "--missing '#DIV/0!'"),
+    ],
+)
+def test_a_column_that_was_meant_as_numbers_gives_a_warning(save, word, message):
+    path = save("a,b,town\n1,2.5,x\n2,3.5,x\n" + f"3,{word},x\n" * 3)
+    with pytest.warns(UserWarning, match=f"column b .*{message}") as caught:
+        assert read_table(path).labels.columns.tolist() == ["b", "town"]
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+def test_a_full_column_of_integers_stays_one(save, suffix):
+    frame = pd.DataFrame({"visits": [3, 4], "a": [0.5, 1], "b": [2, None]})
+    write_table(frame, source := save(suffix=suffix))
+    read_table(source).write(path := save(suffix=".parquet"), np.ones((2, 3)))
+    pd.testing.assert_frame_equal(pd.read_parquet(path), frame.fillna(1))
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".npy", ".xlsx"])
+def test_a_mask_is_never_ignored(save, suffix):
+    write_table(pd.DataFrame(MATRIX), path := save(suffix=suffix))
+    with pytest.raises(ValueError, match="--mask names an array"):
+        read_table(path, ReadOptions(mask="known.csv"))

@@ -11,7 +11,7 @@ Bad contents raise `ValueError`, with one line that names the file, the place an
 that cannot be opened raise `OSError`, and a format whose extra is not installed `ImportError`.
 """
 
-from manilr.io.ids import match_ids
+from manilr.io.ids import match_ids, warn_of_lookalikes
 from manilr.io.options import ReadOptions
 from manilr.io.ratings import Ratings, read_ratings
 from manilr.io.tables import Table, read_table
@@ -25,5 +25,6 @@ __all__ = [
     "match_ids",
     "read_ratings",
     "read_table",
+    "warn_of_lookalikes",
     "write_table",
 ]

@@ -2,7 +2,7 @@
 
 import io
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class SparseGrid:
     notes: list[str]
     notation: Notation
     origin: int
+    has_siblings: bool = False
 
     def dense(self) -> Grid:
         """The same cells with NaN in the gaps."""
@@ -44,7 +45,8 @@ class SparseGrid:
             raise ValueError(f"row {rows[at] + 1}, column {cols[at] + 1} is given twice.")
         values = np.full((height, width), np.nan, np.result_type(self.matrix.dtype, np.float32))
         values[rows, cols] = self.matrix.data
-        return Grid(pd.DataFrame(values), None, self.notes, self.notation, origin=self.origin)
+        grid = Grid(pd.DataFrame(values), None, self.notes, self.notation, origin=self.origin)
+        return replace(grid, has_siblings=self.has_siblings)
 
 
 def read_numpy(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
@@ -61,12 +63,12 @@ def read_npz(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
         for member in bundle.infolist():
             with bundle.open(member) as file:
                 arrays[member.filename.removesuffix(".npy")] = read_npy(file, member.file_size)
-        if {"format", "shape", "data"} <= arrays.keys():
+        if {"format", "shape", "data"} <= arrays.keys() and not options.mask:
             matrix = scipy.sparse.load_npz(io.BytesIO(data))
             if hasattr(matrix, "check_format"):
                 matrix.check_format()  # Converting a matrix with bad indices can crash Python.
             return _to_grid(matrix, ["SciPy .npz"], options, origin=0)
-    return _choose(arrays, "NumPy .npz", options, origin=0)
+    return replace(_choose(arrays, "NumPy .npz", options, origin=0), has_siblings=len(arrays) > 1)
 
 
 def read_matlab(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
@@ -74,13 +76,14 @@ def read_matlab(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
     if data.startswith(b"MATLAB 7.3"):
         raise ValueError("MATLAB's version 7.3 files are not read. Save it again with '-v7'.")
     with reading("MATLAB"):
-        variables = scipy.io.loadmat(io.BytesIO(data))
+        contents = scipy.io.loadmat(io.BytesIO(data))
+    variables = {name: value for name, value in contents.items() if not name.startswith("__")}
     arrays = {
         name: value.ravel() if isinstance(value, np.ndarray) and 1 in value.shape else value
         for name, value in variables.items()
-        if not name.startswith("__") and value.dtype.kind in "biufc"
+        if value.dtype.kind in "biufc"
     }
-    return _choose(arrays, "MATLAB", options, origin=1)
+    return replace(_choose(arrays, "MATLAB", options, origin=1), has_siblings=len(variables) > 1)
 
 
 def read_market(data: bytes, options: ReadOptions) -> Grid | SparseGrid:

@@ -8,12 +8,13 @@ import pandas as pd
 
 from manilr.io.body import Body, Kind
 from manilr.io.formulas import unguard
-from manilr.io.grid import Grid, is_empty, tidy
+from manilr.io.grid import Grid, is_empty
 from manilr.io.header import filled, find_start, usual_width
 from manilr.io.ids import INTEGER
 from manilr.io.notation import Notation, find_decimal, is_number
 from manilr.io.options import ReadOptions
 from manilr.io.text import SEPARATORS, find_separator, sample, to_utf8
+from manilr.io.tidying import tidy
 
 FindIds = Callable[[Grid], tuple[Collection[int], Collection[int]]]
 

@@ -29,7 +29,13 @@ def read_grid(
 ) -> Grid | SparseGrid:
     """Read any supported file. See `read_delimited` for `find_ids`."""
     data, packing = read_unpacked(path, options.variable)
-    if reader := _binary_reader(data, Path(path).suffix.lower()):
+    reader = _binary_reader(data, Path(path).suffix.lower())
+    if options.mask and reader not in (arrays.read_npz, arrays.read_matlab):
+        raise ValueError(
+            "--mask names an array in a .npz or .mat file, and this is neither. "
+            "Leave the unobserved cells empty, or name their marker with --missing."
+        )
+    if reader:
         contents = bytes(data)
         del data  # so that a large file is not held twice
         grid = reader(contents, options)

@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from manilr.io.grid import Grid, tidy
+from manilr.io.grid import Grid
 from manilr.io.header import SAMPLE_ROWS, find_start
 from manilr.io.notation import Notation, find_decimal, is_number
 from manilr.io.options import ReadOptions
+from manilr.io.tidying import tidy
 from manilr.support.extras import require
 
 
@@ -19,6 +20,8 @@ def read_workbook(data: bytes, options: ReadOptions) -> Grid:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet = book.get_sheet_by_name(_choose_sheet(book, options.sheet))
         rows = [[_whole(cell) for cell in row] for row in sheet.to_python()]
+        others = (name for name in book.sheet_names if name != sheet.name)
+        has_siblings = any(book.get_sheet_by_name(name).width for name in others)
     except calamine.CalamineError as error:
         raise ValueError(f"the workbook is damaged or has a password ({error}).") from error
     first = [[str(cell) for cell in row] for row in rows[:SAMPLE_ROWS]]
@@ -33,6 +36,7 @@ def read_workbook(data: bytes, options: ReadOptions) -> Grid:
             [f"workbook sheet {sheet.name!r}", *notes],
             Notation(options.decimal or find_decimal(typed, ""), options.missing),
             lambda row: f"row {above + row + 1}",
+            has_siblings=has_siblings,
         )
     )
 

@@ -1,17 +1,13 @@
 """A file's cells before any meaning is given to them: what every format is read into."""
 
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from manilr.io.notation import Notation
-
-_TOTALS = frozenset({"total", "totals", "grand total", "sum"})
-_SENTINELS = frozenset({99, 999, 9999, 99999, -9, -99, -200, -999, -9999, -99999})
 
 
 @dataclass(frozen=True)
@@ -36,6 +32,8 @@ class Grid:
         The names of the leading columns that were a DataFrame's index.
     origin : int
         The number of the first row, for the program that wrote the file.
+    has_siblings : bool
+        Whether the file holds other sheets or arrays too.
     """
 
     cells: pd.DataFrame
@@ -47,6 +45,7 @@ class Grid:
     bom: bool = False
     index_names: tuple[Any, ...] = ()
     origin: int = 1
+    has_siblings: bool = False
 
     @property
     def width(self) -> int:
@@ -97,52 +96,13 @@ class Grid:
             remedy = (
                 f"If {mark!r} marks decimals, pass --decimal {mark}"
                 if Notation(mark).number(cell) is not None and words[row]
-                else f"If it means missing, pass --missing {cell[:40]!r}"
+                else f"Mend it, or if it means missing, pass --missing {cell[:40]!r}"
             )
             raise ValueError(
                 f"{self.place(row, column)}: {cell[:40]!r} is not a finite number. {remedy}; "
                 "if the column is not data, name it in --exclude."
             )
         return values
-
-
-def tidy(grid: Grid) -> Grid:
-    """Drop blank rows, a row of totals and unnamed empty columns at the sides."""
-    cells, names = grid.cells, grid.names
-    blank = np.ones(len(cells), bool)
-    for column in np.argsort([dtype.kind == "O" for dtype in cells.dtypes]):  # Numbers are quicker.
-        if blank.any():
-            blank &= is_empty(cells[column])
-
-    def is_margin(column: int) -> bool:
-        return not (names and names[column]) and bool(is_empty(cells[column]).all())
-
-    if blank.all():
-        raise ValueError("there are no rows of data.")
-    first, last = 0, grid.width - 1
-    while is_margin(last):
-        last -= 1
-    while names and is_margin(first):
-        first += 1
-    if blank.any():
-        if names is None and not any(grid.notation.numbers(cells[c])[1].any() for c in cells):
-            # In a bare matrix a row is known only by its position, so an inner one must stay.
-            blank[: np.flatnonzero(~blank)[-1]] = False
-        cells = cells[~blank]
-    cells = cells.iloc[:, first : last + 1].set_axis(range(last + 1 - first), axis=1)
-    notes = grid.notes + ([f"{count(blank.sum(), 'blank row')} skipped"] if blank.any() else [])
-    if _ends_in_totals(cells, grid.notation):
-        cells, notes = cells.iloc[:-1], [*notes, "row of totals skipped"]
-    return replace(grid, cells=cells, names=names and names[first : last + 1], notes=notes)
-
-
-def _ends_in_totals(cells: pd.DataFrame, notation: Notation) -> bool:
-    """Whether the last row is called a total, and is one."""
-    last = [str(cell).strip(" :").lower() for cell in cells.iloc[-1]]
-    if len(cells) < 3 or _TOTALS.isdisjoint(last):
-        return False
-    columns = (notation.numbers(cells[column])[0] for column in cells)
-    return any(x[-1] and np.isclose(x[-1], np.nansum(x[:-1]), rtol=1e-4) for x in columns)
 
 
 def is_empty(column: pd.Series) -> np.ndarray:
@@ -152,25 +112,3 @@ def is_empty(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.StringDtype):
         return (column.isna() | (column == "")).to_numpy(bool)
     return (column.isna() | column.isin(["", " "])).to_numpy()
-
-
-def count(number: int, noun: str) -> str:
-    """A number with its noun, such as "1,024 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def warn_of_markers(values: np.ndarray, source: str) -> None:
-    """Warn if an extreme is a customary code for missing, far from every other value."""
-    for extreme in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
-        if float(extreme) in _SENTINELS:
-            marked = values == extreme
-            rest = values[~marked & ~np.isnan(values)]
-            if marked.sum() < 2 or rest.size < 2:
-                continue
-            gap = np.abs(rest - extreme).min()
-            if gap > 2 * np.ptp(rest) or (extreme < 0 and gap > -0.9 * extreme > 50):
-                warnings.warn(
-                    f"{source}: {extreme:g} occurs {marked.sum():,} times, far from all other "
-                    f"values. If it means missing, pass --missing {extreme:g}.",
-                    stacklevel=3,
-                )

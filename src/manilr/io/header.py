@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from manilr.io.grid import count
 from manilr.io.ids import INTEGER, is_id_name
+from manilr.io.messages import count
 from manilr.io.notation import Notation, is_number
 
 SAMPLE_ROWS = 200

@@ -1,6 +1,7 @@
 """Ids, which are kept exactly: integers where that loses nothing, and text otherwise."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from manilr.io.grid import Grid, is_empty
+from manilr.support.checks import warn
 
 Ids: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
@@ -82,12 +84,34 @@ def match_ids(ids: Iterable[Any], known: Iterable[Any]) -> np.ndarray:
     >>> match_ids([42, 7], known=["42", "007"]).tolist()
     ['42', 7]
     """
-    by_spelling = {_spell(label): label for label in pd.Series(known, dtype=object).unique()}
-    codes, distinct = pd.factorize(pd.Series(ids, dtype=object), use_na_sentinel=False)
+    by_spelling = {_spell(label): label for label in _factorize(known)[1]}
+    codes, distinct = _factorize(ids)
     matched = [by_spelling.get(_spell(label), label) for label in distinct]
     if any(isinstance(label, str) for label in matched):
         return np.array(matched, dtype=object)[codes]
     return exact_ids(matched)[codes]
+
+
+def _factorize(ids: Iterable[Any]) -> tuple[np.ndarray, list[Any]]:
+    # An array keeps its type, which is quicker. In a list, pandas would make -1 and 2**63 floats.
+    column = pd.Series(ids, dtype=getattr(ids, "dtype", object))
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return codes, distinct.tolist()
+
+
+def warn_of_lookalikes(distinct: pd.Index, role: str) -> None:
+    """Warn if two ids differ only in case, or in how Unicode spells the same letters."""
+    if distinct.dtype.kind != "O":
+        return
+    by_look: dict[str, str] = {}
+    for text in map(str, distinct.tolist()):
+        first = by_look.setdefault(unicodedata.normalize("NFKC", text).casefold(), text)
+        if first != text:
+            warn(
+                f"{first!a} and {text!a} count as two {role}s, though they differ only in case "
+                "or Unicode form. If they are one, spell them alike."
+            )
+            return
 
 
 def _spell(label: Any) -> str:

@@ -1,4 +1,4 @@
-"""How a failure to read a file becomes one line that names the file."""
+"""The wording of notes and errors, each of which is one line that names the file."""
 
 import lzma
 import zlib
@@ -28,3 +28,8 @@ def reading(form: str) -> Iterator[None]:
         yield
     except failures as error:
         raise ValueError(f"this {form} file cannot be read: {error}") from error
+
+
+def count(number: int, noun: str) -> str:
+    """A number with its noun, such as "1,024 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

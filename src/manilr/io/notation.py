@@ -10,8 +10,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from manilr.support.checks import warn
+
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "."})
 
+_SENTINELS = frozenset({99, 999, 9999, 99999, -9, -99, -200, -999, -9999, -99999})
 _FULL_WIDTH = {code + 0xFEE0: code for code in b"+,-.0123456789"}
 _SPACES = " '\u2019\u00a0\u202f"
 _GROUPED = {
@@ -101,6 +104,22 @@ def find_decimal(cells: Iterable[str], separator: str) -> str:
             )
         return ","
     return max(votes, key=votes.__getitem__)
+
+
+def warn_of_markers(values: np.ndarray, source: str) -> None:
+    """Warn if an extreme is a customary code for missing, far from every other value."""
+    for extreme in (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)):
+        if float(extreme) in _SENTINELS:
+            marked = values == extreme
+            rest = values[~marked & ~np.isnan(values)]
+            if marked.sum() < 2 or rest.size < 2:
+                continue
+            gap = np.abs(rest - extreme).min()
+            if gap > 2 * np.ptp(rest) or (extreme < 0 and gap > -0.9 * extreme > 50):
+                warn(
+                    f"{source}: {extreme:g} occurs {marked.sum():,} times, far from all other "
+                    f"values. If it means missing, pass --missing {extreme:g}."
+                )
 
 
 def _parse(text: str, decimal: str) -> float | None:

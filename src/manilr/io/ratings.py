@@ -7,11 +7,11 @@ import pandas as pd
 
 from manilr.io.arrays import SparseGrid
 from manilr.io.formats import read_grid
-from manilr.io.grid import Grid, count, warn_of_markers
+from manilr.io.grid import Grid
 from manilr.io.ids import Ids, exact_ids, is_id_name, read_ids
 from manilr.io.layout import find_roles
-from manilr.io.messages import naming
-from manilr.io.notation import Notation
+from manilr.io.messages import count, naming
+from manilr.io.notation import Notation, warn_of_markers
 from manilr.io.options import ReadOptions
 from manilr.support.atomic import PathLike
 

@@ -1,7 +1,6 @@
 """Reading a table with holes, and writing it back with everything else as it was."""
 
 import re
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,16 +9,20 @@ from numpy.typing import ArrayLike
 
 from manilr.io.arrays import SparseGrid
 from manilr.io.formats import read_grid
-from manilr.io.grid import Grid, count, is_empty, warn_of_markers
+from manilr.io.grid import Grid, is_empty
 from manilr.io.ids import exact_ids, is_id_name
-from manilr.io.messages import naming
+from manilr.io.messages import count, naming
+from manilr.io.notation import warn_of_markers
 from manilr.io.options import ReadOptions
 from manilr.io.writing import MATRIX_SUFFIXES, TEXT_SUFFIXES, format_of, write_table
 from manilr.support.atomic import PathLike
+from manilr.support.checks import warn
 
 # Codes such as 00501, and integers too long for a float
 _CODE = re.compile(r"^(0[0-9]+|[1-9][0-9]{15,})$", re.MULTILINE)
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]*(?: ?[%$€£°]| [^\W\d_])\S{0,5}")
+# (5) and 5- for a negative number, and <5 for one below a limit of detection
+_DECORATED = re.compile(r"\([0-9][0-9.,]*\)|[0-9][0-9.,]*-|[<>≤≥~]=? ?-?[0-9][0-9.,]*")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,11 @@ class Table:
     _grid: Grid = field(repr=False)
     _columns: list[int] = field(repr=False)
 
+    @property
+    def has_siblings(self) -> bool:
+        """Whether the file holds other sheets or arrays, which `write` does not copy."""
+        return self._grid.has_siblings
+
     def write(self, path: PathLike, values: ArrayLike, *, keep_observed: bool = True) -> None:
         """Write the table with `values` in its holes, in the format that `path` names.
 
@@ -63,39 +71,48 @@ class Table:
         suffix = format_of(path)
         if suffix in MATRIX_SUFFIXES:
             if self.labels.shape[1]:
-                lost = ", ".join(self.labels.columns)
-                warnings.warn(f"{path} holds numbers only, so it lacks {lost}.", stacklevel=2)
+                warn(f"{path} holds numbers only, so it lacks {', '.join(self.labels.columns)}.")
             write_table(pd.DataFrame(merged), path)
             return
 
         as_text = grid.separator is not None and suffix in TEXT_SUFFIXES
-        decimal = grid.notation.decimal if as_text else "."
-        columns = dict(grid.cells.reset_index(drop=True).items())
-        for at, column in enumerate(self._columns):
-            rows, cells = replaced[:, at], columns[column]
-            if as_text:
-                spelled = cells.to_numpy(object, copy=True)
-                spelled[rows] = [_spell(value, decimal) for value in merged[rows, at].tolist()]
-                columns[column] = pd.Series(spelled, dtype=object)
-            elif rows.any() or cells.dtype.kind not in "iuf":
-                dtype = self.values.dtypes.iloc[at]
-                columns[column] = pd.Series(merged[:, at], dtype=dtype)
-        if grid.separator is not None and not as_text:
-            for column in columns.keys() - set(self._columns):
-                columns[column] = _typed(columns[column])
-        frame = pd.DataFrame(columns)
-        stored_index = list(range(len(grid.index_names))) if suffix == ".parquet" else []
-        if stored_index:
-            frame = frame.set_index(stored_index).rename_axis(list(grid.index_names))
-        names = (grid.names or [grid.name(column) for column in columns])[len(stored_index) :]
+        frame = (self._spelled if as_text else self._typed)(merged, replaced)
+        names = grid.names or [grid.name(column) for column in frame]
+        levels = len(grid.index_names) if suffix == ".parquet" else 0
+        if levels:
+            frame = frame.set_index(list(range(levels))).rename_axis(list(grid.index_names))
         write_table(
-            frame.set_axis(_distinct(names) if suffix == ".parquet" else names, axis=1),
+            frame.set_axis(_distinct(names[levels:]) if suffix == ".parquet" else names, axis=1),
             path,
             header=grid.names is not None,
-            index=bool(stored_index),
+            index=bool(levels),
             separator=_separator_for(suffix, grid.separator),
             bom=grid.bom,
         )
+
+    def _spelled(self, numbers: np.ndarray, replaced: np.ndarray) -> pd.DataFrame:
+        """The cells of a text file as they were typed, but for those that are `replaced`."""
+        columns = dict(self._grid.cells.reset_index(drop=True).items())
+        decimal = self._grid.notation.decimal
+        for at, column in enumerate(self._columns):
+            rows, spelled = replaced[:, at], columns[column].to_numpy(object, copy=True)
+            spelled[rows] = [_spell(value, decimal) for value in numbers[rows, at].tolist()]
+            columns[column] = pd.Series(spelled, dtype=object)
+        return pd.DataFrame(columns)
+
+    def _typed(self, numbers: np.ndarray, replaced: np.ndarray) -> pd.DataFrame:
+        """The cells with a type for each column. One without a change keeps its own."""
+        columns = dict(self._grid.cells.reset_index(drop=True).items())
+        for at, column in enumerate(self._columns):
+            if replaced[:, at].any():
+                columns[column] = pd.Series(numbers[:, at], dtype=self.values.dtypes.iloc[at])
+            elif columns[column].dtype.kind not in "iuf":
+                whole = np.all((numbers[:, at] % 1 == 0) & (np.abs(numbers[:, at]) < 2**53))
+                columns[column] = pd.Series(numbers[:, at].astype(np.int64 if whole else float))
+        if self._grid.separator is not None:
+            for column in columns.keys() - set(self._columns):
+                columns[column] = _typed_labels(columns[column])
+        return pd.DataFrame(columns)
 
 
 def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
@@ -145,17 +162,22 @@ def _number_columns(grid: Grid, options: ReadOptions) -> dict[int, np.ndarray]:
         if words.sum() <= len(seen) and not _holds_ids(grid, column, seen):
             numbers[column] = grid.checked(column, values, words)
         elif words.any():
-            _warn_of_units(grid, column, cells[words].iloc[:100])
+            _warn_if_meant_as_numbers(grid.name(column), cells[words].iloc[:100], len(seen))
     return numbers
 
 
-def _warn_of_units(grid: Grid, column: int, words: pd.Series) -> None:
-    if all(_WITH_UNIT.fullmatch(str(word).strip()) for word in words):
-        warnings.warn(
-            f"The column {grid.name(column)} has units in its cells, as in {words.iloc[0]!r}, so "
-            "it passes through as text. To use it, remove them.",
-            stacklevel=4,
-        )
+def _warn_if_meant_as_numbers(name: str, words: pd.Series, numbers: int) -> None:
+    """`words` are the first of a column of text, which holds so many `numbers` too."""
+    texts = [str(word).strip() for word in words]
+    if all(map(_WITH_UNIT.fullmatch, texts)):
+        cause, remedy = f"has units in its cells, as in {texts[0]!r}", "remove them"
+    elif all(map(_DECORATED.fullmatch, texts)):
+        cause, remedy = f"has cells such as {texts[0]!r}", "write them as plain numbers"
+    elif numbers > 1 and len(set(texts)) == 1:
+        cause, remedy = f"mostly holds {texts[0]!r}", f"pass --missing {texts[0]!r}"
+    else:
+        return
+    warn(f"The column {name} {cause}, so it passes through as text. To use it, {remedy}.")
 
 
 def _holds_ids(grid: Grid, column: int, seen: np.ndarray) -> bool:
@@ -181,7 +203,7 @@ def _spell(value: float, decimal: str) -> str:
     return "" if np.isnan(value) else repr(value).replace(".", decimal)
 
 
-def _typed(labels: pd.Series) -> pd.Series:
+def _typed_labels(labels: pd.Series) -> pd.Series:
     """Labels read from text, for a format with types: plain integers become integers."""
     ids = exact_ids(labels)
     return labels.mask(is_empty(labels)) if ids.dtype == object else pd.Series(ids)

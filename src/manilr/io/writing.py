@@ -109,9 +109,8 @@ def _write_text(frame: pd.DataFrame, file: Any, header: bool, separator: str, bo
 
 
 def _guarded(column: pd.Series) -> pd.Series:
-    column = column.reset_index(drop=True)
     if column.dtype.kind != "O":
-        return column
+        return column.reset_index(drop=True)
     return pd.Series([guard(cell) for cell in column.tolist()], dtype=object)
 
 
