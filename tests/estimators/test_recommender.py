@@ -96,6 +96,44 @@ def test_repeated_pairs_follow_the_policy():
         Recommender(repeats="error").fit(pairs, values)
 
 
+@pytest.mark.parametrize("repeats", ["last", "mean"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_many_repeats_are_settled_as_pandas_would(repeats, dtype):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.integers(0, [300, 4, 5], (1000, 3)), columns=[*PAIR, "rating"])
+    frame = frame.astype({"rating": dtype})
+    model = Recommender(1, repeats=repeats).fit(frame[:900]).partial_fit(frame[900:])
+    first = frame[:900].groupby(PAIR, as_index=False).agg(repeats)
+    wanted = pd.concat([first, frame[900:]]).groupby(PAIR).rating.agg(repeats)
+    users, items = (wanted.index.get_level_values(name) for name in PAIR)
+    found = model.ratings_[model.users_.get_indexer(users), model.items_.get_indexer(items)]
+    np.testing.assert_allclose(found, wanted, rtol=1e-6)
+    assert (model.ratings_.nnz, model.ratings_.dtype) == (len(wanted), dtype)
+
+
+@pytest.mark.parametrize("kind", ["int32", "category"])
+def test_ids_and_repeats_take_little_memory(kind):
+    rng, count = np.random.default_rng(0), 500_000
+    frame = pd.DataFrame(rng.integers(1000, size=(count, 2)), columns=PAIR).astype(kind)
+    values = rng.random(count, np.float32)
+    Recommender(1, tol=0.1).fit(frame[:20_000], values[:20_000])  # loads the kernels
+    tracemalloc.start()
+    Recommender(1, tol=0.1).fit(frame, values)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 60 * count
+
+
+def test_categories_are_ids_like_any_others(model):
+    named = RATINGS.assign(user=RATINGS.user.map("u{}".format)).astype({"user": "category"})
+    late = named[500:].user == "u3"
+    grown = Recommender().fit(named[500:][~late]).partial_fit(named[500:][late])
+    assert sorted(grown.users_) == sorted(set(named.user)) and grown.users_.dtype != "category"
+    assert rmse(grown, named[:500]) < rmse(model, TEST) + 0.01
+    with pytest.raises(ValueError, match="user id in row 0"):
+        grown.predict(named[PAIR].shift(1))
+
+
 def test_strangers_get_the_mean_and_the_known_offset(model):
     mean, users, items = model.result_.offsets
     found, std = model.predict([(7, -1), (-1, 9), (-1, -1), (7, 9)], return_std=True)

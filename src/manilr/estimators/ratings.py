@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from manilr.kernels import indexing
 from manilr.observations.numbers import as_numbers
 from manilr.support.checks import warn
-from manilr.support.types import Array
+from manilr.support.types import Array, Shape
 
 REPEATS = ("last", "mean", "error")
 
@@ -22,13 +23,17 @@ class Triplets(NamedTuple):
     values: Array
 
 
+def _is_coded(labels: Any) -> bool:
+    return isinstance(labels.dtype, pd.CategoricalDtype)
+
+
 def as_ids(labels: Any) -> pd.Index:
     """One id or several, in the narrowest type that keeps each exactly as it is."""
     if not hasattr(labels, "dtype") or not np.ndim(labels):
         labels = np.array(list(labels) if pd.api.types.is_list_like(labels) else [labels], object)
     if np.ndim(labels) != 1:
         raise ValueError(f"Expected one id or a flat list of them, not shape {np.shape(labels)}.")
-    if isinstance(labels.dtype, pd.CategoricalDtype) or labels.dtype.kind in "iuf":
+    if _is_coded(labels) or labels.dtype.kind in "iuf":
         labels = np.asarray(labels)
     ids = pd.Index(labels, dtype=object if labels.dtype == object else None, tupleize_cols=False)
     if ids.dtype == object and ids.inferred_type == "integer" and not ids.hasnans:
@@ -55,7 +60,8 @@ def as_columns(X: Any, names: Array | None = None) -> list[Any]:
 def as_pairs(columns: list[Any]) -> tuple[pd.Index, pd.Index]:
     if len(columns) != 2:
         raise ValueError(f"X must have two columns, the user and the item, not {len(columns)}.")
-    users, items = map(as_ids, columns)
+    # Categories stay coded, so that each distinct id is handled once.
+    users, items = (pd.Index(x) if _is_coded(x) else as_ids(x) for x in columns)
     for ids, kind in ((users, "user"), (items, "item")):
         if ids.hasnans:
             raise ValueError(f"The {kind} id in row {ids.isna().argmax()} of X is missing.")
@@ -69,7 +75,7 @@ def as_triplets(columns: list[Any], y: Any) -> Triplets:
             raise ValueError("Give the ratings as y, or as the third of three columns of X.")
         *columns, y = columns
     users, items = as_pairs(columns)
-    values = as_numbers(y, "y", None).astype(np.float64, copy=False)
+    values = as_numbers(y, "y", None)
     if values.shape not in ((len(users),), (len(users), 1)):
         raise ValueError(f"X has {len(users):,} rows, but y has shape {values.shape}.")
     values = values.ravel()
@@ -116,14 +122,30 @@ def _settled(labels: Any) -> pd.Index:
 def _numbered(ids: pd.Index, known: pd.Index | None, kind: str) -> tuple[Array, pd.Index]:
     """A number for each id, and the ids in the order of their numbers, `known` ones first."""
     codes, distinct = ids.factorize()
+    distinct = as_ids(distinct)
     if known is None:
-        return codes, _settled(distinct)
+        return codes.astype(np.int32), _settled(distinct)
     positions = look_up(distinct, known, kind)
     new = positions < 0
     if new.any():
         positions[new] = len(known) + np.arange(np.count_nonzero(new))
         known = _settled(np.concatenate([known.to_numpy(object), distinct[new].to_numpy(object)]))
-    return positions[codes], known
+    return positions.astype(np.int32)[codes], known
+
+
+def _in_order(rows: Array, cols: Array, values: Array, shape: Shape) -> scipy.sparse.csr_array:
+    """Two stable counting sorts, which leave a cell's repeats side by side in their first order."""
+    starts = indexing.row_starts(cols, shape[1])
+    entries = (indexing.arrange(cols, starts, x) for x in (values, rows))
+    narrow = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)  # SciPy follows its type
+    return scipy.sparse.csc_array((*entries, narrow), shape).tocsr()
+
+
+def _last_of_each_cell(matrix: scipy.sparse.csr_array) -> Array:
+    """Which entries are not followed by another for the same cell."""
+    last = np.append(matrix.indices[:-1] != matrix.indices[1:], True)
+    last[matrix.indptr[1:] - 1] = True
+    return last
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,19 +168,22 @@ class Ratings:
             earlier = old.matrix.tocoo()
             pairs = (earlier.row, rows), (earlier.col, cols), (earlier.data, values)
             rows, cols, values = map(np.concatenate, pairs)
-        cells = rows.astype(np.int32), cols.astype(np.int32)
-        matrix = scipy.sparse.csr_array((values, cells), shape)
-        if matrix.nnz == len(values):
+        matrix = _in_order(rows, cols, values, shape)
+        if matrix.has_canonical_format:
             return cls(users, items, matrix)
-        keys = pd.Series(rows.astype(np.int64) * shape[1] + cols)
+        last = _last_of_each_cell(matrix)
         if repeats == "error":
-            at = keys.duplicated().argmax()
-            user, item = users.tolist()[rows[at]], items.tolist()[cols[at]]
+            at = last.argmin()
+            user = users.tolist()[np.searchsorted(matrix.indptr, at, "right") - 1]
             raise ValueError(
-                f"User {user!r} rated item {item!r} more than once. To accept that, "
-                'set repeats to "last" or "mean".'
+                f"User {user!r} rated item {items.tolist()[matrix.indices[at]]!r} more than once. "
+                'To accept that, set repeats to "last" or "mean".'
             )
-        matrix.data = pd.Series(values).groupby(keys).agg(repeats).to_numpy(copy=True)
+        if repeats == "last":
+            matrix.data[~last] = 0
+        matrix.sum_duplicates()
+        if repeats == "mean":
+            matrix.data /= np.diff(np.flatnonzero(last), prepend=-1)
         return cls(users, items, matrix)
 
     def triplets(self) -> Triplets:

@@ -17,6 +17,7 @@ from manilr.estimators.offsets import tempered
 from manilr.estimators.ratings import Ratings, as_columns, as_ids, as_pairs, as_triplets, look_up
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
+from manilr.observations import observe
 from manilr.result import Result, Step
 from manilr.support.checks import check_count, check_memory, warn
 from manilr.support.types import Array, Pair, Seed
@@ -108,7 +109,7 @@ class Recommender(RegressorMixin, Saveable):
             return self
         rows = ratings.users.get_indexer(new.users.unique())
         cols = ratings.items.get_indexer(new.items.unique())
-        matrix = ratings.matrix.astype(self._fitted.factors.dtype)
+        matrix = ratings.matrix.astype(self._fitted.factors.dtype, copy=False)
         result = results.with_shape(results.with_loss_of(self, self._fitted), matrix.shape)
         with using_threads(results.threads_of(self)):
             # New items go first, or their raters would be blamed for what is the items' doing.
@@ -120,14 +121,13 @@ class Recommender(RegressorMixin, Saveable):
 
     def _refit(self, ratings: Ratings, warm: bool, callback: Any = None) -> None:
         options = results.solve_options(self, ratings.matrix.shape)
-        matrix = ratings.matrix
-        if results.is_least_squares(self.loss) and _suits_single_precision(matrix.data):
-            matrix = matrix.astype(np.float32)
-        init = self._start_for(ratings) if warm else None
-        self._adopt(
-            ratings, complete(matrix, offsets=True, init=init, callback=callback, **options)
+        single = results.is_least_squares(self.loss) and _suits_single_precision(
+            ratings.matrix.data
         )
-        self._count_at_fit = matrix.nnz
+        seen = observe(ratings.matrix.astype(np.float32 if single else np.float64, copy=False))
+        init = self._start_for(ratings) if warm else None
+        self._adopt(ratings, complete(seen, offsets=True, init=init, callback=callback, **options))
+        self._count_at_fit = seen.count
 
     def _start_for(self, ratings: Ratings) -> Result | None:
         rows = self.users_.get_indexer(ratings.users)
@@ -178,7 +178,7 @@ class Recommender(RegressorMixin, Saveable):
         predictions = self._on_scale(found[0] if return_std else found)
         strangers = (rows < 0) & (cols < 0)
         if strangers.any() and not results.has_link(self.result_.loss):
-            predictions[strangers] = self.ratings_.data.mean()
+            predictions[strangers] = self.ratings_.data.mean(dtype=np.float64)
         return (predictions, found[1].astype(np.float64)) if return_std else predictions
 
     def recommend(
@@ -273,7 +273,7 @@ class Recommender(RegressorMixin, Saveable):
 
 def _suits_single_precision(values: Array) -> bool:
     """Whether float32, which is twice as fast, resolves these ratings far below their noise."""
-    spread = float(values.std())
+    spread = float(values.std(dtype=np.float64))
     return 1e-3 < spread < 1e4 and abs(float(values.mean())) < 20 * spread
 
 
