@@ -73,7 +73,8 @@ def test_hdr_reads_exif(capsys, data_dir):
 def test_align_writes_pictures_and_transforms(capsys, tmp_path):
     views, truth = scenes.warped_views(4, 96)
     save(views)
-    facts(capsys, "align in -o out")
+    written = facts(capsys, "align in -o out")["files"]
+    assert {tmp_path / name for name in written} == set(tmp_path.glob("out/**/*.*"))
     found = [x["transform"] for x in json.loads((tmp_path / "out/transforms.json").read_text())]
     assert scenes.corner_errors(np.array(found), truth, 96).max() < 0.2
     first, last = (read_picture(f"out/aligned/{k}.png").pixels.astype(int) for k in (1, 4))
@@ -88,10 +89,15 @@ def test_align_writes_pictures_and_transforms(capsys, tmp_path):
         ("background in -o out --fps fast", "--fps"),
         ("background in -o out --sensitivity 0", "sensitivity"),
         ("restore in/1.png -o out.png", "No pixel is marked"),
-        ("restore in/1.png -o in/1.png --robust", "would be overwritten"),
+        ("restore in/1.png -o in/1.png --robust", "would replace an input"),
         ("restore in/1.png -o out.doc --robust", "must end in"),
         ("restore in/1.png -o out.png --mask small.png", "small.png is 4 x 3"),
-        ("hdr in -o in/1.hdr", "would be overwritten"),
+        ("hdr in -o in/1.hdr", "would replace an input"),
+        ("hdr in -o a.tif --picture a.tif", "would replace another output"),
+        ("restore in/1.png -o out.png --invert-mask --robust", "needs a --mask"),
+        ("restore in -o small.png --robust", "takes a folder"),
+        ("background in -o small.png", "takes a folder"),
+        ("align in -o small.png", "takes a folder"),
         ("hdr in -o out.jpg", ".hdr"),
         ("hdr in -o out.hdr --times 1,2,3", "2 images, but 3"),
         ("align in small.png -o out", "small.png is 4 x 3"),

@@ -78,3 +78,17 @@ def test_nothing_is_overwritten_by_mistake(shell, ratings):
         assert "would replace" in shell(f"recommend train.csv {line}").error
     assert "not a manilr model" in shell("recommend --model train.csv").error
     assert len(read("train.csv")) == len(ratings)
+
+
+def test_an_updated_model_keeps_its_policy_for_repeats(shell, ratings):
+    shell("recommend train.csv --repeats mean --save m")
+    Path("new.csv").write_text("user,item,rating\nx,1,1\nx,1,2\n")
+    assert shell("recommend new.csv --model m --save m").code == 0
+    model = manilr.load("m")
+    assert model.repeats == "mean" and model.ratings_[[model.users_.get_loc("x")]].data == [1.5]
+    assert "would replace" in shell("recommend --model m -o m").error
+
+
+def test_users_that_look_alike_are_reported(shell, ratings):
+    ratings.replace({"user": {"01": "Ann", "02": "ann"}}).to_csv("twins.csv", index=False)
+    assert "'Ann' and 'ann' count as two users" in shell("recommend twins.csv").err

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 
 from manilr.datasets import make_low_rank
 from manilr.io import read_table, write_table
@@ -58,6 +59,7 @@ def test_decompose_recovers_both_parts(shell):
     assert scores.outlier_score.idxmax() == facts["worst_rows"][0]
     assert shell("decompose in.npy -o again --model m --format csv --json").facts["outliers"] == 200
     assert planted.error(np.loadtxt("again/low_rank.csv", delimiter=",")) < 1e-5
+    assert "already fitted" in shell("decompose in.npy -o again --model m --no-scale").error
     assert "takes a folder" in shell("decompose in.npy -o m").error
 
 
@@ -69,3 +71,36 @@ def test_cluster_labels_each_row(shell):
     assert facts["labels"] == pd.read_csv("out.csv").cluster.tolist()
     assert np.mean(np.equal(facts["labels"], [0] * 30 + [1] * 20)) > 0.95
     assert Path("out.csv").read_text().startswith("cluster (input),cluster,outlier_score\n")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "complete in.csv -o a.csv --std b.csv --save m",
+        "decompose in.csv -o parts --save m",
+        "cluster in.csv -k 2 -o a.csv --save m",
+        "recommend in.csv --layout wide -o a.csv --save m",
+    ],
+)
+def test_every_file_that_is_written_is_named(shell, line):
+    write_table(TRUTH[:30], "in.csv")
+    files = shell(f"{line} --json").facts["files"]
+    assert {x for x in Path().rglob("*") if x.is_file()} == set(map(Path, ["in.csv", *files]))
+    assert shell(line).out.splitlines()[-1] == f"Wrote {', '.join(files)}"
+
+
+@pytest.mark.parametrize("name", ["in.xlsx", "in.npz", "in.mat"])
+def test_filling_in_place_loses_no_other_sheet_or_array(shell, name):
+    if name == "in.xlsx":
+        with pd.ExcelWriter(name) as book:
+            TABLE.to_excel(book, index=False)
+            pd.DataFrame({"notes": ["Keep me"]}).to_excel(book, sheet_name="notes", index=False)
+    elif name == "in.npz":
+        np.savez(name, X=TABLE, weights=np.ones(8))
+    else:
+        scipy.io.savemat(name, {"X": TABLE.to_numpy(), "notes": "Keep me"})
+    before = Path(name).read_bytes()
+    assert "would lose" in shell(f"complete {name} -o {name}").error
+    assert Path(name).read_bytes() == before
+    write_table(TABLE, name)
+    assert shell(f"complete {name} -o {name} --json").facts["filled"] == HOLES.sum()

@@ -59,6 +59,8 @@ def demo(
     """Remove half the pixels of a photograph, restore them, and draw before and after."""
     from sklearn.datasets import load_sample_image
 
+    if output.suffix.lower() != ".png":
+        raise ValueError(f"The name {output} must end in .png.")
     check_writable(output)
     photo = load_sample_image("flower.jpg").astype(np.float32)
     photo = photo[: len(photo) // _TILE * _TILE]
@@ -75,9 +77,8 @@ def demo(
     )
     _draw({"Half of the pixels": damaged, f"Restored at rank {rank}": restored}, output)
     facts = {"rmse": error, "mean_fill_rmse": baseline, "rank": rank, "seconds": seconds}
-    summary = (
-        f"Removed {lost.sum():,} of {lost.size:,} pixels, and restored them in {seconds:.2f} s.\n"
-        f"RMSE on those pixels, out of 255: {error:.1f}. A mean fill gives {baseline:.1f}.\n"
-        f"Wrote {output}"
-    )
-    report(facts | {"output": output}, summary, as_json)
+    lines = [
+        f"Removed {lost.sum():,} of {lost.size:,} pixels, and restored them in {seconds:.2f} s.",
+        f"RMSE on those pixels, out of 255: {error:.1f}. A mean fill gives {baseline:.1f}.",
+    ]
+    report(facts, lines, [output], as_json)

@@ -6,15 +6,17 @@ A parameter whose type is one of the groups here stands for all of that group's 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import manilr
-from manilr.archive import read_archive
-from manilr.support.atomic import check_writable
+if TYPE_CHECKING:
+    from manilr.io import ReadOptions
+
+READING_PANEL = "Reading the file"
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Save = Annotated[
@@ -25,8 +27,33 @@ Model = Annotated[
 ]
 
 
+def one_of(*choices: str, help: str) -> Any:
+    """An option that takes one of a few words."""
+
+    def checked(word: str | None) -> str | None:
+        if word not in (None, *choices):
+            raise typer.BadParameter(f"{word!r} is not one of {', '.join(choices)}.")
+        return word
+
+    return typer.Option(metavar="|".join(choices), callback=checked, help=help)
+
+
+@contextmanager
+def as_arguments() -> Iterator[None]:
+    """Report what the library refuses as a mistake in the arguments, which has its own code."""
+    try:
+        yield
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from error
+
+
+def given(**settings: Any) -> dict[str, Any]:
+    """The settings that the user gave, so that the library's defaults hold for the rest."""
+    return {name: value for name, value in settings.items() if value is not None}
+
+
 def _reads(text: str, *flags: str, metavar: str | None = None) -> Any:
-    return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel="Reading the file")
+    return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel=READING_PANEL)
 
 
 def _fits(text: str, metavar: str = "NAME", **limits: Any) -> Any:
@@ -60,15 +87,16 @@ class Reading:
     ] = None
     exclude: Annotated[list[str] | None, _reads("Columns that are not data.", metavar="A,B")] = None
 
-    def options(self, layout: str | None = None) -> Any:
+    def options(self, layout: str | None = None) -> "ReadOptions":
         from manilr.io import ReadOptions
 
-        given = dataclasses.asdict(self)
+        flags = dataclasses.asdict(self)
         for name in ("columns", "exclude"):
-            lists = given[name] or []
+            lists = flags[name] or []
             # Names that hold commas can be given by repeating the flag.
-            given[name] = [x.strip() for x in lists[0].split(",")] if len(lists) == 1 else lists
-        return ReadOptions(layout=layout, **given)
+            flags[name] = [x.strip() for x in lists[0].split(",")] if len(lists) == 1 else lists
+        with as_arguments():
+            return ReadOptions(layout=layout, **flags)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,12 +110,10 @@ class Fitting:
     manifold: Annotated[
         str | None, _fits("factored, fixed-rank, stiefel, grassmann or a plugin's.")
     ] = None
-    solver: Annotated[str | None, _fits("cg, trust-regions, gauss-seidel, sor or a plugin's.")] = (
-        None
-    )
-    seed: Annotated[int | None, _fits("Of the random numbers. The default is 0.", "N", min=0)] = (
-        None
-    )
+    solver: Annotated[
+        str | None, _fits("cg, trust-regions, gauss-seidel, sor or the name of a plugin's.")
+    ] = None
+    seed: Annotated[int | None, _fits("The random seed, 0 by default.", "N", min=0)] = None
 
     def __post_init__(self) -> None:
         from manilr import losses, manifolds
@@ -96,47 +122,13 @@ class Fitting:
         chosen = (losses, self.loss), (manifolds, self.manifold), (names, self.solver)
         for package, name in chosen:
             if name is not None:
-                package.registry[name]  # a wrong name fails before a long file is read
+                with as_arguments():
+                    package.registry[name]  # a wrong name fails before a long file is read
 
     def settings(self) -> dict[str, Any]:
-        """The keywords that the user gave, so that the library's defaults hold for the rest."""
-        given = dataclasses.asdict(self)
-        given["random_state"] = given.pop("seed")
-        return {name: value for name, value in given.items() if value is not None}
-
-
-def open_model(path: Path, kind: str, fitting: Fitting) -> Any:
-    if fitting.settings():
-        raise typer.BadParameter("--model is already fitted, so it takes no options for fitting.")
-    model = manilr.load(path)
-    if type(model).__name__ != kind:
-        raise ValueError(f"{path} holds a {type(model).__name__}, and this needs a {kind}.")
-    return model
-
-
-def check_outputs(
-    tables: Sequence[Path | None], model: Path | None, *, inputs: Sequence[Path | None]
-) -> None:
-    """Fail before a long fit if a result cannot be written, or would replace other data."""
-    from manilr.io import check_output
-
-    for path in filter(None, tables):
-        check_output(path)
-    if model:
-        check_writable(model)
-    taken = [path.resolve() for path in filter(None, inputs)]
-    for path in filter(None, [*tables, model]):
-        # A model may be updated in place.
-        if path.resolve() in taken and not (path is model and _is_model(path)):
-            raise ValueError(f"Writing {path} would replace an input or another output.")
-        taken.append(path.resolve())
-
-
-def _is_model(path: Path) -> bool:
-    try:
-        return bool(read_archive(path))
-    except (OSError, ValueError):
-        return False
+        """The estimator's keywords for the flags that were given."""
+        flags = dataclasses.asdict(self)
+        return given(random_state=flags.pop("seed"), **flags)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -152,10 +144,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
 
     @functools.wraps(command)
-    def spread(**given: Any) -> None:
+    def spread(**flags: Any) -> None:
         for name, group in groups.items():
-            given[name] = group(**{x.name: given.pop(x.name) for x in dataclasses.fields(group)})
-        command(**given)
+            flags[name] = group(**{x.name: flags.pop(x.name) for x in dataclasses.fields(group)})
+        command(**flags)
 
     flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     spread.__signature__ = signature.replace(parameters=flat)  # type: ignore[attr-defined]

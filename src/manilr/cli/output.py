@@ -2,9 +2,11 @@
 
 import json
 import math
+import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from manilr.result import Step
+
+_MOST_FILES_NAMED = 5
 
 
 def note(text: str) -> None:
@@ -52,9 +56,22 @@ def working(label: str) -> Iterator[Callable[[Step], None]]:
         )
 
 
-def report(facts: Mapping[str, Any], summary: str, as_json: bool) -> None:
-    """Print a command's result: `facts` as one JSON object, or else `summary`."""
-    print(json.dumps(_plain(facts), allow_nan=False) if as_json else summary)
+def report(
+    facts: Mapping[str, Any], lines: Iterable[str], written: Iterable[Path | None], as_json: bool
+) -> None:
+    """Print a command's result: `facts` as one JSON object, or else `lines`.
+
+    Both end with the files that were `written`.
+    """
+    files = list(filter(None, written))
+    if as_json:
+        print(json.dumps(_plain({**facts, "files": files}), allow_nan=False))
+        return
+    print(*lines, sep="\n")
+    if len(files) > _MOST_FILES_NAMED:
+        print(f"Wrote {len(files):,} files in {os.path.commonpath([x.absolute() for x in files])}")
+    elif files:
+        print(f"Wrote {', '.join(map(str, files))}")
 
 
 def _plain(value: Any) -> Any:

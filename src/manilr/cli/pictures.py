@@ -4,12 +4,14 @@ import json
 from collections.abc import Sequence
 from contextlib import ExitStack
 from fractions import Fraction
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
+from manilr.cli.files import check_distinct, check_folder
 from manilr.cli.options import Json
 from manilr.cli.output import note, report, working
 from manilr.support.atomic import atomic_write
@@ -27,13 +29,8 @@ Rank = Annotated[
 ]
 
 
-def _spare_inputs(inputs: Sequence[Path], outputs: Sequence[Path]) -> None:
-    originals = {path.resolve() for path in inputs}
-    for path in outputs:
-        if path.resolve() in originals:
-            raise ValueError(
-                f"{path} is an input, and would be overwritten. Choose another output."
-            )
+def _lossless_suffix(pixels: Array) -> str:
+    return ".tif" if pixels.dtype.kind == "f" else ".png"
 
 
 def _members(folder: Path, paths: Sequence[Path], pixels: Array) -> list[Path]:
@@ -41,8 +38,9 @@ def _members(folder: Path, paths: Sequence[Path], pixels: Array) -> list[Path]:
     stems = [path.stem for path in paths]
     if len({stem.casefold() for stem in stems}) < len(stems):
         stems = [f"{k}-{stem}" for k, stem in enumerate(stems, 1)]
-    members = [folder / f"{stem}{'.tif' if pixels.dtype.kind == 'f' else '.png'}" for stem in stems]
-    _spare_inputs(paths, members)
+    members = [folder / f"{stem}{_lossless_suffix(pixels)}" for stem in stems]
+    check_folder(folder)
+    check_distinct(members, paths)
     return members
 
 
@@ -78,13 +76,14 @@ def background(
     from manilr.vision.background import learn_scene, sample_size
     from manilr.vision.stack import as_type, check_stack
 
+    check_folder(output)
     footage = Footage(source)
     rate = footage.rate if fps is None else _numbers(fps, "--fps")[0]
     videos = [output / f"{name}.mp4" for name in ("background", "foreground", "mask")]
     with working("Learning the background"):
         sample = footage.sample(sample_size)
-        [still] = _members(output, [Path("background")], sample)
-        _spare_inputs(footage.paths, [still, *videos])
+        still = output / f"background{_lossless_suffix(sample)}"
+        check_distinct([still, *videos], footage.paths)
         scene = learn_scene(check_stack(sample, str(source)), rank or "auto", sensitivity)
     shape, dtype = sample.shape[1:], sample.dtype
     white = 255.0 if dtype == np.uint8 else float(np.nanmax(sample))
@@ -101,12 +100,12 @@ def background(
             count, moving = count + 1, moving + mask.mean()
         write_picture(still, as_type(scene.still, dtype))
     facts = {"frames": count, "width": shape[1], "height": shape[0], "fps": float(rate)}
-    facts |= {"rank": scene.rank, "moving": moving / count, "files": [still, *videos]}
+    facts |= {"rank": scene.rank, "moving": moving / count}
     summary = (
         f"Separated {count} frames of {shape[1]} x {shape[0]} at rank {scene.rank}: "
-        f"{moving / count:.1%} of the pixels move.\nWrote {', '.join(map(str, [still, *videos]))}."
+        f"{moving / count:.1%} of the pixels move."
     )
-    report(facts, summary, as_json)
+    report(facts, [summary], [still, *videos], as_json)
 
 
 def _known(mask: Path, shape: tuple[int, ...]) -> Array:
@@ -148,10 +147,12 @@ def restore(
     from manilr import vision
     from manilr.io import images
 
+    if invert_mask and mask is None:
+        raise typer.BadParameter("--invert-mask needs a --mask.")
     paths = images.list_pictures(files)
     pixels, pictures = images.read_stack(paths)
     outputs = [output] if len(paths) == 1 else _members(output, paths, pixels)
-    _spare_inputs([*paths, *filter(None, [mask])], outputs)
+    check_distinct(outputs, [*paths, mask])
     if len(paths) == 1:
         images.check_picture_output(output)
     known: Any = ~np.isnan(pixels).any(axis=3)
@@ -174,9 +175,8 @@ def restore(
     for path, image, alpha in zip(outputs, restored, alphas, strict=True):
         images.write_picture(path, image, alpha)
     missing, changed = np.mean(~known), np.mean(known & (restored != pixels).any(axis=3))
-    facts = {"missing": missing, "changed": changed, "files": outputs}
-    summary = f"Filled {missing:.1%} of the pixels, and changed {changed:.1%}.\nWrote {output}."
-    report(facts, summary, as_json)
+    summary = f"Filled {missing:.1%} of the pixels, and changed {changed:.1%}."
+    report({"missing": missing, "changed": changed}, [summary], outputs, as_json)
 
 
 def hdr(
@@ -206,9 +206,7 @@ def hdr(
     images.check_picture_output(output, holding="float32")
     picture = picture or output.with_suffix(".png")
     images.check_picture_output(picture, holding="uint8")
-    _spare_inputs(paths, [output, picture])
-    if picture.resolve() == output.resolve():
-        raise ValueError(f"The radiance and the tone-mapped picture cannot both go to {output}.")
+    check_distinct([output, picture], paths)
     pixels, pictures = images.read_stack(paths)
     recorded = images.exposure_times(pictures)
     if recorded and not given and len(set(recorded)) == 1:
@@ -225,8 +223,7 @@ def hdr(
         f"{path}: time {time:.4g} ({origin}), {share:.1%} left out as moving"
         for path, time, share in zip(paths, merged.exposure_times, ghosts, strict=True)
     ]
-    summary = "\n".join([*lines, f"Wrote {output} and {picture}."])
-    report({**facts, "ghosts": ghosts, "files": [output, picture]}, summary, as_json)
+    report({**facts, "ghosts": ghosts}, lines, [output, picture], as_json)
 
 
 def align(
@@ -243,6 +240,7 @@ def align(
     from manilr.io import images
     from manilr.vision.stack import as_type
 
+    check_folder(output)
     paths = images.list_pictures(files)
     pixels, _ = images.read_stack(paths)
     parts = {x: _members(output / x, paths, pixels) for x in ("aligned", "low_rank", "outliers")}
@@ -257,10 +255,8 @@ def align(
         {"file": str(path), "transform": matrix.tolist()}
         for path, matrix in zip(paths, result.transforms, strict=True)
     ]
-    with atomic_write(output / "transforms.json") as file:
+    record = output / "transforms.json"
+    with atomic_write(record) as file:
         file.write(json.dumps(transforms).encode())
-    summary = (
-        f"Aligned {len(paths)} pictures of {images.describe(pixels[0])}.\n"
-        f"Wrote {', '.join(parts)} and transforms.json in {output}."
-    )
-    report({"transforms": transforms, "folder": output}, summary, as_json)
+    summary = f"Aligned {len(paths)} pictures of {images.describe(pixels[0])}."
+    report({"transforms": transforms}, [summary], [*chain(*parts.values()), record], as_json)

@@ -8,7 +8,8 @@ import numpy as np
 import typer
 
 import manilr
-from manilr.cli.options import Fitting, Json, Model, Reading, Save, check_outputs, open_model
+from manilr.cli.files import check_outputs, open_model
+from manilr.cli.options import READING_PANEL, Fitting, Json, Model, Reading, Save, given, one_of
 from manilr.cli.output import note, report, working
 from manilr.support.checks import warn
 
@@ -35,20 +36,22 @@ def recommend(
     ] = None,
     by: Annotated[
         str,
-        typer.Option(
-            metavar="rating|interest",
+        one_of(
+            "rating",
+            "interest",
             help="Rank by the predicted rating, or by what a user is likely to pick and like.",
         ),
     ] = "rating",
     repeats: Annotated[
-        str, typer.Option(metavar="last|mean|error", help="If a user rated an item twice.")
-    ] = "last",
+        str | None,
+        one_of("last", "mean", "error", help="If a user rated an item twice. By default, last."),
+    ] = None,
     layout: Annotated[
         str | None,
         typer.Option(
             metavar="long|wide",
             help="One rating a row, or users by items.",
-            rich_help_panel="Reading the file",
+            rich_help_panel=READING_PANEL,
         ),
     ] = None,
     save: Save = None,
@@ -63,14 +66,13 @@ def recommend(
 
     Example: `manilr recommend ratings.csv --top 10 -o top.csv`
     """
-    from manilr.io import match_ids, write_table
+    from manilr.io import warn_of_lookalikes, write_table
+    from manilr.io.messages import count
 
     if ratings is None and model is None:
         raise typer.BadParameter("give a file of RATINGS, or a --model.")
-    if by not in ("rating", "interest"):
-        raise typer.BadParameter(f"--by takes rating or interest, not {by!r}.")
-    check_outputs([output], save, inputs=[ratings, test, model])
-    fitted = open_model(model, "Recommender", fitting) if model else None
+    check_outputs([output], save, data=[ratings, test], model=model)
+    fitted = open_model(model, "Recommender", fitting.settings()) if model else None
     train, held = (_read(path, reading.options(layout)) for path in (ratings, test))
     if train is not None and fitted is not None:
         train = _spelled_as(train, fitted.users_, fitted.items_)
@@ -80,13 +82,16 @@ def recommend(
     began = time.perf_counter()
     with working("Fitting") as callback:
         if fitted is None:
-            fitted = manilr.Recommender(repeats=repeats, **fitting.settings())
+            fitted = manilr.Recommender(**given(repeats=repeats), **fitting.settings())
             fitted.fit(train, callback=callback)
             if repeated := len(train) - fitted.ratings_.nnz:
-                note(f"{repeated:,} ratings repeat a user and item: the {repeats} is used.")
+                note(f"{repeated:,} ratings repeat a user and item: the {fitted.repeats} is used.")
         elif train is not None:
-            _add_news(fitted.set_params(repeats=repeats), train)
+            _add_news(fitted.set_params(**given(repeats=repeats)), train)
     facts = _describe(fitted) | {"seconds": time.perf_counter() - began}
+    if train is not None:
+        warn_of_lookalikes(fitted.users_, "user")
+        warn_of_lookalikes(fitted.items_, "item")
     lines = ["{ratings:,} ratings, {users:,} users, {items:,} items: rank {rank}, {seconds:.1f} s"]
     if held is not None:
         facts |= _errors(fitted, _spelled_as(held, fitted.users_, fitted.items_))
@@ -96,26 +101,23 @@ def recommend(
     lines = [line.format(**facts) for line in lines]
     if save:
         fitted.save(save)
-        lines.append(f"Saved the model as {save}")
 
     users = fitted.users_ if train is None else train["user"].unique()
     if user:
-        users = match_ids(user, fitted.users_)
-        if unknown := [x for x in users.tolist() if x not in fitted.users_]:
-            warn(f"The user {unknown[0]!r} has no ratings, and gets the list of an average user.")
+        users = _named_users(user, fitted)
     elif not output:
         users = users[:_PREVIEW]
     with working("Ranking"):
         lists = fitted.recommend(users, top, by=by)
     if output:
         write_table(lists, output)
-        lines.append(f"Wrote {len(lists):,} recommendations to {output}")
+        lines.append(f"{count(len(lists), 'recommendation')} for {count(len(users), 'user')}")
     else:
         facts["recommendations"] = lists.to_dict("records")
         groups = lists.groupby("user", sort=False)["item"]
         lines += [f"For {name}: {', '.join(map(str, items))}" for name, items in groups]
         lines += [] if user else ["To write every user's list, add -o FILE."]
-    report(facts | {"output": output, "model": save}, "\n".join(lines), as_json)
+    report(facts, lines, [output, save], as_json)
 
 
 def _read(path: Path | None, options: Any) -> Any:
@@ -126,6 +128,15 @@ def _read(path: Path | None, options: Any) -> Any:
     ratings = read_ratings(path, options)
     note(ratings.description)
     return ratings.frame
+
+
+def _named_users(names: list[str], model: Any) -> Any:
+    from manilr.io import match_ids
+
+    users = match_ids(names, model.users_)
+    if unknown := [user for user in users.tolist() if user not in model.users_]:
+        warn(f"The user {unknown[0]!r} has no ratings, and gets the list of an average user.")
+    return users
 
 
 def _spelled_as(frame: Any, users: Any, items: Any) -> Any:
@@ -149,11 +160,11 @@ def _add_news(model: Any, frame: Any) -> None:
     """Add the ratings that the model lacks, so that its own file leaves it as it was."""
     from manilr.estimators.ratings import Ratings, as_columns, as_triplets
 
-    given = Ratings.gather(as_triplets(as_columns(frame), None), model.repeats).triplets()
-    known = Ratings(model.users_, model.items_, model.ratings_).at(given.users, given.items)
-    if (news := known != given.values).any():
-        pairs = np.column_stack([ids[news].to_numpy(object) for ids in given[:2]])
-        model.partial_fit(pairs, given.values[news])
+    offered = Ratings.gather(as_triplets(as_columns(frame), None), model.repeats).triplets()
+    known = Ratings(model.users_, model.items_, model.ratings_).at(offered.users, offered.items)
+    if (news := known != offered.values).any():
+        pairs = np.column_stack([ids[news].to_numpy(object) for ids in offered[:2]])
+        model.partial_fit(pairs, offered.values[news])
     note(f"{news.sum():,} of these ratings are new to the model.")
 
 

@@ -2,14 +2,18 @@
 
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
 
 import manilr
-from manilr.cli.options import Fitting, Json, Model, Reading, Save, check_outputs, open_model
+from manilr.cli.files import check_distinct, check_folder, check_outputs, open_model
+from manilr.cli.options import Fitting, Json, Model, Reading, Save, as_arguments, given
 from manilr.cli.output import note, report, working
+
+if TYPE_CHECKING:
+    from manilr.io import Table
 
 TableFile = Annotated[
     Path,
@@ -20,7 +24,7 @@ TableFile = Annotated[
 _SHOWN = 20  # columns whose held-out error is listed
 
 
-def _read(path: Path, reading: Reading) -> Any:
+def _read(path: Path, reading: Reading) -> "Table":
     from manilr.io import read_table
 
     table = read_table(path, reading.options())
@@ -28,7 +32,7 @@ def _read(path: Path, reading: Reading) -> Any:
     return table
 
 
-def _values_for(model: Any, table: Any) -> Any:
+def _values_for(model: Any, table: "Table") -> Any:
     """The table's numbers, with the columns in the order that a saved model knows."""
     names = getattr(model, "feature_names_in_", None)
     if names is None:
@@ -38,12 +42,12 @@ def _values_for(model: Any, table: Any) -> Any:
     return table.values[list(names)]
 
 
-def _in_table_order(values: Any, model: Any, table: Any) -> Any:
+def _in_table_order(values: Any, model: Any, table: "Table") -> Any:
     names = list(getattr(model, "feature_names_in_", table.values.columns))
     return np.asarray(values)[:, np.argsort(table.values.columns.get_indexer(names))]
 
 
-def _beside_labels(table: Any, columns: dict[str, Any]) -> Any:
+def _beside_labels(table: "Table", columns: dict[str, Any]) -> Any:
     """One line for each row: its labels, or else its number, and then `columns`."""
     import pandas as pd
 
@@ -84,12 +88,17 @@ def complete(
 
     Example: `manilr complete sensors.csv --missing -200 -o filled.csv`
     """
-    check_outputs([output, std], save, inputs=[model])
-    check_outputs([std], save, inputs=[table])  # only the filled table may replace its source
-    imputer = open_model(model, "LowRankImputer", fitting) if model else None
+    from manilr.io.messages import count
+
+    check_outputs([output, std], save, data=[], model=model)
+    check_distinct([std, save], [table])  # only the filled table may replace its source
+    imputer = open_model(model, "LowRankImputer", fitting.settings()) if model else None
     source, began = _read(table, reading), time.perf_counter()
-    given: dict[str, Any] = {"robust": robust or None, "min_value": low, "max_value": high}
-    settings = {name: value for name, value in given.items() if value is not None}
+    if source.has_siblings and output.resolve() == table.resolve():
+        raise ValueError(
+            f"Filling {table} in place would lose its other sheets or arrays. Choose another name."
+        )
+    settings = given(robust=robust or None, min_value=low, max_value=high)
     with working("Filling") as callback:
         if imputer is None:
             imputer = manilr.LowRankImputer(**settings, **fitting.settings())
@@ -101,15 +110,17 @@ def complete(
         source.write(std, _in_table_order(found[1], imputer, source), keep_observed=False)
     if save:
         imputer.save(save)
-    count = np.count_nonzero(source.values.isna().to_numpy() & ~np.isnan(filled))
-    lines = [f"Filled {count:,} cells at rank {imputer.rank_} in {seconds:.1f} s; wrote {output}"]
+    cells = int(np.count_nonzero(source.values.isna().to_numpy() & ~np.isnan(filled)))
+    lines = [f"Filled {count(cells, 'cell')} at rank {imputer.rank_} in {seconds:.1f} s"]
     errors = imputer.report_
-    if len(measured := errors[errors["held_out"] > 0]):
+    # A saved model's errors are those of the table that it was fitted on.
+    if not model and len(measured := errors[errors["held_out"] > 0]):
         names = {"rmse": "held-out RMSE", "mean_rmse": "with the mean"}
         shown = measured.drop(columns="held_out").rename(columns=names).rename_axis(None)
         lines.append(shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN))
-    facts = _describe(source, imputer.rank_, seconds) | {"filled": count, "output": output}
-    report(facts | {"held_out": errors.to_dict("index")}, "\n".join(lines), as_json)
+    facts = _describe(source, imputer.rank_, seconds)
+    facts |= {"filled": cells, "held_out": errors.to_dict("index")}
+    report(facts, lines, [output, std, save], as_json)
 
 
 def decompose(
@@ -142,20 +153,21 @@ def decompose(
     import pandas as pd
 
     from manilr.io import write_table
+    from manilr.io.messages import count
 
-    suffix = _writable_suffix(table) if suffix is None else f".{suffix.lstrip('.')}"
+    suffix = _output_suffix(table, suffix)
     names = f"low_rank{suffix}", f"sparse{suffix}", "scores.csv", "components.csv"
     paths = [output / name for name in names]
-    pca = open_model(model, "RobustPCA", fitting) if model else None
+    check_folder(output)
+    settings = given(scale=scale) | fitting.settings()
+    pca = open_model(model, "RobustPCA", settings) if model else None
     source = _read(table, reading)
-    if output.exists() and not output.is_dir():
-        raise ValueError(f"{output} is a file, and -o takes a folder.")
     output.mkdir(parents=True, exist_ok=True)
-    check_outputs(paths, save, inputs=[table, model])
+    check_outputs(paths, save, data=[table], model=model)
     began = time.perf_counter()
     with working("Splitting") as callback:
         if pca is None:
-            pca = manilr.RobustPCA(scale="auto" if scale is None else scale, **fitting.settings())
+            pca = manilr.RobustPCA(**settings)
             pca.fit(source.values, callback=callback)
             (low_rank, sparse), scores = (pca.low_rank_, pca.sparse_), pca.outlier_scores_
         else:
@@ -170,15 +182,14 @@ def decompose(
     write_table(pd.DataFrame(components, axes, source.values.columns), paths[3], index=True)
     if save:
         pca.save(save)
-    count, worst = np.count_nonzero(sparse), np.argsort(-scores, kind="stable")[:5] + 1
+    outliers, worst = int(np.count_nonzero(sparse)), np.argsort(-scores, kind="stable")[:5] + 1
+    lines = [
+        f"Rank {pca.n_components_} and {count(outliers, 'outlier')} "
+        f"({outliers / source.values.count().sum():.1%} of the cells) in {seconds:.1f} s",
+        f"Rows that fit worst: {', '.join(map(str, worst))}",
+    ]
     facts = _describe(source, pca.n_components_, seconds)
-    summary = (
-        f"Rank {pca.n_components_} and {count:,} outliers "
-        f"({count / source.values.count().sum():.1%} of the cells) in {seconds:.1f} s\n"
-        f"Rows that fit worst: {', '.join(map(str, worst))}\n"
-        f"Wrote {', '.join(names)} in {output}"
-    )
-    report(facts | {"outliers": count, "worst_rows": worst, "outputs": paths}, summary, as_json)
+    report(facts | {"outliers": outliers, "worst_rows": worst}, lines, [*paths, save], as_json)
 
 
 def cluster(
@@ -195,7 +206,7 @@ def cluster(
         int | None,
         typer.Option(metavar="N", min=1, help="The dimension of all the subspaces together."),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the random numbers.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The random seed.")] = 0,
     save: Save = None,
     as_json: Json = False,
     reading: Reading,
@@ -206,7 +217,7 @@ def cluster(
     """
     from manilr.io import write_table
 
-    check_outputs([output], save, inputs=[table])
+    check_outputs([output], save, data=[table])
     source, began = _read(table, reading), time.perf_counter()
     with working("Clustering"):
         model = manilr.SubspaceClustering(clusters, rank=rank or "auto", random_state=seed)
@@ -216,26 +227,33 @@ def cluster(
     if output:
         columns = {"cluster": labels, "outlier_score": model.outlier_scores_}
         write_table(_beside_labels(source, columns), output)
+    else:
+        lines.append("To write each row's cluster, add -o FILE.")
     if save:
         model.save(save)
-    lines.append(f"Wrote {output}" if output else "To write each row's cluster, add -o FILE.")
     facts = _describe(source, model.rank_, seconds) | {"sizes": sizes, "labels": labels}
-    report(facts | {"output": output}, "\n".join(lines), as_json)
+    report(facts, lines, [output, save], as_json)
 
 
 def _since(began: float) -> float:
     return time.perf_counter() - began
 
 
-def _describe(table: Any, rank: int, seconds: float) -> dict[str, Any]:
+def _describe(table: "Table", rank: int, seconds: float) -> dict[str, Any]:
     rows, columns = table.values.shape
     return {"rows": rows, "columns": columns, "rank": rank, "seconds": seconds}
 
 
-def _writable_suffix(path: Path) -> str:
+def _output_suffix(table: Path, chosen: str | None) -> str:
+    """That of --format, or else the table's own if that can be written."""
     from manilr.io.writing import format_of
 
+    if chosen is not None:
+        suffix = f".{chosen.lstrip('.')}"
+        with as_arguments():
+            format_of(f"low_rank{suffix}")
+        return suffix
     try:
-        return format_of(path) or ".csv"
+        return format_of(table) or ".csv"
     except ValueError:
         return ".csv"
