@@ -45,6 +45,11 @@ def test_spectrum_agrees_with_a_dense_svd(result):
         np.testing.assert_allclose(drawn(plot.spectrum(matrix))[:3], wanted, rtol=1e-5)
 
 
+def test_only_a_wide_spectrum_gets_a_logarithmic_axis():
+    narrow, wide = (plot.spectrum(np.diag([5.0, last])) for last in (4, 0.01))
+    assert (narrow.get_yscale(), narrow.get_ylim()[0], wide.get_yscale()) == ("linear", 0, "log")
+
+
 def test_missingness_shows_each_cell_of_a_small_table():
     frame = pd.DataFrame({"$a": [1, None, 0], "b": ["x", "y", None]})
     ax = plot.missingness(frame)
@@ -74,6 +79,8 @@ def test_the_panels_of_a_decomposition_add_up(result):
 def test_mistakes_are_named(result):
     with pytest.raises(ValueError, match="gaps"):
         plot.spectrum([[1.0, np.nan]])
+    with pytest.raises(ValueError, match="gaps"):
+        plot.spectrum(np.ma.masked_equal([[1.0, -200]], -200))
     with pytest.raises(ValueError, match="'speed'"):
         plot.convergence(result, measure="speed")
     with pytest.raises(ValueError, match="history"):

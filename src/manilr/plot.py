@@ -45,6 +45,14 @@ def _whole_ticks(*axes: Any) -> None:
         axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
+def _scale_to(ax: Any, values: Any) -> None:
+    """A logarithmic axis, if the values are not negative and span a power of ten."""
+    values = np.asarray(values)
+    positive = values[values > 0]
+    if positive.size and not (values < 0).any() and positive.max() >= 10 * positive.min():
+        ax.set_yscale("log", nonpositive="mask")
+
+
 def _history(result: Result) -> tuple[Step, ...]:
     if not getattr(result, "history", None):
         raise ValueError("This needs the Result of a solve, with its history of steps.")
@@ -74,9 +82,7 @@ def convergence(
         points = np.array([(getattr(x, against), getattr(x, measure)) for x in steps])
         style = {"color": colours[stage]} if stage in colours else {"label": stage}
         colours[stage] = ax.plot(*points.T, marker=".", **style)[0].get_color()
-    values = [getattr(step, measure) for step in history]
-    if min(values) >= 0 < max(values):
-        ax.set_yscale("log", nonpositive="mask")
+    _scale_to(ax, [getattr(step, measure) for step in history])
     if against == "iteration":
         _whole_ticks(ax.xaxis)
     ax.set(xlabel="step" if against == "iteration" else "seconds", ylabel=_MEASURES[measure])
@@ -90,7 +96,7 @@ def rank_path(result: Result, *, ax: Any = None) -> Any:
     steps, ranks = zip(*((step.iteration, step.rank) for step in history), strict=True)
     ax.step(steps, ranks, where="post", label="tried")
     ax.axhline(result.rank, color="grey", linestyle=":", label="kept")
-    ax.set(xlabel="step", ylabel="rank", ylim=(0, None))
+    ax.set(xlabel="step", ylabel="rank", ylim=(0, 1.05 * max(*ranks, result.rank, 1)))
     _whole_ticks(ax.xaxis, ax.yaxis)
     ax.legend()
     return ax
@@ -101,23 +107,27 @@ def spectrum(matrix: Any, *, ax: Any = None) -> Any:
     matrix = matrix.factors if isinstance(matrix, Result) else matrix
     if isinstance(matrix, LowRank):
         values = matrix.svd()[1]
-    elif scipy.sparse.issparse(matrix) or not np.isfinite(np.asarray(matrix, float)).all():
-        raise ValueError("A matrix with gaps has no spectrum. Plot that of manilr.complete(data).")
     else:
-        values = np.linalg.svd(np.asarray(matrix, float), compute_uv=False)
+        full = None if scipy.sparse.issparse(matrix) else as_numbers(matrix, "matrix", None)
+        if full is None or not np.isfinite(full).all():
+            raise ValueError("A matrix with gaps has no spectrum. Plot that of its completion.")
+        values = np.linalg.svd(full, compute_uv=False)
     ax = _axes(ax)
-    ax.plot(np.arange(1, len(values) + 1), values, "o")
-    if values.any():
-        ax.set_yscale("log", nonpositive="mask")
+    ax.plot(np.arange(1, len(values) + 1), values, "o", markersize=6 if len(values) < 40 else 3)
+    _scale_to(ax, values)
+    if ax.get_yscale() == "linear":
+        ax.set_ylim(0, 1.05 * values.max(initial=0) or None)
     ax.set(xlabel="component", ylabel="singular value")
     _whole_ticks(ax.xaxis)
     return ax
 
 
-def _show(ax: Any, picture: Array, shape: tuple[int, int], title: str, **colours: Any) -> None:
+def _show(
+    ax: Any, picture: Array, shape: tuple[int, int], title: str, key: str = "", **colours: Any
+) -> None:
     extent = -0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5
     image = ax.imshow(picture, aspect="auto", interpolation="nearest", extent=extent, **colours)
-    ax.figure.colorbar(image, ax=ax)
+    ax.figure.colorbar(image, ax=ax, label=key)
     ax.set(title=title, xlabel="column", ylabel="row")
     _whole_ticks(ax.xaxis, ax.yaxis)
 
@@ -141,7 +151,7 @@ def missingness(data: Any, *, ax: Any = None) -> Any:
     counts = np.histogram2d(rows, columns, edges)[0]
     shares, ax = counts / np.outer(*map(np.diff, edges)), _axes(ax)
     title = f"{len(rows) / shape[0] / shape[1]:.1%} observed"
-    _show(ax, shares, shape, title, cmap="Blues", vmin=0, vmax=shares.max() or 1)
+    _show(ax, shares, shape, title, "share observed", cmap="Blues", vmin=0, vmax=shares.max() or 1)
     if hasattr(data, "columns") and shape[1] <= 40:
         ax.set_xticks(range(shape[1]), map(str, data.columns), rotation=90, parse_math=False)
     return ax
@@ -166,7 +176,8 @@ def decomposition(result: Result, data: Any = None, *, axes: Any = None) -> Any:
         return picture
 
     clean = result.predict(rows[:, None], columns)
-    same = {"vmin": clean.min(), "vmax": clean.max()}
+    low, high = np.percentile(clean, [1, 99])  # A few extremes would wash out all the rest.
+    same = {"vmin": low, "vmax": high} if low < high else {"vmin": clean.min(), "vmax": clean.max()}
     panels = [] if data is None else [("data", thinned(data, np.nan), same)]
     panels.append((f"low rank ({result.rank})", clean, same))
     if result.outliers is not None:
