@@ -34,7 +34,7 @@ _MEAN, _OFFSETS, _TASTE = 3.6, 0.4, 0.55  # in stars; the last two are standard 
 
 @dataclass(frozen=True, eq=False)
 class SyntheticRatings:
-    """A recipe for ratings. Iterating over it gives chunks of ``(rows, cols, values)``.
+    """What `make_ratings` returns. Iterating over it gives chunks of ``(rows, cols, values)``.
 
     Indices are int32 and values float32. A chunk holds whole rows, and no cell is repeated.
 
@@ -48,17 +48,17 @@ class SyntheticRatings:
 
     shape: Shape
     count: int
-    rank: int
-    noise: float
-    seed: int
+    _rank: int
+    _noise: float
+    _seed: int
 
     def _rng(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=stream))
 
     @cached_property
     def truth(self) -> LowRank:
-        rng, strengths = self._rng(0), np.arange(1, self.rank + 1) ** -0.5
-        left, right = (rng.standard_normal((k, self.rank + 1), np.float32) for k in self.shape)
+        rng, strengths = self._rng(0), np.arange(1, self._rank + 1) ** -0.5
+        left, right = (rng.standard_normal((k, self._rank + 1), np.float32) for k in self.shape)
         left[:, 1:] *= _TASTE * strengths / np.linalg.norm(strengths)
         offsets = _MEAN + _OFFSETS * left[:, 0], _OFFSETS * right[:, 0]
         return LowRank(*with_offsets(left[:, 1:], right[:, 1:], *offsets))
@@ -100,7 +100,7 @@ class SyntheticRatings:
         spare = np.clip((n * _HEAD * u / (1 + _HEAD - u)).astype(np.int64) - place, 0, n - length)
         # A draw that repeats the one before it moves on to the next column.
         cols = self._by_popularity[np.maximum.accumulate(spare + rows * n) - rows * n + place]
-        values = self.truth.at(rows, cols) + self.noise * rng.standard_normal(len(u), np.float32)
+        values = self.truth.at(rows, cols) + self._noise * rng.standard_normal(len(u), np.float32)
         return rows.astype(np.int32), cols, np.clip(np.rint(values), 1, 5)
 
     def entries(self) -> Entries:
@@ -116,7 +116,7 @@ class SyntheticRatings:
         """``(rows, cols, values)`` as Dask arrays, whose chunks are made on the workers."""
         dask, da = require("dask", "dask"), require("dask.array", "dask")
         recipe = dask.delayed(SyntheticRatings)(
-            self.shape, self.count, self.rank, self.noise, self.seed
+            self.shape, self.count, self._rank, self._noise, self._seed
         )
         chunks = [dask.delayed(SyntheticRatings._chunk)(recipe, k) for k in range(len(self))]
         sizes = np.diff(self._starts[self._bounds]).tolist()
