@@ -62,6 +62,27 @@ def test_the_rank_of_a_large_table_grows_while_that_helps():
     assert LowRankImputer().fit(np.where(holes, np.nan, truth)).rank_ > 16
 
 
+def test_the_reports_fit_shortens_the_final_one():
+    truth = make_low_rank((8000, 10), 4, noise=0.1, random_state=0).data
+    holes = np.random.default_rng(0).random(truth.shape) < 0.2
+    table = np.where(holes, np.nan, truth)
+    table[30:, 0] = np.nan  # a thousand random rows would hardly see this column
+    cold, warm = (LowRankImputer(holdout=share).fit(table) for share in (0, 0.1))
+    assert warm.n_iter_ < cold.n_iter_
+    errors = [error(x.transform(table), truth, np.isnan(table)) for x in (cold, warm)]
+    assert errors[1] < 1.01 * errors[0]
+    assert warm.report_.rmse[0] < warm.report_.mean_rmse[0] / 2
+
+
+@pytest.mark.parametrize("holdout", [0, 0.1])
+def test_an_exact_table_fills_rows_with_too_few_cells_sensibly(holdout):
+    truth, rng = make_low_rank((1500, 12), 3, random_state=0).data, np.random.default_rng(0)
+    few, most = (rng.random(truth.shape) < share for share in (0.1, 0.65))
+    model = LowRankImputer(holdout=holdout).fit(np.where(few, np.nan, truth))
+    assert error(model.transform(np.where(few, np.nan, truth)), truth, few) < 1e-6
+    assert error(model.transform(np.where(most, np.nan, truth)), truth, most) < 0.5
+
+
 def test_units_do_not_matter(model):
     scale, shift = np.geomspace(1e-8, 1e8, 10), np.geomspace(1e-6, 1e10, 10)
     filled = LowRankImputer().fit_transform(TABLE * scale + shift)
@@ -119,7 +140,7 @@ def test_an_empty_column_of_an_array_keeps_its_place():
     ],
 )
 def test_other_containers_give_the_same(model, convert):
-    found = LowRankImputer(holdout=0).fit_transform(convert(TABLE))
+    found = LowRankImputer().fit_transform(convert(TABLE))
     np.testing.assert_allclose(np.asarray(found, float), model.transform(TABLE), atol=1e-9)
 
 

@@ -1,11 +1,12 @@
 """Judging an imputer on cells that it was not shown, and so choosing a large table's rank."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from manilr.estimators.tables import units
+from manilr.result import Result
 from manilr.support.types import Array, Pair, Shape
 
 COLUMNS = ["missing", "held_out", "rmse", "mean_rmse"]
@@ -13,7 +14,16 @@ COLUMNS = ["missing", "held_out", "rmse", "mean_rmse"]
 _AFFORDABLE = 2e8  # multiply-adds in a sweep, up to which every rank is simply allowed
 _LADDER = (8, 16, 32, 64, 128)
 _WORTH_DOUBLING = 0.99  # of the held-out error
-_ENOUGH_ROWS = 5000
+_JUDGED_ROWS = 5000
+_FITTED_ROWS = 1000  # enough to judge a model, though not to choose its rank
+_ROWS_PER_COLUMN = 20
+_CELLS_PER_COLUMN = 200
+
+
+class Trial(NamedTuple):
+    bound: Any  # on the rank
+    figures: Array  # for each column, those that `COLUMNS` names
+    model: Result | None  # if there were cells to hide
 
 
 def cells_of(mask: Array) -> Pair:
@@ -30,50 +40,60 @@ def bounds_to_try(shape: Shape) -> list[Any]:
     return sorted({min(rank, most) for rank in _LADDER})
 
 
+def _some_rows(seen: Array, count: int, rng: np.random.Generator) -> Array:
+    """`count` random rows, and more if there are many columns or one is seldom `seen`."""
+    order = rng.permutation(len(seen))
+    chosen = np.arange(len(seen)) < max(count, _ROWS_PER_COLUMN * seen.shape[1])
+    for column in np.flatnonzero(seen[order[chosen]].sum(axis=0) < _CELLS_PER_COLUMN):
+        chosen[np.flatnonzero(seen[order, column])[:_CELLS_PER_COLUMN]] = True
+    return np.sort(order[chosen])
+
+
 def _split(values: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Enough of the rows, and which of their cells to hide. No column is left empty."""
-    seen, enough = ~np.isnan(values), max(_ENOUGH_ROWS, 20 * values.shape[1])
-    firsts = seen.argmax(axis=0)
+    sample = values[_some_rows(~np.isnan(values), _JUDGED_ROWS, rng)]
+    seen = ~np.isnan(sample)
     held = seen & (rng.random(seen.shape, np.float32) < share)
-    held[firsts, np.arange(seen.shape[1])] = False
-    rows = np.union1d(rng.permutation(len(values))[:enough], firsts)
-    return values[rows], held[rows]
+    held[seen.argmax(axis=0), np.arange(seen.shape[1])] = False
+    return sample, held
 
 
 def trial(
     values: Array,
     share: float,
     bounds: list[Any],
-    fill: Callable[[Array, Pair, Any], tuple[Array, int]],
+    learn: Callable[[Array, Any], Result],
+    guess: Callable[[Result, Array, Pair], Array],
     rng: np.random.Generator,
-) -> tuple[Any, Array]:
-    """The best of the rank `bounds`, and for each column the figures that `COLUMNS` names.
+) -> Trial:
+    """The best of the rank `bounds`, judged by hiding this `share` of the cells.
 
-    `fill(table, cells, bound)` fits a table, and gives its guesses for the cells and its rank.
+    `learn(table, bound)` fits a model, and `guess(model, table, cells)` fills cells with it.
     """
     sample, held = _split(values, share, rng)
     counts, cells = held.sum(axis=0), cells_of(held)
     figures = np.full((len(counts), len(COLUMNS)), np.nan)
     figures[:, 0], figures[:, 1] = np.isnan(values).sum(axis=0), counts
+    best, lowest = Trial(bounds[-1], figures, None), np.inf
     if not held.any():
-        return bounds[-1], figures
+        return best
 
     def errors(guesses: Array) -> Array:
         squares = np.bincount(cells[1], (guesses - sample[cells]) ** 2.0, len(counts))
         return np.sqrt(squares / np.where(counts, counts, np.nan))
 
     kept = np.where(held, np.nan, sample).astype(np.float64)
-    means = np.nanmean(kept, axis=0)[cells[1]]
-    figures[:, 3] = errors(means)
+    fitted = kept if len(bounds) > 1 else kept[_some_rows(~np.isnan(kept), _FITTED_ROWS, rng)]
+    figures[:, 3] = errors(np.nanmean(kept, axis=0)[cells[1]])
     spreads = units(sample, robust=False)[1][cells[1]]
     spreads[spreads == 0] = np.inf
-    best, lowest = bounds[0], np.inf
     for bound in bounds:
-        guesses, rank = fill(kept, cells, bound)
+        model = learn(fitted, bound)
+        guesses = guess(model, kept, cells)
         score = np.mean(np.abs(guesses - sample[cells]) / spreads)  # gross errors cannot swamp it
         if score > _WORTH_DOUBLING * lowest:
             break
-        best, lowest, figures[:, 2] = bound, score, errors(guesses)
-        if bound == bounds[-1] or rank <= bound / 2:
+        best, lowest, figures[:, 2] = Trial(bound, figures, model), score, errors(guesses)
+        if bound == bounds[-1] or model.rank <= bound / 2:
             break
-    return best, figures
+    return best

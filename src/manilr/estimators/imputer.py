@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from manilr.support.types import Array, Pair, Seed
 _FEWEST_HELD = 10  # cells, below which a column's held-out error says too little to warn about
 _HELPFUL = 0.95  # of the error of mean filling
 _SCREENINGS = 3
+_LEAST_NOISE = 1e-10  # of a column's variance
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
@@ -39,8 +41,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     min_value, max_value : number, array or dict, optional
         Bounds on what is filled in: one for all columns, one for each, or some by name.
     holdout : float, default 0.1
-        The share of cells that a first fit hides, to measure `report_`. 0 skips that fit,
-        unless the table is so large that it is needed to bound the rank.
+        The share of cells that a first fit hides, to measure `report_`. The final fit starts
+        from it. 0 skips it, unless the table is so large that it is needed to bound the rank.
     loss, penalty, manifold, solver, tol, max_iter, n_threads, random_state
         As for `manilr.complete`. Error bars and `robust` need the defaults of the first four.
 
@@ -50,6 +52,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         For each column of numbers: how many cells are ``missing`` and how many were ``held_out``,
         and the error on the latter of this model (``rmse``) and of the mean (``mean_rmse``).
     rank_ : int
+        The number of components.
+    n_iter_ : int
+        The solver's steps in the last fit.
 
     Examples
     --------
@@ -101,8 +106,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         if results.has_link(self.loss):
             self._centre, self._scale = np.zeros_like(self._centre), np.ones_like(self._scale)
         with using_threads(results.threads_of(self)):
-            bound = self._measure(values, callback)
-            result = self._learn(self._standardised(values), bound, callback)
+            trial = self._measure(values, callback)
+            result = self._learn(values, trial.bound, trial.model, callback=callback)
         self._model, self.rank_ = results.without_rows(result), result.rank
         self.n_iter_ = result.history[-1].iteration
         return self
@@ -113,40 +118,47 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     def _standardised(self, values: Array) -> Array:
         return (values - self._centre) / np.where(self._scale > 0, self._scale, np.inf)
 
-    def _learn(self, table: Array, bound: Any, callback: Any) -> Result:
-        table = table[~np.isnan(table).all(axis=1)]
-        options = results.solve_options(self, table.shape, column_noise=True)
+    def _learn(
+        self, values: Array, bound: Any, earlier: Result | None = None, *, callback: Any
+    ) -> Result:
+        """Fit `values`. Bayes starts from the columns of an `earlier` fit, if there is one."""
+        table = self._standardised(values[~np.isnan(values).all(axis=1)])
+        options = results.solve_options(self, table.shape, rank=bound, column_noise=True)
         options |= {"offsets": results.has_link(self.loss), "callback": callback}
-        if bound is not self.rank and not is_auto(bound):
-            options["rank"] = min(bound, *table.shape)
-        if not self.robust:
-            return complete(table, **options)
-        if not isinstance(options["solver"], VariationalBayes):
+        if self.robust and not isinstance(options["solver"], VariationalBayes):
             raise ValueError("robust=True needs the default loss, penalty, manifold and solver.")
-        result = complete(screening.without_extremes(table), **options)
+        warm = earlier is not None and results.posterior_of(earlier)
+        init = self._explain(earlier, table) if warm else None
+
+        def fit(cells: Array, init: Result | None) -> Result:
+            return results.with_least_noise(complete(cells, init=init, **options), _LEAST_NOISE)
+
+        if not self.robust:
+            return fit(table, init)
+        result = init or fit(screening.without_extremes(table), None)
         for _ in range(_SCREENINGS):
-            result = complete(screening.screened(result, table), **options)
+            result = fit(screening.screened(result, table), result)
         return result
 
     def _explain(self, model: Result, table: Array) -> Result:
         robust = self.robust and results.posterior_of(model)
         return tables.folded(model, screening.screened(model, table) if robust else table)
 
-    def _measure(self, values: Array, callback: Any) -> Any:
-        """Fill in `report_` from held-out cells, and say what bound on the rank to use."""
+    def _guess(self, model: Result, values: Array, cells: Pair) -> Array:
+        fit = self._explain(model, self._standardised(values))
+        return self._in_units(fit.predict(*cells), cells[1])
 
-        def fill(kept: Array, cells: Pair, bound: Any) -> tuple[Array, int]:
-            table = self._standardised(kept)
-            fit = self._explain(self._learn(table, bound, callback), table)
-            return self._in_units(fit.predict(*cells), cells[1]), fit.rank
-
+    def _measure(self, values: Array, callback: Any) -> holdout.Trial:
+        """Fill in `report_` from held-out cells, and find what bound on the rank to use."""
         solver = results.solve_options(self, values.shape)["solver"]
         free = is_auto(self.rank) and isinstance(solver, VariationalBayes)
         bounds = holdout.bounds_to_try(values.shape) if free else [self.rank]
         share = self.holdout or 0.1 * (len(bounds) > 1)
         # A child stream, or the same seed would pick the very cells that a user's test has hidden.
         rng = generator(self.random_state).spawn(1)[0]
-        bound, self._report = holdout.trial(values, share, bounds, fill, rng)
+        learn = partial(self._learn, callback=callback)
+        trial = holdout.trial(values, share, bounds, learn, self._guess, rng)
+        self._report = trial.figures
         missing, count, error, baseline = self._report.T
         useless = (missing > 0) & (count >= _FEWEST_HELD) & (error > _HELPFUL * baseline)
         if names := self._names(self._columns[useless & (self._scale > 0)]):
@@ -155,7 +167,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
                 f"Low rank does not help in the columns {names[:8]}{more}: on held-out cells, it "
                 "does little or no better than the column's mean."
             )
-        return bound
+        return trial
 
     @property
     def report_(self) -> pd.DataFrame:

@@ -22,8 +22,10 @@ _SIDES = ("rows", "columns")
 _GAUSSIAN = ("means", "covariances", "prior_mean", "prior_covariance")
 
 
-def solve_options(model: Any, shape: Shape, *, column_noise: bool = False) -> dict[str, Any]:
-    """The settings that `model` passes on to `complete` or `decompose`.
+def solve_options(
+    model: Any, shape: Shape, *, rank: Any = None, column_noise: bool = False
+) -> dict[str, Any]:
+    """The settings that `model` passes on to `complete` or `decompose`, with any other `rank`.
 
     Users' ratings and tables are never exact, so where nothing else is asked for, the search for
     an exact fit is skipped in favour of variational Bayes.
@@ -33,8 +35,9 @@ def solve_options(model: Any, shape: Shape, *, column_noise: bool = False) -> di
     for name, value in options.items():
         if isinstance(value, Unsaved):
             raise ValueError(f"The {name} {value.name} was not saved. Set it with set_params.")
-    if isinstance(model.rank, str | int | np.integer) and not is_auto(model.rank):
-        options["rank"] = min(check_count(model.rank, "rank"), *shape)
+    rank = model.rank if rank is None else rank
+    if isinstance(rank, str | int | np.integer) and not is_auto(rank):
+        options["rank"] = min(check_count(rank, "rank"), *shape)
     if is_least_squares(model.loss) and all(
         is_auto(options[name]) for name in ("penalty", "manifold", "solver")
     ):
@@ -65,6 +68,15 @@ def has_link(loss: Any) -> bool:
 
 def posterior_of(result: Result) -> Posterior | None:
     return result._posterior if isinstance(result._posterior, Posterior) else None
+
+
+def with_least_noise(result: Result, variance: float) -> Result:
+    """Beside the vanishing noise of an exact fit, the prior is lost to rounding. A new row with
+    fewer cells than the rank needs it."""
+    if (posterior := posterior_of(result)) is None:
+        return result
+    posterior = replace(posterior, noise=np.maximum(posterior.noise, variance))
+    return replace(result, _posterior=posterior)
 
 
 def transposed(result: Result) -> Result:
