@@ -66,6 +66,15 @@ def test_wholly_wrong_rows_score_highest(loss):
     assert np.count_nonzero(model.decompose(table)[1][::20]) > 8 * 40
 
 
+def test_a_smooth_loss_finds_a_rows_outliers_alone_as_in_a_batch():
+    table = CLEAN + np.random.default_rng(1).normal(0, 0.05, CLEAN.shape)
+    table[150] = np.random.default_rng(2).normal(0, 2, 60)
+    model = RobustPCA(3, loss="huber").fit(table[:140])
+    alone, batch = (model.decompose(rows)[1][0] for rows in (table[150:151], table[150:]))
+    np.testing.assert_allclose(alone, batch, atol=1e-4)
+    assert np.count_nonzero(alone) > 40
+
+
 def test_it_works_in_a_pipeline_with_frames():
     frame = pd.DataFrame(TABLE, index=np.arange(160) + 7).add_prefix("c")
     steps = make_pipeline(RobustPCA(), LinearRegression()).set_output(transform="pandas")

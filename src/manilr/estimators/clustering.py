@@ -17,7 +17,6 @@ from manilr.support.checks import check_count, generator
 from manilr.support.types import Array, Seed
 
 _MOST_NODES = 2500  # samples in the graph, whose cost is cubic. The others are predicted.
-_MODEL = ("_centre", "_radius", "_ridge", "_axes", "_owners", "_loadings")
 
 
 class SubspaceClustering(ClusterMixin, Saveable):
@@ -51,6 +50,8 @@ class SubspaceClustering(ClusterMixin, Saveable):
     (array([30,  0]), array([ 0, 30]))
     """
 
+    _kept = ("centre", "radius", "ridge", "axes", "owners", "loadings")
+
     def __init__(self, n_clusters: int = 2, *, rank: Any = "auto", random_state: Seed = 0) -> None:
         self.n_clusters = n_clusters
         self.rank = rank
@@ -60,14 +61,6 @@ class SubspaceClustering(ClusterMixin, Saveable):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {name: getattr(self, name) for name in _MODEL}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        for name in _MODEL:
-            setattr(self, name, state[name])
 
     def _checked(self, X: ArrayLike, *, reset: bool) -> Array:
         table = tables.as_matrix(self, X, reset=reset).astype(np.float64, copy=False)

@@ -11,7 +11,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.api.recovery import complete
-from manilr.estimators import holdout, results, screening, tables
+from manilr.estimators import choices, entries, holdout, results, screening, tables
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.result import Result, Step
@@ -64,6 +64,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     1500
     """
 
+    _kept = ("columns", "empty", "centre", "scale", "report")
+
     def __init__(
         self,
         rank: Any = "auto",
@@ -103,9 +105,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             warn(f"Nothing is observed in the columns {self._names(self._empty)}: they {outcome}.")
         self._bounds()
         self._centre, self._scale = tables.units(values, robust=self.robust)
-        if results.has_link(self.loss):
+        if choices.has_link(self.loss):
             self._centre, self._scale = np.zeros_like(self._centre), np.ones_like(self._scale)
-        with using_threads(results.threads_of(self)):
+        with using_threads(choices.threads_of(self)):
             trial = self._measure(values, callback)
             result = self._learn(values, trial.bound, trial.model, callback=callback)
         self._model, self.rank_ = results.without_rows(result), result.rank
@@ -123,8 +125,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     ) -> Result:
         """Fit `values`. Bayes starts from the columns of an `earlier` fit, if there is one."""
         table = self._standardised(values[~np.isnan(values).all(axis=1)])
-        options = results.solve_options(self, table.shape, rank=bound, column_noise=True)
-        options |= {"offsets": results.has_link(self.loss), "callback": callback}
+        options = choices.solve_options(self, table.shape, rank=bound, column_noise=True)
+        options |= {"offsets": choices.has_link(self.loss), "callback": callback}
         if self.robust and not isinstance(options["solver"], VariationalBayes):
             raise ValueError("robust=True needs the default loss, penalty, manifold and solver.")
         warm = earlier is not None and results.posterior_of(earlier)
@@ -142,7 +144,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
 
     def _explain(self, model: Result, table: Array) -> Result:
         robust = self.robust and results.posterior_of(model)
-        return tables.folded(model, screening.screened(model, table) if robust else table)
+        return results.folded(model, screening.screened(model, table) if robust else table)
 
     def _guess(self, model: Result, values: Array, cells: Pair) -> Array:
         fit = self._explain(model, self._standardised(values))
@@ -150,7 +152,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
 
     def _measure(self, values: Array, callback: Any) -> holdout.Trial:
         """Fill in `report_` from held-out cells, and find what bound on the rank to use."""
-        solver = results.solve_options(self, values.shape)["solver"]
+        solver = choices.solve_options(self, values.shape)["solver"]
         free = is_auto(self.rank) and isinstance(solver, VariationalBayes)
         bounds = holdout.bounds_to_try(values.shape) if free else [self.rank]
         share = self.holdout or 0.1 * (len(bounds) > 1)
@@ -171,6 +173,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
 
     @property
     def report_(self) -> pd.DataFrame:
+        """The held-out errors of each column."""
         names = pd.Index(self._names(self._columns), name="column")
         report = pd.DataFrame(self._report, names, holdout.COLUMNS)
         return report.astype({"missing": int, "held_out": int})
@@ -201,8 +204,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """The modelled columns of X, their holes, and the fit of each row."""
         check_is_fitted(self)
         values = tables.as_matrix(self, X, reset=False, columns=self._columns)
-        with using_threads(results.threads_of(self)):
-            fit = self._explain(results.with_loss_of(self, self._model), self._standardised(values))
+        with using_threads(choices.threads_of(self)):
+            fit = self._explain(choices.with_loss_of(self, self._model), self._standardised(values))
         return values, holdout.cells_of(np.isnan(values)), fit
 
     def _filled(self, X: Any, values: Array, holes: Pair, found: Array) -> Any:
@@ -267,16 +270,12 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         if results.posterior_of(self._model) is None:
             raise ValueError("Error bars need the default loss, penalty, manifold and solver.")
 
-    _ARRAYS = ("columns", "empty", "centre", "scale", "report")
-
     def _state(self) -> dict[str, Any]:
-        own = {name: getattr(self, f"_{name}") for name in self._ARRAYS}
-        return super()._state() | own | results.to_state(self._model, self)
+        return super()._state() | entries.to_state(self._model, self)
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self.__dict__.update({f"_{name}": state[name] for name in self._ARRAYS})
-        self._model = results.from_state(state)
+        self._model = entries.from_state(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.extmath import randomized_svd
 
+from manilr.estimators.results import posterior_of
 from manilr.kernels import linalg
 from manilr.kernels.threads import run_over_rows
 from manilr.result import Result
@@ -66,10 +67,10 @@ def item_directions(result: Result) -> Array:
 
     An item's own uncertainty counts towards its length, so a rarely rated one resembles nothing.
     """
-    left, posterior = result.factors.left, result._posterior
+    left, posterior = result.factors.left, posterior_of(result)
     whiten = linalg.triangle(left - left.mean(axis=0))
     vectors = result.factors.right @ whiten.T
     squares = np.einsum("ij,ij->i", vectors, vectors)
-    if hasattr(posterior, "columns"):
+    if posterior is not None:
         squares += posterior.columns.factor_variances(whiten.T @ whiten)
     return vectors / np.sqrt(np.where(squares > 0, squares, 1))[:, None]

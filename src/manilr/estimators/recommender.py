@@ -12,7 +12,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.api.recovery import complete
-from manilr.estimators import ranking, results
+from manilr.estimators import choices, entries, ranking, results
 from manilr.estimators.offsets import tempered
 from manilr.estimators.ratings import Ratings, as_columns, as_ids, as_pairs, as_triplets, look_up
 from manilr.estimators.saving import Saveable
@@ -49,8 +49,11 @@ class Recommender(RegressorMixin, Saveable):
     users_, items_ : Index
         The ids, in the order of the rows and columns of `result_` and `ratings_`.
     ratings_ : CSR array
+        Every rating, with repeats settled. A stored zero is a rating.
     result_ : Result
+        The fit: its factors, its offsets and whether it converged.
     rank_ : int
+        The number of factors that were kept.
 
     Examples
     --------
@@ -110,8 +113,8 @@ class Recommender(RegressorMixin, Saveable):
         rows = ratings.users.get_indexer(new.users.unique())
         cols = ratings.items.get_indexer(new.items.unique())
         matrix = ratings.matrix.astype(self._fitted.factors.dtype, copy=False)
-        result = results.with_shape(results.with_loss_of(self, self._fitted), matrix.shape)
-        with using_threads(results.threads_of(self)):
+        result = results.with_shape(choices.with_loss_of(self, self._fitted), matrix.shape)
+        with using_threads(choices.threads_of(self)):
             # New items go first, or their raters would be blamed for what is the items' doing.
             for items in (cols[cols >= len(self.items_)], cols):
                 turned = results.refolded(results.transposed(result), items, matrix[:, items].T)
@@ -120,8 +123,8 @@ class Recommender(RegressorMixin, Saveable):
         return self
 
     def _refit(self, ratings: Ratings, warm: bool, callback: Any = None) -> None:
-        options = results.solve_options(self, ratings.matrix.shape)
-        single = results.is_least_squares(self.loss) and _suits_single_precision(
+        options = choices.solve_options(self, ratings.matrix.shape)
+        single = choices.is_least_squares(self.loss) and _suits_single_precision(
             ratings.matrix.data
         )
         seen = observe(ratings.matrix.astype(np.float32 if single else np.float64, copy=False))
@@ -177,7 +180,7 @@ class Recommender(RegressorMixin, Saveable):
         found = self._with_strangers.predict(*cells, return_std=return_std)
         predictions = self._on_scale(found[0] if return_std else found)
         strangers = (rows < 0) & (cols < 0)
-        if strangers.any() and not results.has_link(self.result_.loss):
+        if strangers.any() and not choices.has_link(self.result_.loss):
             predictions[strangers] = self.ratings_.data.mean(dtype=np.float64)
         return (predictions, found[1].astype(np.float64)) if return_std else predictions
 
@@ -216,7 +219,7 @@ class Recommender(RegressorMixin, Saveable):
             nothing = scipy.sparse.csr_array((1, len(self.items_)))
             barred = scipy.sparse.vstack([self.ratings_, nothing]) if -1 in rows else self.ratings_
             barred = barred[rows] if candidates is None else barred[rows][:, cols]
-        with using_threads(results.threads_of(self)):
+        with using_threads(choices.threads_of(self)):
             whole = self._with_strangers.matrix
             left, right = (whole.left, whole.right) if by == "rating" else self._interest
             asked, chosen, scores = ranking.best(left[rows], right[cols], n, barred)
@@ -246,20 +249,20 @@ class Recommender(RegressorMixin, Saveable):
             raise ValueError(f"The item {unknown[0]!r} is unknown: it has no ratings.")
         n = _check_length(n, len(cols), len(self.items_))
         own = scipy.sparse.eye_array(len(self.items_), format="csr")[cols]
-        with using_threads(results.threads_of(self)):
+        with using_threads(choices.threads_of(self)):
             directions = ranking.item_directions(self.result_)
             asked, chosen, scores = ranking.best(directions[cols], directions, n, own)
         lists = {"item": items[asked], "similar": self.items_[chosen]}
         return pd.DataFrame(lists | {"score": np.clip(scores.astype(np.float64), -1, 1)})
 
     def _state(self) -> dict[str, Any]:
-        state = results.to_state(self._fitted, self) | self._ratings.to_state()
+        state = entries.to_state(self._fitted, self) | self._ratings.to_state()
         names = {key: value for key, value in vars(self).items() if key.endswith("_in_")}
         return state | names | {"count_at_fit": self._count_at_fit}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        ratings, fitted = Ratings.from_state(state), results.from_state(state)
+        ratings, fitted = Ratings.from_state(state), entries.from_state(state)
         if ratings.matrix.shape != fitted.factors.shape:
             raise ValueError("its ids do not match its factors")
         self._adopt(ratings, fitted)

@@ -1,69 +1,15 @@
-"""What estimators do to a `Result`: fit it, turn it, grow it, and put it in a model file."""
+"""What estimators do to a `Result`: turn it, grow it, and fit some of its rows afresh."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from manilr import losses, penalties
 from manilr.api.folding import fold_in
-from manilr.estimators.settings import Unsaved, fields_of
-from manilr.losses import Loss, Squared
-from manilr.losses.function import FunctionLoss
 from manilr.lowrank import LowRank
 from manilr.result import Offsets, Result
-from manilr.solvers import VariationalBayes
-from manilr.solvers.names import is_auto
-from manilr.solvers.posterior import Gaussians, Posterior
-from manilr.support.checks import check_count
+from manilr.solvers.posterior import Posterior
 from manilr.support.types import Array, Shape
-
-_SIDES = ("rows", "columns")
-_GAUSSIAN = ("means", "covariances", "prior_mean", "prior_covariance")
-
-
-def solve_options(
-    model: Any, shape: Shape, *, rank: Any = None, column_noise: bool = False
-) -> dict[str, Any]:
-    """The settings that `model` passes on to `complete` or `decompose`, with any other `rank`.
-
-    Users' ratings and tables are never exact, so where nothing else is asked for, the search for
-    an exact fit is skipped in favour of variational Bayes.
-    """
-    names = ("rank", "loss", "penalty", "manifold", "solver", "tol", "max_iter", "n_threads")
-    options = {name: getattr(model, name) for name in (*names, "random_state")}
-    for name, value in options.items():
-        if isinstance(value, Unsaved):
-            raise ValueError(f"The {name} {value.name} was not saved. Set it with set_params.")
-    rank = model.rank if rank is None else rank
-    if isinstance(rank, str | int | np.integer) and not is_auto(rank):
-        options["rank"] = min(check_count(rank, "rank"), *shape)
-    if is_least_squares(model.loss) and all(
-        is_auto(options[name]) for name in ("penalty", "manifold", "solver")
-    ):
-        options["solver"] = VariationalBayes(column_noise=column_noise)
-    return options
-
-
-def with_loss_of(model: Any, result: Result) -> Result:
-    """`result` with the function that a model file left out, once the user has set it again."""
-    lost = isinstance(getattr(result.loss, "function", None), Unsaved)
-    if lost and isinstance(model.loss, Unsaved):
-        raise ValueError(f"The loss {model.loss.name} was not saved. Set it with set_params.")
-    return replace(result, loss=losses.resolve(model.loss)) if lost else result
-
-
-def threads_of(model: Any) -> int | None:
-    return None if model.n_threads in (None, -1) else check_count(model.n_threads, "n_threads")
-
-
-def is_least_squares(loss: Any) -> bool:
-    return losses.resolve(loss) == Squared()
-
-
-def has_link(loss: Any) -> bool:
-    """Whether the matrix is on another scale than the data, which then must not be rescaled."""
-    return type(losses.resolve(loss)).predict is not Loss.predict
 
 
 def posterior_of(result: Result) -> Posterior | None:
@@ -117,17 +63,24 @@ def with_shape(result: Result, shape: Shape) -> Result:
     return with_row_count(transposed(with_row_count(transposed(result), shape[1])), shape[0])
 
 
+def folded(result: Result, rows: Array) -> Result:
+    """`fold_in`, which also accepts rows in which nothing at all is observed."""
+    if np.isnan(rows).all():
+        return with_row_count(with_row_count(result, 0), len(rows))
+    return fold_in(result, rows)
+
+
 def refolded(result: Result, rows: Array, data: Any) -> Result:
     """A copy in which `rows` are fitted afresh, to the rows of `data`."""
     if not rows.size:
         return result
-    folded, result = fold_in(result, data), with_row_count(result, result.factors.shape[0])
-    result.factors.left[rows] = folded.factors.left
-    if result.offsets is not None and folded.offsets is not None:
-        result.offsets.rows[rows] = folded.offsets.rows
+    fresh, result = fold_in(result, data), with_row_count(result, result.factors.shape[0])
+    result.factors.left[rows] = fresh.factors.left
+    if result.offsets is not None and fresh.offsets is not None:
+        result.offsets.rows[rows] = fresh.offsets.rows
     if posterior := posterior_of(result):
-        posterior.rows.means[rows] = folded._posterior.rows.means
-        posterior.rows.covariances[rows] = folded._posterior.rows.covariances
+        posterior.rows.means[rows] = fresh._posterior.rows.means
+        posterior.rows.covariances[rows] = fresh._posterior.rows.covariances
     return result
 
 
@@ -144,78 +97,3 @@ def without_rows(result: Result) -> Result:
         rows = posterior.rows.resized(0).resized(len(posterior.rows.means))
         small = replace(small, _posterior=replace(posterior, rows=rows))
     return small
-
-
-def to_state(result: Result, model: Any) -> dict[str, Any]:
-    """The `result` that `model` found, as flat entries of a model file."""
-    state = {
-        "left": result.factors.left,
-        "right": result.factors.right,
-        **{name: getattr(result, name) for name in ("cost", "converged", "reason", "noise")},
-        "penalty": result.penalty if is_auto(model.penalty) else model.penalty,
-    }
-    if isinstance(model.loss, str) and type(result.loss).__module__.split(".")[0] != "manilr":
-        state |= {"loss.plugin": model.loss, "loss.fields": fields_of(result.loss)}
-    elif isinstance(result.loss, FunctionLoss):  # predictions do not need the function
-        state["loss.function"] = getattr(result.loss.function, "__name__", "The loss")
-    else:
-        state["loss"] = result.loss
-    if result.offsets is not None:
-        state |= {f"offsets.{name}": part for name, part in result.offsets._asdict().items()}
-    if posterior := posterior_of(result):
-        state["posterior.noise"] = posterior.noise
-        for side in _SIDES:
-            gaussians = getattr(posterior, side)
-            state |= {f"posterior.{side}.{name}": getattr(gaussians, name) for name in _GAUSSIAN}
-    return state
-
-
-def _loss_from(state: dict[str, Any]) -> Any:
-    if "loss.plugin" in state:
-        loss, fields = losses.resolve(state["loss.plugin"]), state["loss.fields"]
-        return replace(loss, **fields) if fields else loss  # type: ignore[type-var]
-    if "loss.function" in state:
-        return FunctionLoss(Unsaved(state["loss.function"]))
-    return state["loss"]
-
-
-def from_state(state: dict[str, Any]) -> Result:
-    offsets = posterior = None
-    if "offsets.mean" in state:
-        offsets = Offsets(*(state[f"offsets.{name}"] for name in Offsets._fields))
-    if "posterior.noise" in state:
-        rows, columns = (
-            Gaussians(
-                **{name: state[f"posterior.{side}.{name}"] for name in _GAUSSIAN},
-                offsets=offsets is not None,
-            )
-            for side in _SIDES
-        )
-        posterior = Posterior(rows, columns, state["posterior.noise"])
-    result = Result(
-        LowRank(state["left"], state["right"]),
-        **{name: state[name] for name in ("cost", "converged", "reason", "noise")},
-        penalty=penalties.resolve(state["penalty"]),
-        loss=_loss_from(state),
-        offsets=offsets,
-        _posterior=posterior,
-    )
-    _check_sizes(result)
-    return result
-
-
-def _check_sizes(result: Result) -> None:
-    """The kernels trust their arrays, so those from a file must agree with each other."""
-    shape, width = result.factors.shape, result.rank + (result.offsets is not None)
-    found: list[Array] = []
-    wanted: list[tuple[int, ...]] = []
-    if result.offsets is not None:
-        found, wanted = [*result.offsets[1:]], [shape[:1], shape[1:]]
-    if posterior := posterior_of(result):
-        found.append(posterior.noise)
-        wanted.append(shape[1:])
-        for side, count in zip((posterior.rows, posterior.columns), shape, strict=True):
-            found += [getattr(side, name) for name in _GAUSSIAN]
-            wanted += [(count, width), (count, width * (width + 1) // 2), (width,), (width, width)]
-    if [array.shape for array in found] != wanted:
-        raise ValueError("its arrays disagree in size")

@@ -9,12 +9,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from manilr.api.recovery import decompose
-from manilr.estimators import results, tables
+from manilr.estimators import choices, entries, results, tables
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.result import Result, Step
-from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair, Seed
 
 _UNLIKE = 20.0  # columns whose spreads differ by more than this factor are in different units
@@ -48,9 +47,13 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     outlier_scores_ : array
         For each row, the root mean square of what `low_rank_` leaves unexplained.
     singular_values_ : array
+        Those of `low_rank_`, largest first.
     scale_ : array
         What each column was divided by.
-    n_components_, n_iter_ : int
+    n_components_ : int
+        The rank of `low_rank_`.
+    n_iter_ : int
+        The solver's steps.
 
     Examples
     --------
@@ -60,6 +63,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     >>> model.components_.shape, planted.error(model.low_rank_) < 1e-6
     ((3, 60), True)
     """
+
+    _kept = ("cutoff",)
 
     def __init__(
         self,
@@ -86,15 +91,17 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         values = tables.as_matrix(self, X, reset=True)
         self.scale_ = self._choose_scale(values).astype(values.dtype)
         table = self._scaled(values)
-        result = decompose(table, callback=callback, **results.solve_options(self, table.shape))
+        result = decompose(table, callback=callback, **choices.solve_options(self, table.shape))
         self._adopt(result, result.outliers * self.scale_ + 0)  # no negative zeros
-        self.outlier_scores_ = _misfit(table, result)
+        residuals = _residuals(table, result)
+        self._cutoff = float(np.abs(residuals).max(where=result.outliers == 0, initial=0))
+        self.outlier_scores_ = _misfit(table, residuals)
         self.n_iter_ = result.history[-1].iteration
         return self
 
     def _choose_scale(self, values: Array) -> Array:
         scale = np.ones(values.shape[1])
-        if not self.scale or results.has_link(self.loss):
+        if not self.scale or choices.has_link(self.loss):
             return scale
         sample = values[:: 1 + len(values) // 1000]  # plenty for a rough spread
         seen = ~np.isnan(sample).all(axis=0)
@@ -123,13 +130,14 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
 
     @property
     def low_rank_(self) -> Array:
+        """The clean table, formed from its factors on each request."""
         return self._model.loss.predict(self._in_units(self._model).toarray())
 
     def _fold(self, X: Any) -> tuple[Array, Result]:
         check_is_fitted(self)
         table = self._scaled(tables.as_matrix(self, X, reset=False))
-        with using_threads(results.threads_of(self)):
-            return table, tables.folded(results.with_loss_of(self, self._model), table)
+        with using_threads(choices.threads_of(self)):
+            return table, results.folded(choices.with_loss_of(self, self._model), table)
 
     def transform(self, X: Any) -> Array:
         """Each row's coordinates in `components_`, which its outliers and gaps do not affect."""
@@ -152,19 +160,18 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         """The low-rank part and the outliers of new rows, like `low_rank_` and `sparse_`."""
         table, fit = self._fold(X)
         outliers = fit.outliers
-        if outliers is None:  # a smooth loss splits nothing off, so take its large residuals
+        if outliers is None:  # a smooth loss: take the residuals beyond any that the fit let stand
             outliers = _residuals(table, fit)
-            seen = ~np.isnan(table)
-            cutoff = 3 * robust_scale(outliers[seen]) if seen.any() else 0
-            outliers[np.abs(outliers) <= cutoff] = 0
+            outliers[np.abs(outliers) <= self._cutoff] = 0
         return fit.loss.predict(self._in_units(fit).toarray()), outliers * self.scale_ + 0
 
     def score_samples(self, X: Any) -> Array:
         """Minus each row's outlier score: as in scikit-learn, the lower, the more abnormal."""
-        return -_misfit(*self._fold(X))
+        table, fit = self._fold(X)
+        return -_misfit(table, _residuals(table, fit))
 
     def _state(self) -> dict[str, Any]:
-        state = super()._state() | results.to_state(self._model, self)
+        state = super()._state() | entries.to_state(self._model, self)
         for derived in ("components_", "singular_values_", "n_components_", "sparse_"):
             del state[derived]
         cells = np.flatnonzero(self.sparse_)
@@ -172,7 +179,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        result = results.from_state(state)
+        result = entries.from_state(state)
         outliers = np.zeros(result.factors.shape, result.factors.dtype)
         outliers.flat[state["outliers.cells"]] = state["outliers.values"]
         self._adopt(result, outliers)
@@ -190,6 +197,6 @@ def _residuals(table: Array, fit: Result) -> Array:
     return residuals
 
 
-def _misfit(table: Array, fit: Result) -> Array:
+def _misfit(table: Array, residuals: Array) -> Array:
     counts = np.maximum(np.count_nonzero(~np.isnan(table), axis=1), 1)
-    return np.linalg.norm(_residuals(table, fit), axis=1) / np.sqrt(counts)
+    return np.linalg.norm(residuals, axis=1) / np.sqrt(counts)

@@ -16,12 +16,13 @@ from manilr.support.checks import warn
 class Saveable(BaseEstimator):
     """An estimator that can be written to a file without pickle.
 
-    By default its state is its fitted attributes, which must be arrays or plain values. One that
-    holds anything else overrides `_state` and `_restore`.
+    By default its state is its fitted attributes and the private ones that `_kept` names, which
+    must be arrays or plain values. One that holds anything else extends `_state` and `_restore`.
     """
 
     _kinds: ClassVar[dict[str, type["Saveable"]]] = {}
     _kind: ClassVar[str]
+    _kept: ClassVar[tuple[str, ...]] = ()  # as in the file, without the leading underscore
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -30,12 +31,12 @@ class Saveable(BaseEstimator):
             cls._kinds[cls._kind] = cls
 
     def _state(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if _is_fitted_name(name)}
+        public = {name: value for name, value in vars(self).items() if _is_fitted_name(name)}
+        return public | {name: getattr(self, f"_{name}") for name in self._kept}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(
-            {name: value for name, value in state.items() if _is_fitted_name(name)}
-        )
+        vars(self).update({name: value for name, value in state.items() if _is_fitted_name(name)})
+        vars(self).update({f"_{name}": state[name] for name in self._kept})
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model to one file, which `manilr.load` opens.

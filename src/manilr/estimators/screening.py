@@ -7,7 +7,7 @@ makes its neighbours look bad too, so the worst are removed first and the rest j
 
 import numpy as np
 
-from manilr.estimators.tables import folded
+from manilr.estimators.results import folded
 from manilr.result import Result
 from manilr.support.types import Array
 

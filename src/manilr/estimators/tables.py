@@ -7,10 +7,7 @@ import pandas as pd
 import scipy.sparse
 from sklearn.utils.validation import check_array, validate_data
 
-from manilr.api.folding import fold_in
-from manilr.estimators.results import with_row_count
 from manilr.observations.numbers import as_numbers, check_finite
-from manilr.result import Result
 from manilr.support.summary import MAD_TO_SIGMA
 from manilr.support.types import Array, Pair
 
@@ -70,10 +67,3 @@ def units(values: Array, *, robust: bool) -> Pair:
         typical = MAD_TO_SIGMA * np.nanmedian(deviations, axis=0)
         scale = np.where(typical > 1e-14 * np.abs(centre), typical, scale)
     return centre, np.where(constant, 0.0, scale)
-
-
-def folded(result: Result, rows: Array) -> Result:
-    """`fold_in`, which also accepts rows in which nothing at all is observed."""
-    if np.isnan(rows).all():
-        return with_row_count(with_row_count(result, 0), len(rows))
-    return fold_in(result, rows)

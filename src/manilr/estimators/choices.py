@@ -1,0 +1,59 @@
+"""What an estimator's settings mean for the calls that it makes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from manilr import losses
+from manilr.estimators.settings import Unsaved
+from manilr.losses import Loss, Squared
+from manilr.result import Result
+from manilr.solvers import VariationalBayes
+from manilr.solvers.names import is_auto
+from manilr.support.checks import check_count
+from manilr.support.types import Shape
+
+
+def solve_options(
+    model: Any, shape: Shape, *, rank: Any = None, column_noise: bool = False
+) -> dict[str, Any]:
+    """The settings that `model` passes on to `complete` or `decompose`, with any other `rank`.
+
+    Users' ratings and tables are never exact, so where nothing else is asked for, the search for
+    an exact fit is skipped in favour of variational Bayes.
+    """
+    names = ("rank", "loss", "penalty", "manifold", "solver", "tol", "max_iter", "n_threads")
+    options = {name: getattr(model, name) for name in (*names, "random_state")}
+    for name, value in options.items():
+        if isinstance(value, Unsaved):
+            raise ValueError(f"The {name} {value.name} was not saved. Set it with set_params.")
+    rank = model.rank if rank is None else rank
+    if isinstance(rank, str | int | np.integer) and not is_auto(rank):
+        options["rank"] = min(check_count(rank, "rank"), *shape)
+    if is_least_squares(model.loss) and all(
+        is_auto(options[name]) for name in ("penalty", "manifold", "solver")
+    ):
+        options["solver"] = VariationalBayes(column_noise=column_noise)
+    return options
+
+
+def with_loss_of(model: Any, result: Result) -> Result:
+    """`result` with the function that a model file left out, once the user has set it again."""
+    lost = isinstance(getattr(result.loss, "function", None), Unsaved)
+    if lost and isinstance(model.loss, Unsaved):
+        raise ValueError(f"The loss {model.loss.name} was not saved. Set it with set_params.")
+    return replace(result, loss=losses.resolve(model.loss)) if lost else result
+
+
+def threads_of(model: Any) -> int | None:
+    return None if model.n_threads in (None, -1) else check_count(model.n_threads, "n_threads")
+
+
+def is_least_squares(loss: Any) -> bool:
+    return losses.resolve(loss) == Squared()
+
+
+def has_link(loss: Any) -> bool:
+    """Whether the matrix is on another scale than the data, which then must not be rescaled."""
+    return type(losses.resolve(loss)).predict is not Loss.predict
