@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from manilr.kernels.threads import using_threads
-from manilr.support.checks import check_count, check_memory
+from manilr.support.checks import check_memory
 from manilr.support.types import Array
 from manilr.vision import masks, warps
 from manilr.vision.registration import register
-from manilr.vision.stack import check_stack, opencv, spread
+from manilr.vision.stack import check_most, check_stack, opencv, spread
 from manilr.vision.subspace import PROBES, best_mixes, robust_fit
 
 _SIDES = range(8, 32767)  # OpenCV addresses a warp's source with 16 bits
@@ -68,7 +68,7 @@ def align(images: Any, transform: str = "affine", *, rank: int | str = "auto") -
     """
     if not isinstance(transform, str) or transform not in warps.FAMILIES:
         raise ValueError(f"transform must be one of {tuple(warps.FAMILIES)}, not {transform!r}.")
-    most = None if rank == "auto" else check_count(rank, "rank")
+    most = check_most(rank)
     cv2, stack = opencv(), check_stack(images, "images")
     count, height, width, _ = stack.pixels.shape
     if height not in _SIDES or width not in _SIDES:

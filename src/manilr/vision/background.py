@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from manilr.kernels.threads import run_over_rows, using_threads
-from manilr.support.checks import check_count, check_memory, check_number
+from manilr.support.checks import check_memory, check_number
 from manilr.support.types import Array
 from manilr.vision import masks
-from manilr.vision.stack import Stack, check_stack, opencv, spread
+from manilr.vision.stack import Stack, check_most, check_stack, opencv, spread
 from manilr.vision.subspace import PROBES, best_mixes, robust_fit
 
 _BATCH = 2**21  # values separated at a time
@@ -131,7 +131,7 @@ class Scene:
 def learn_scene(sample: Stack, rank: Any, sensitivity: Any) -> Scene:
     """A `Scene`, from options as the user gave them."""
     opencv()
-    rank = None if rank == "auto" else check_count(rank, "rank")
+    rank = check_most(rank)
     with using_threads():
         return Scene(sample, rank, check_number(sensitivity, "sensitivity", positive=True))
 

@@ -11,11 +11,11 @@ from manilr.observations import observe
 from manilr.penalties import Nuclear
 from manilr.result import Step
 from manilr.solvers import ALM
-from manilr.support.checks import check_count, check_memory
+from manilr.support.checks import check_memory
 from manilr.support.types import Array
 from manilr.vision import blemishes, masks
 from manilr.vision.patches import inpaint
-from manilr.vision.stack import as_type, check_stack, opencv, spread
+from manilr.vision.stack import as_type, check_most, check_stack, opencv, spread
 from manilr.vision.subspace import NOISE, PROBES, best_mixes, robust_fit
 
 _STEPS = 1000
@@ -140,7 +140,7 @@ def restore(
     >>> np.allclose(restore(cloth * known, known), cloth)
     True
     """
-    bound = None if rank == "auto" else check_count(rank, "rank")
+    bound = check_most(rank)
     opencv()
     stack = check_stack(image, "image", mask=mask, least=1)
     if stack.known is None and not robust:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from manilr.solvers.names import is_auto
+from manilr.support.checks import check_count
 from manilr.support.extras import require
 from manilr.support.types import Array
 
@@ -16,6 +18,11 @@ MOST_CHANNELS = 4
 
 def opencv() -> Any:
     return require("cv2", "vision")
+
+
+def check_most(rank: Any) -> int | None:
+    """The bound that `rank` sets on the number of basis images, or None for "auto"."""
+    return None if is_auto(rank) else check_count(rank, "rank")
 
 
 def spread(size: int, count: int) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 
 from manilr.api.recovery import decompose
 from manilr.api.solving import solve
-from manilr.kernels.threads import run_over_rows
+from manilr.kernels import systems
+from manilr.kernels.threads import run_over_rows, using_threads
 from manilr.observations import observe
 from manilr.problems.problem import Problem
-from manilr.result import Result
 from manilr.solvers import ALM
 from manilr.support.types import Array
 
@@ -44,7 +44,7 @@ def robust_mixes(values: Array, known: Array, rank: int) -> Array:
     values, known = values[images][:, pixels], known[images][:, pixels]
     if min(values.shape) > 1 and values[known].any():
         seen, rank = observe(values.T, mask=known.T), min(rank, *values.shape)
-        result: Result = (
+        result = (
             solve(Problem(seen, loss="l1"), 1, **_rough(1))
             if rank == 1
             else decompose(seen, rank, **_rough(rank))
@@ -60,21 +60,9 @@ def weighted_fit(design: Array, targets: Array, weights: Array) -> Array:
 
     A slight ridge keeps a column with no weight at zero.
     """
-    count, rank = design.shape
-    products = (design[:, :, None] * design[:, None, :]).reshape(count, -1)
-    grams = (products.T @ weights).reshape(rank, rank, -1)
-    sums = design.T @ (weights * targets)
-    for k, floor in enumerate(1e-6 * np.sum(design**2, axis=0) + 1e-20):
-        grams[k, k] += floor
-    # Elimination on all the systems at once: LAPACK's cost per call would dwarf their work.
-    for k in range(rank):
-        factors = grams[k + 1 :, k] / grams[k, k]
-        grams[k + 1 :, k:] -= factors[:, None] * grams[k, k:]
-        sums[k + 1 :] -= factors * sums[k]
-    for k in reversed(range(rank)):
-        sums[k] /= grams[k, k]
-        sums[:k] -= grams[:k, k] * sums[k]
-    return sums
+    ridge = np.diag(1e-6 * np.sum(design**2, axis=0) + 1e-20)
+    inverses = systems.invert(weights.T @ systems.outer(design), ridge)
+    return systems.multiply(inverses, (weights * targets).T @ design).T
 
 
 def inlier_weights(residuals: Array, width: Any) -> Array:
@@ -84,7 +72,7 @@ def inlier_weights(residuals: Array, width: Any) -> Array:
     return np.reciprocal(np.square(weights, out=weights), out=weights)
 
 
-def robust_fit(design: Array, targets: Array, known: Array | None, noise: float = NOISE) -> Array:
+def robust_fit(design: Array, targets: Array, known: Array, noise: float = NOISE) -> Array:
     """`weighted_fit` with weights that drop outliers.
 
     It starts from least squares, moves towards the l1 fit, and then narrows in on the residuals
@@ -94,7 +82,7 @@ def robust_fit(design: Array, targets: Array, known: Array | None, noise: float 
 
     def fit(columns: slice) -> Array:
         values = np.ascontiguousarray(targets[:, columns])
-        seen = np.ones_like(values) if known is None else known[:, columns].astype(values.dtype)
+        seen = known[:, columns].astype(values.dtype)
         count = seen.sum(axis=0) + 1e-6
         coefficients = weighted_fit(design, values, seen)
         for turn in range(10):
@@ -108,7 +96,8 @@ def robust_fit(design: Array, targets: Array, known: Array | None, noise: float 
     def share(columns: slice) -> list[Array]:
         step = max(_CHUNK // len(design), 16)
         starts = range(columns.start, columns.stop, step)
-        return [fit(slice(start, min(start + step, columns.stop))) for start in starts]
+        with using_threads(1):  # a thread of the pool must not wait for the pool
+            return [fit(slice(start, min(start + step, columns.stop))) for start in starts]
 
     shares = run_over_rows(share, targets.shape[1], 50 * design.size)
     return np.concatenate([part for parts in shares for part in parts], axis=1)
