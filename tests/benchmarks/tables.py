@@ -41,7 +41,7 @@ def error_bars():
     """how many hidden cells lie within their 95 % interval"""
     for name in ("air", "cancer", "digits"):
         truth, table = table_split(name)
-        filled, std = LowRankImputer(holdout=0).fit(table).transform(table, return_std=True)
+        filled, std = LowRankImputer().fit(table).transform(table, return_std=True)
         known = np.isnan(table) & ~np.isnan(truth)
         print(f"{name:7} {np.mean((abs(filled - truth) <= 1.96 * std + 1e-9)[known]):.1%}")
 

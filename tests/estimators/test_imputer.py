@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -177,6 +178,29 @@ def test_bounds_hold_for_the_holes_alone():
         assert filled.to_numpy()[HOLES].min() == -0.5
         assert filled.b[HOLES[:, 1]].max() == 0.1 < filled.a[HOLES[:, 0]].max()
         np.testing.assert_array_equal(filled.to_numpy()[~HOLES], TRUTH[~HOLES])
+
+
+def test_integer_labels_are_names_and_not_positions():
+    frame = pd.DataFrame(TABLE, columns=range(1, 11))
+    model = LowRankImputer(min_value={1: 0}).fit(frame)
+    filled = model.transform(frame).where(HOLES)
+    assert filled[1].min() == 0 > filled[2].min()
+    assert model.report_.index.tolist() == frame.columns.tolist()
+    with pytest.raises(ValueError, match="fit's order"):
+        model.transform(frame.iloc[:, ::-1])
+
+
+def test_large_ids_with_holes_are_not_rounded():
+    ids = pd.array([None, *range(2**60, 2**60 + 399)], "Int64")
+    filled = LowRankImputer(holdout=0).fit_transform(
+        pd.DataFrame(TABLE).add_prefix("c").assign(id=ids)
+    )
+    pd.testing.assert_extension_array_equal(filled.id.array, ids)
+
+
+def test_the_report_needs_a_fit():
+    with pytest.raises(NotFittedError):
+        _ = LowRankImputer().report_
 
 
 def test_the_robust_option_ignores_gross_errors(model):

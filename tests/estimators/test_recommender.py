@@ -78,6 +78,18 @@ def test_categories_and_swapped_columns_change_nothing(model):
     np.testing.assert_array_equal(other.predict(TEST[PAIR[::-1]]), model.predict(TEST[PAIR]))
 
 
+def test_columns_named_user_and_item_may_stand_anywhere(model):
+    other = Recommender().fit(TRAIN[["rating", "item", "user"]])
+    pd.testing.assert_frame_equal(other.recommend(), model.recommend())
+    np.testing.assert_array_equal(other.predict(TEST), model.predict(TEST[PAIR]))
+
+
+def test_partial_fit_finds_the_fitted_columns_by_name():
+    model = Recommender().fit(TRAIN.set_axis(["who", "what", "stars"], axis=1))
+    model.partial_fit(pd.DataFrame({"stars": [4.0], "what": [3], "who": [1000]}))
+    assert model.users_[-1] == 1000 and model.ratings_[[-1]].data.tolist() == [4]
+
+
 def test_ids_of_the_wrong_type_give_a_warning():
     model = Recommender().fit(TRAIN.astype({"user": str}))
     with pytest.warns(UserWarning, match=r"user id is unknown.* 42 \(int\).* '42' \(str\)"):

@@ -64,7 +64,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     1500
     """
 
-    _kept = ("columns", "empty", "centre", "scale", "report")
+    _kept = ("columns", "empty", "centre", "scale", "report", "numbering")
 
     def __init__(
         self,
@@ -95,6 +95,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             raise ValueError(f"holdout must be at most 0.5, not {self.holdout!r}.")
         numeric = tables.number_columns(X)
         values = tables.as_matrix(self, X, reset=True, columns=numeric)
+        self._numbering = tables.numbering(X, self.n_features_in_)
         numeric = np.arange(values.shape[1]) if numeric is None else numeric
         empty = np.isnan(values).all(axis=0)
         if empty.all():
@@ -115,7 +116,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         return self
 
     def _names(self, columns: Array) -> list[Any]:
-        return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))[columns].tolist()
+        return getattr(self, "feature_names_in_", self._numbering)[columns].tolist()
 
     def _standardised(self, values: Array) -> Array:
         return (values - self._centre) / np.where(self._scale > 0, self._scale, np.inf)
@@ -129,8 +130,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         options |= {"offsets": choices.has_link(self.loss), "callback": callback}
         if self.robust and not isinstance(options["solver"], VariationalBayes):
             raise ValueError("robust=True needs the default loss, penalty, manifold and solver.")
-        warm = earlier is not None and results.posterior_of(earlier)
-        init = self._explain(earlier, table) if warm else None
+        init = self._explain(earlier, table) if earlier and results.posterior_of(earlier) else None
 
         def fit(cells: Array, init: Result | None) -> Result:
             return results.with_least_noise(complete(cells, init=init, **options), _LEAST_NOISE)
@@ -174,6 +174,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     @property
     def report_(self) -> pd.DataFrame:
         """The held-out errors of each column."""
+        check_is_fitted(self)
         names = pd.Index(self._names(self._columns), name="column")
         report = pd.DataFrame(self._report, names, holdout.COLUMNS)
         return report.astype({"missing": int, "held_out": int})
@@ -204,6 +205,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """The modelled columns of X, their holes, and the fit of each row."""
         check_is_fitted(self)
         values = tables.as_matrix(self, X, reset=False, columns=self._columns)
+        if isinstance(X, pd.DataFrame):
+            tables.check_order(X, self._numbering)
         with using_threads(choices.threads_of(self)):
             fit = self._explain(choices.with_loss_of(self, self._model), self._standardised(values))
         return values, holdout.cells_of(np.isnan(values)), fit

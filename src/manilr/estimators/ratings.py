@@ -41,12 +41,20 @@ def as_ids(labels: Any) -> pd.Index:
     return ids
 
 
-def as_columns(X: Any, names: Array | None = None) -> list[Any]:
-    """The columns of `X`, in the order of `names` if it has them all."""
+def pair_names(X: Any, fitted: Any = None) -> list[Any] | None:
+    """The user's and the item's column of a DataFrame, if it has the `fitted` or the usual ones."""
+    for names in (fitted, ("user", "item")):
+        if names is not None and isinstance(X, pd.DataFrame) and set(names) <= set(X.columns):
+            return list(names)
+    return None
+
+
+def as_columns(X: Any, first: list[Any] | None = None) -> list[Any]:
+    """The columns of `X`, beginning with any that `first` names."""
     if scipy.sparse.issparse(X):
         raise TypeError("X must list user and item ids. For a sparse matrix, use manilr.complete.")
     if isinstance(X, pd.DataFrame):
-        X = X[list(names)] if names is not None and set(names) <= set(X.columns) else X
+        X = X[first + [name for name in X.columns if name not in first]] if first else X
         return [X.iloc[:, k] for k in range(X.shape[1])]
     # Left to itself, NumPy would turn the ids in [(1, "a")] into text.
     table = np.asarray(X) if hasattr(X, "__array__") else np.array(list(X), dtype=object)
@@ -72,7 +80,10 @@ def as_triplets(columns: list[Any], y: Any) -> Triplets:
     """Checked ratings. Rows whose rating is missing are left out."""
     if y is None:
         if len(columns) != 3:
-            raise ValueError("Give the ratings as y, or as the third of three columns of X.")
+            raise ValueError(
+                f"X has {len(columns)} columns. Give three, the user, the item and the rating, or "
+                "two with the ratings as y. For a table of users by items, use manilr.complete."
+            )
         *columns, y = columns
     users, items = as_pairs(columns)
     values = as_numbers(y, "y", None)

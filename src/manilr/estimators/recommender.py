@@ -14,7 +14,15 @@ from sklearn.utils.validation import check_is_fitted
 from manilr.api.recovery import complete
 from manilr.estimators import choices, entries, ranking, results
 from manilr.estimators.offsets import tempered
-from manilr.estimators.ratings import Ratings, as_columns, as_ids, as_pairs, as_triplets, look_up
+from manilr.estimators.ratings import (
+    Ratings,
+    as_columns,
+    as_ids,
+    as_pairs,
+    as_triplets,
+    look_up,
+    pair_names,
+)
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.observations import observe
@@ -86,15 +94,24 @@ class Recommender(RegressorMixin, Saveable):
     def fit(self, X: Any, y: Any = None, *, callback: Callable[[Step], Any] | None = None) -> Self:
         """Learn from the ratings `y` of the (user, item) pairs in the two columns of `X`.
 
-        Without `y`, the ratings are a third column. `callback` is as for `manilr.solve`.
+        Without `y`, the ratings are a third column. Columns named "user" and "item" may stand in
+        any order. `callback` is as for `manilr.solve`.
         """
-        ratings = Ratings.gather(as_triplets(as_columns(X), y), self.repeats)
+        names = pair_names(X)
+        ratings = Ratings.gather(as_triplets(as_columns(X, names), y), self.repeats)
         self._refit(ratings, self.warm_start and hasattr(self, "result_"), callback)
         self.n_features_in_ = 2
         self.__dict__.pop("feature_names_in_", None)
-        if isinstance(X, pd.DataFrame) and all(isinstance(x, str) for x in X.columns[:2]):
-            self.feature_names_in_ = X.columns[:2].to_numpy(object)
+        if isinstance(X, pd.DataFrame):
+            names = names or X.columns[:2].tolist()
+            if all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = np.array(names, object)
         return self
+
+    def _columns(self, X: Any, *, rated: bool = False) -> list[Any]:
+        """The user's and the item's column, and then the others if they are to hold the ratings."""
+        names = pair_names(X, getattr(self, "feature_names_in_", None))
+        return as_columns(X[names] if names and not rated else X, names)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add ratings, which may be from new users or of new items.
@@ -104,8 +121,7 @@ class Recommender(RegressorMixin, Saveable):
         """
         if not hasattr(self, "result_"):
             return self.fit(X, y)
-        columns = as_columns(X, None if y is None else getattr(self, "feature_names_in_", None))
-        new = as_triplets(columns, y)
+        new = as_triplets(self._columns(X, rated=y is None), y)
         ratings = Ratings.gather(new, self.repeats, self._ratings)
         if ratings.matrix.nnz > _OUTGROWN * self._count_at_fit:
             self._refit(ratings, warm=True)
@@ -174,7 +190,7 @@ class Recommender(RegressorMixin, Saveable):
         also the standard deviation of each rating, which needs the default loss and solver.
         """
         check_is_fitted(self)
-        users, items = as_pairs(as_columns(X, getattr(self, "feature_names_in_", None)))
+        users, items = as_pairs(self._columns(X))
         rows, cols = look_up(users, self.users_, "user"), look_up(items, self.items_, "item")
         cells = rows % (len(self.users_) + 1), cols % (len(self.items_) + 1)
         found = self._with_strangers.predict(*cells, return_std=return_std)

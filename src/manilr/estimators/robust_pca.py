@@ -131,6 +131,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     @property
     def low_rank_(self) -> Array:
         """The clean table, formed from its factors on each request."""
+        check_is_fitted(self)
         return self._model.loss.predict(self._in_units(self._model).toarray())
 
     def _fold(self, X: Any) -> tuple[Array, Result]:

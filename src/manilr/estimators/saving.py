@@ -35,8 +35,10 @@ class Saveable(BaseEstimator):
         return public | {name: getattr(self, f"_{name}") for name in self._kept}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in state.items() if _is_fitted_name(name)})
-        vars(self).update({f"_{name}": state[name] for name in self._kept})
+        self.__dict__.update(
+            {name: value for name, value in state.items() if _is_fitted_name(name)}
+        )
+        self.__dict__.update({f"_{name}": state[name] for name in self._kept})
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model to one file, which `manilr.load` opens.

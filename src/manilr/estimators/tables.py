@@ -14,17 +14,33 @@ from manilr.support.types import Array, Pair
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
+def _holds_numbers(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column.dropna()) in _NUMBERS
+    if column.dtype.kind in "iu" and column.hasnans:
+        # Filling its holes would turn it into floats, which would round such ids.
+        return bool(column.dropna().between(-(2**53), 2**53).all())
+    return column.dtype.kind in "iufc"
+
+
 def number_columns(X: Any) -> Array | None:
     """The positions of a DataFrame's columns of numbers. None for an array."""
     if not isinstance(X, pd.DataFrame):
         return None
-    return np.flatnonzero(
-        [
-            column.dtype.kind in "iufc"
-            or (column.dtype == object and pd.api.types.infer_dtype(column.dropna()) in _NUMBERS)
-            for _, column in X.items()
-        ]
-    )
+    return np.flatnonzero([_holds_numbers(column) for _, column in X.items()])
+
+
+def numbering(X: Any, width: int) -> Array:
+    """What columns without names go by: a DataFrame's integer labels, or else their positions."""
+    labelled = isinstance(X, pd.DataFrame) and X.columns.inferred_type == "integer"
+    return np.array(X.columns.tolist()) if labelled else np.arange(width)
+
+
+def check_order(X: pd.DataFrame, fitted: Array) -> None:
+    """scikit-learn compares the names of columns with the fit's only if they are text."""
+    found = numbering(X, len(fitted))
+    if set(found) == set(fitted) and not np.array_equal(found, fitted) and found[0] in X.columns:
+        raise ValueError(f"The columns must be in the fit's order, which begins {fitted[:5]}.")
 
 
 def as_matrix(model: Any, X: Any, *, reset: bool, columns: Array | None = None) -> Array:
