@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
@@ -58,3 +59,22 @@ def test_masked_arrays_and_pillow_images_are_pictures():
 
 def test_integers_do_not_wrap_around():
     assert as_type(np.array([-3.0, 7.6, 300]), np.uint8).tolist() == [0, 8, 255]
+
+
+def test_a_palette_image_gives_its_colours():
+    colours = np.uint8([[[255, 0, 0], [0, 0, 255]]] * 2)
+    image = Image.fromarray(colours).quantize(2)
+    for given in image, [image, image]:
+        np.testing.assert_array_equal(check_stack(given, "image", least=1).pixels[0], colours)
+
+
+def test_a_frame_of_numbers_is_a_grey_picture():
+    grey = np.arange(30).reshape(5, 6)
+    pixels = check_stack(pd.DataFrame(grey), "image", least=1).pixels
+    np.testing.assert_array_equal(pixels[0, ..., 0], grey)
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1e60])
+def test_values_beyond_float32_are_refused(scale):
+    with pytest.raises(ValueError, match="Rescale"):
+        check_stack(np.full((2, 5, 5), scale), "images")

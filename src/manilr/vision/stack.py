@@ -14,6 +14,7 @@ from manilr.support.extras import require
 from manilr.support.types import Array
 
 MOST_CHANNELS = 4
+_LARGEST = 1e30
 
 
 def opencv() -> Any:
@@ -80,12 +81,17 @@ class Stack:
         return np.multiply(pixels, 1 / peak, dtype=dtype)
 
 
+def _as_array(image: Any) -> Array:
+    palette = hasattr(image, "getpalette") and image.mode == "P"  # Pillow would give the indices
+    return np.asanyarray(image.convert() if palette else image)
+
+
 def _stacked(images: Any, name: str) -> Any:
-    if isinstance(images, np.ndarray):
-        return images
+    if hasattr(images, "__array__") or hasattr(images, "__array_interface__"):
+        return _as_array(images)
     if isinstance(images, str | bytes) or not np.iterable(images):
         raise TypeError(f"{name} must be an array or a list of arrays, not {images!r}.")
-    arrays = [np.asanyarray(image) for image in images]
+    arrays = [_as_array(image) for image in images]
     if not arrays:
         raise ValueError(f"{name} is empty.")
     for k, array in enumerate(arrays):
@@ -116,8 +122,6 @@ def _mask(mask: Any, given: tuple[int, ...], layout: tuple[int, ...]) -> Array:
 
 def check_stack(images: Any, name: str, *, mask: Any = None, least: int = 2) -> Stack:
     """`images` as a `Stack` of at least `least` images. If that is 1, a lone image will do."""
-    if hasattr(images, "__array_interface__"):  # a Pillow image is not iterable
-        images = np.asanyarray(images)
     given = _stacked(images, name)
     array = np.asarray(given)
     if array.dtype.kind not in "buif":
@@ -144,4 +148,10 @@ def check_stack(images: Any, name: str, *, mask: Any = None, least: int = 2) -> 
             raise ValueError(f"{name}[{at}] is infinite. Use NaN for a missing pixel.")
     if known is not None and not known.any():
         raise ValueError(f"No pixel of {name} is known. In a mask, True means known.")
-    return Stack(pixels, None if known is None or known.all() else known, array.shape)
+    stack = Stack(pixels, None if known is None or known.all() else known, array.shape)
+    if array.dtype.kind == "f" and not 1 / _LARGEST < stack.peak < _LARGEST:
+        raise ValueError(
+            f"The values of {name} are near {stack.peak:.0e}, and pictures are worked on in "
+            f"float32. Rescale them to between {1 / _LARGEST:.0e} and {_LARGEST:.0e}."
+        )
+    return stack
