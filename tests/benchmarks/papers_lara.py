@@ -1,82 +1,64 @@
 """Lara, Oviedo and Yuan's Tables 1 to 4.
 
-A run stops at the training error that the paper reached (1.25e-4 where it failed), so that the
-sweeps can be compared, or after its 500 steps. A cell holds the error on
-the observed entries, which is the paper's measure, and then the number of sweeps.
+A run stops at the error on the observed entries that the paper reached (1.25e-4 where it failed),
+so that the sweeps can be compared, or after its 500 steps. A run that ends above twice the paper's
+error is a miss, and is then repeated on ten other draws of the problem.
 """
 
 import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from unittest import mock
 
 import numpy as np
+import scipy.sparse
+from papers_lara_published import TABLE1, TABLE2, TABLE3, TABLE4
 from papers_tables import header, row, text
 
 import manilr
-from manilr.datasets import make_low_rank
+from manilr.datasets import Planted
 from manilr.papers import alm_gs, alm_sor, lmafit
 from manilr.solvers.sweeps import Filled
 
-# Each row: m, rank, share seen, mu, rho, and the paper's ALM-SOR error and sweeps for each start.
-# fmt: off
-TABLE1 = [
-    (10, 2, .15, 100, 1.5, .14, 79), (10, 2, .25, 100, 1.5, 1.2e-4, 323),
-    (10, 2, .35, 100, 1.5, 1.2e-4, 41), (10, 2, .55, 100, 1.5, .36, 111),
-    (100, 10, .15, 100, 1.5, .37, 104), (100, 10, .25, 100, 1.5, .85, 63),
-    (100, 10, .35, 100, 1.5, 1.2e-4, 153), (100, 10, .55, 100, 1.5, 1e-4, 28),
-    (1000, 30, .15, 100, 1.5, 1.1e-4, 52), (1000, 30, .25, 100, 1.5, 9.4e-5, 23),
-    (1000, 30, .35, 100, 1.5, 6.2e-5, 18), (1000, 30, .55, 100, 1.5, 6.8e-5, 12),
-    (1000, 15, .04, 100, 1.5, 4.5e-4, 500), (1000, 15, .1, 100, 1.5, 1e-4, 42),
-    (2000, 15, .1, 100, 1.5, 9.9e-5, 38), (2000, 15, .15, 100, 1.5, 1.2e-4, 21),
-]
-TABLE2 = [
-    (100, 2, .04, 12, 2, .38, 96, .39, 130), (100, 2, .08, 12, 2, .59, 52, 1.2e-4, 339),
-    (100, 2, .15, 100, 4, .62, 24, 1.2e-4, 67), (100, 2, .3, 100, 10, .59, 13, 9.9e-5, 25),
-    (100, 10, .2, 100, 10, .2, 140, .85, 65), (100, 10, .25, 1000, 1.5, 1.2e-4, 410, 1.2e-4, 282),
-    (100, 10, .3, 1000, 1.5, 1.2e-4, 149, 1.2e-4, 190),
-    (100, 10, .4, 1000, 1.5, 1.1e-4, 76, 1.2e-4, 78),
-    (100, 20, .35, 100, 10, .84, 65, .76, 66), (100, 20, .4, 100, 1.5, .019, 500, 1.2e-4, 139),
-    (100, 20, .5, 100, 1.5, 1.2e-4, 89, 1.1e-4, 99),
-    (100, 20, .55, 500, 1.5, 1.1e-4, 74, 1.1e-4, 84),
-]
-TABLE3 = [
-    (500, 10, .04, 12, 1.01, .51, 77, .051, 500), (500, 10, .08, 5, 1.2, 1.2e-4, 97, 1.2e-4, 125),
-    (500, 10, .15, 5, 1.2, 1.2e-4, 33, 8.7e-5, 48), (500, 10, .3, 5, 2.7, 6.9e-5, 18, 5.1e-5, 18),
-    (500, 50, .2, 10, 1.1, 1.2e-4, 165, .8, 74), (500, 50, .25, 15, 1.2, 1.2e-4, 118, .068, 93),
-    (500, 50, .3, 10, 1.4, 1.2e-4, 59, 1e-4, 85), (500, 50, .4, 10, 2, 1.2e-4, 28, 1.1e-4, 40),
-    (500, 100, .35, 100, 1.1, 1.2e-4, 165, .032, 500), (500, 100, .4, 300, 3, .022, 257, .29, 239),
-    (500, 100, .5, 300, 1.5, 1.1e-4, 97, 1.1e-4, 105),
-    (500, 100, .55, 300, 1.1, 1e-4, 55, 1.2e-4, 96),
-]
-TABLE4 = [
-    (1000, 25, .15, 100, 1.5, 1.2e-4, 35, 1e-4, 36),
-    (1000, 25, .25, 100, 1.5, 2.5e-5, 22, 1e-4, 22),
-    (1000, 25, .35, 100, 1.5, 4.2e-5, 19, 4.6e-5, 19),
-    (1000, 25, .55, 100, 1.5, 3.2e-5, 12, 4.9e-5, 12),
-    (2000, 30, .15, 100, 1.5, 1.1e-4, 25, 5.9e-5, 27),
-    (2000, 30, .25, 100, 1.5, 4.1e-5, 12, 4.1e-5, 18),
-    (2000, 30, .35, 100, 1.5, 6.2e-5, 15, 7.3e-5, 15),
-    (2000, 30, .55, 1000, 10, 6.7e-5, 10, 7.1e-5, 14),
-    (5000, 50, .15, 1000, 10, 9.5e-5, 18, 9.2e-5, 19),
-    (5000, 50, .25, 1000, 1.2, 6.7e-5, 19, 1.1e-4, 25),
-    (5000, 50, .35, 1000, 1.2, 5.6e-5, 13, 6.6e-5, 13),
-    (5000, 50, .55, 1000, 1.2, 4.8e-5, 9, 2.9e-5, 13),
-]
-# fmt: on
+SOLVED = 1.25e-4
 
 
-def _run(method, seen, start, goal, **settings):
-    """The result, and its cell. A sweep that is refused counts too."""
-    scale, loss = manilr.Problem(seen).scale, manilr.losses.Squared()
-    with mock.patch.object(Filled, "times", new=counting(Filled.times)) as counted:
-        result = method(
-            seen,
-            start,
-            max_iter=500,
-            callback=lambda step: step.cost <= (goal * scale) ** 2 / 2,
-            **settings,
-        )
-    misfit = seen.misfit(loss, result.matrix.left, result.matrix.right).value
-    return result, text([math.sqrt(2 * misfit) / scale, counted.calls])
+@lru_cache(maxsize=1)
+def planted(m, rank, share, seed):
+    """Unlike `make_low_rank`, the paper does not top up a row that has too few entries."""
+    rng = np.random.default_rng(seed)
+    truth = manilr.LowRank(*rng.normal(size=(2, m, rank)))
+    cells = np.divmod(np.sort(rng.choice(m * m, round(share * m * m), replace=False)), m)
+    data = scipy.sparse.csr_array((truth.at(*cells), cells), (m, m))
+    return Planted(data, truth, None), manilr.observe(data)
+
+
+@dataclass(frozen=True)
+class Trial:
+    method: object
+    problem: tuple
+    start: int
+    settings: dict
+    published: tuple
+
+    def run(self, seed=0, steps=500, cut=True):
+        """The error on the observed entries, the sweeps with refused ones, and the whole error."""
+        case, seen = planted(*self.problem, seed)
+        scale, goal = manilr.Problem(seen).scale, min(self.published[0], SOLVED)
+        with mock.patch.object(Filled, "times", new=counting(Filled.times)) as counted:
+            result = self.method(
+                seen,
+                self.start,
+                cut=cut,
+                max_iter=steps,
+                callback=lambda step: step.cost <= (goal * scale) ** 2 / 2,
+                **self.settings,
+            )
+        misfit = seen.misfit(manilr.losses.Squared(), result.matrix.left, result.matrix.right)
+        return math.sqrt(2 * misfit.value) / scale, counted.calls, case.error(result)
+
+    def successes(self, **options):
+        return sum(self.run(seed, **options)[0] <= 2 * self.published[0] for seed in range(1, 11))
 
 
 def counting(function):
@@ -88,45 +70,71 @@ def counting(function):
     return counted
 
 
-def _table(rows, *others):
-    names = [f"`{method.__name__}`" for method in (alm_sor, *others)]
-    header("m, rank, seen", "Start", "Paper's SOR", *names, "`alm_sor`, all cells", "`complete`")
-    for m, rank, share, mu, growth, *published in rows:
-        planted = make_low_rank((m, m), rank, observed=share, random_state=0)
-        seen = manilr.observe(planted.data)
-        thin = "*" * (share * m * m < rank * (2 * m - rank))
-        default = planted.error(manilr.complete(seen, max_time=10))
-        for factor, (error, sweeps) in zip(
-            (1.25, 1.5), np.reshape(published, (-1, 2)), strict=False
+def _name(m, rank, share):
+    return f"{m}, {rank}, {share:.0%}" + "*" * (share * m * m < rank * (2 * m - rank))
+
+
+def _cell(runs):
+    """The sweeps of each run, or its error if it did not solve the problem."""
+    return text(int(sweeps) if error <= SOLVED else float(error) for error, sweeps, *_ in runs)
+
+
+def _explain(misses):
+    print()
+    header("m, rank, seen", "Method, start", "Paper", "Ours", "500 steps", "3,000", "True rank")
+    for trial, error in misses:
+        held = replace(trial, start=trial.problem[1])
+        counts = trial.successes(), trial.successes(steps=3000), held.successes(cut=False)
+        method = f"`{trial.method.__name__}`, {trial.start}"
+        row(_name(*trial.problem), method, float(trial.published[0]), error, *counts)
+
+
+def _table(rows, *methods, rounded=math.floor):
+    names = [name for method in methods for name in ("Paper", f"`{method.__name__}`")]
+    header("m, rank, seen", *names, "`alm_sor`, all cells", "`complete`")
+    misses = []
+    for m, rank, share, mu, growth, *figures in rows:
+        problem, cells, outcomes = (m, rank, share), [], {}
+        for method, published in zip(
+            methods, np.reshape(figures, (len(methods), -1, 2)), strict=True
         ):
-            start, goal = int(factor * rank), min(float(error), 1.25e-4)
-            result, cell = _run(alm_sor, seen, start, goal, mu=mu, growth=growth)
-            settings = {lmafit: {}, alm_gs: {"mu": mu, "growth": growth}}
-            cells = [_run(other, seen, start, goal, **settings[other])[1] for other in others]
-            case, paper = f"{m}, {rank}, {share:.0%}{thin}", text([float(error), int(sweeps)])
-            row(case, start, paper, cell, *cells, planted.error(result), default)
+            settings = {} if method is lmafit else {"mu": mu, "growth": growth}
+            trials = [
+                Trial(method, problem, rounded(factor * rank), settings, tuple(paper))
+                for factor, paper in zip((1.25, 1.5), published, strict=False)
+            ]
+            runs = outcomes[method] = [trial.run() for trial in trials]
+            cells += [_cell(published), _cell(runs)]
+            pairs = zip(trials, runs, strict=True)
+            misses += [(trial, run[0]) for trial, run in pairs if run[0] > 2 * trial.published[0]]
+        case, seen = planted(*problem, 0)
+        default = case.error(manilr.complete(seen, max_time=max(10, m / 50)))
+        row(_name(*problem), *cells, text(run[2] for run in outcomes[alm_sor]), default)
+    if misses:
+        _explain(misses)
 
 
 def lara_table1():
     """Lara's Table 1. A star marks fewer entries than unknowns."""
-    _table(TABLE1, alm_gs)
+    # It names no start, but ends at ranks 3 and 13 where the true ones are 2 and 10.
+    _table(TABLE1, alm_sor, alm_gs, rounded=math.ceil)
 
 
 def lara_table2():
     """Lara's Table 2."""
-    _table(TABLE2, lmafit)
+    _table(TABLE2, alm_sor, lmafit)
 
 
 def lara_table3():
     """Lara's Table 3."""
-    _table(TABLE3, lmafit)
+    _table(TABLE3, alm_sor, lmafit)
 
 
 def lara_table4():
     """Lara's Table 4, up to m = 2000."""
-    _table(TABLE4[:8], alm_gs, lmafit)
+    _table(TABLE4[:8], alm_sor, alm_gs, lmafit)
 
 
 def lara_table4_large():
     """Lara's Table 4 at m = 5000."""
-    _table(TABLE4[8:], alm_gs, lmafit)
+    _table(TABLE4[8:], alm_sor, alm_gs, lmafit)

@@ -7,14 +7,16 @@ from sklearn.utils.extmath import randomized_svd
 import manilr
 from manilr.papers import slrf_almm, slrf_pfm
 
-# The paper's errors for PFM and ALMM, by size and number of iterations.
+# By size and number of iterations: the paper's errors of the low-rank part for PFM and ALMM, PFM's
+# violation of the constraint, and the mu that this implies, as a share of m. Its text gives 0.5 for
+# every row, but the violation is in proportion to 1 / mu, and in four rows it is ten times as high.
 PUBLISHED = {
-    200: {300: (1.9e-4, 1.7e-4), 80: (1.8e-4, 1.1e-4)},
-    400: {300: (4.9e-5, 3.8e-5), 80: (4.7e-5, 7.0e-5)},
-    800: {300: (1.2e-5, 7.0e-6), 80: (1.2e-4, 7.6e-5)},
-    1000: {300: (7.7e-6, 7.0e-6), 80: (7.3e-5, 4.5e-5)},
-    2000: {300: (1.8e-5, 1.5e-5)},
-    3000: {300: (8.8e-6, 5.4e-6)},
+    200: {300: (1.9e-4, 1.7e-4, 5.3e-4, 0.5), 80: (1.8e-4, 1.1e-4, 5.1e-4, 0.5)},
+    400: {300: (4.9e-5, 3.8e-5, 1.3e-4, 0.5), 80: (4.7e-5, 7.0e-5, 1.3e-4, 0.5)},
+    800: {300: (1.2e-5, 7.0e-6, 3.3e-5, 0.5), 80: (1.2e-4, 7.6e-5, 3.3e-4, 0.05)},
+    1000: {300: (7.7e-6, 7.0e-6, 2.1e-5, 0.5), 80: (7.3e-5, 4.5e-5, 2.1e-4, 0.05)},
+    2000: {300: (1.8e-5, 1.5e-5, 5.3e-5, 0.05)},
+    3000: {300: (8.8e-6, 5.4e-6, 1.9e-5, 0.05)},
 }
 
 
@@ -25,23 +27,26 @@ def planted(m, rank, share):
 
 
 def _tables(*sizes):
-    names = "`slrf_pfm`, `slrf_almm`"
-    header("m", "Iterations", "Paper", f"{names} at its settings", "With defaults", "`decompose`")
+    names = "`slrf_pfm`, `slrf_almm`", "Violation: paper, ours", "With defaults", "`decompose`"
+    header("m, rank", "Iterations", "mu", "Paper", *names)
     for m in sizes:
-        truth, outliers = planted(m, m // 20, 0.05)
-        data, rank = truth + outliers, m // 20
+        rank = 250 if m == 3000 else m // 20
+        truth, outliers = planted(m, rank, 0.05)
+        data = truth + outliers
 
         def errors(*results, truth=truth):
             return text(np.linalg.norm(x.matrix - truth) / np.linalg.norm(truth) for x in results)
 
         plain = errors(slrf_pfm(data, rank), slrf_almm(data, rank)), errors(manilr.decompose(data))
         u, s, vt = randomized_svd(data, rank, random_state=0)
-        for steps, paper in PUBLISHED[m].items():
-            start = manilr.LowRank(u * s**0.5, vt.T * s**0.5)
-            settings = {"mu": m / 2, "max_iter": steps, "init": start}
+        for steps, (*paper, violation, share) in PUBLISHED[m].items():
+            start, mu = manilr.LowRank(u * s**0.5, vt.T * s**0.5), share * m
+            settings = {"mu": mu, "max_iter": steps, "init": start}
             pfm = slrf_pfm(data, rank, **settings)
-            almm = slrf_almm(data, rank, dual_step=0.01 / (m / 2), **settings)
-            row(m, steps, text(paper), errors(pfm, almm), *plain)
+            almm = slrf_almm(data, rank, dual_step=0.01 / mu, **settings)
+            ours = np.linalg.norm(data - pfm.matrix - pfm.outliers) / np.linalg.norm(data)
+            figures = text(paper), errors(pfm, almm), text([violation, ours])
+            row(f"{m}, {rank}", steps, f"m / {1 / share:.0f}", *figures, *plain)
 
 
 def liu_tables():

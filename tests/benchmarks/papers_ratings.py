@@ -92,7 +92,7 @@ def _yan_header():
     header("Data", "Paper's three", *names)
 
 
-def _yan_synthetic(size, rank, paper, weight=None, **search):
+def _ordinal(size, rank):
     """Five equally filled bins. The paper does not say how it binned."""
     rng = np.random.default_rng(0)
     u, v = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for _ in range(2))
@@ -100,23 +100,21 @@ def _yan_synthetic(size, rank, paper, weight=None, **search):
     rows, cols = np.divmod(rng.choice(size**2, count + 100_000, replace=False), size)
     scores = manilr.LowRank(u * rng.normal(size=rank), v).at(rows, cols)
     values = 1.0 + np.searchsorted(np.quantile(scores, [0.2, 0.4, 0.6, 0.8]), scores)
-    train, rmse = split((rows, cols, values), np.arange(rows.size) >= count)
+    return split((rows, cols, values), np.arange(rows.size) >= count)
+
+
+def _yan_synthetic(size, rank, paper, pull=None, **search):
+    """`pull` is the penalty's weight over the share of cells seen."""
+    train, rmse = _ordinal(size, rank)
     centred = train.mapped(lambda y: y - 3)  # the mean would cost least squares a component
-    plain = papers.lrgeomcg(centred, rank, tol=1e-4), manilr.complete(centred)
+    plain = papers.lrgeomcg(centred, rank, max_iter=50), manilr.complete(centred)
     plain = [rmse(result, shift=3, rounded=True) for result in plain]
-    hinge, grown = (
-        papers.bnrcg(train, rank, weight=weight),
-        papers.arss(train, weight=weight, **search),
-    )
+    weight = pull and pull * train.density
+    hinge = rmse(papers.bnrcg(train, rank, weight=weight))
+    grown = papers.arss(train, weight=weight, **search)
     _yan_header()
-    row(
-        f"{size:,} square, rank {rank}",
-        paper,
-        plain[0],
-        rmse(hinge),
-        f"{rmse(grown)} ({grown.rank})",
-        plain[1],
-    )
+    name = f"{size:,} square, rank {rank}"
+    row(name, paper, plain[0], hinge, f"{rmse(grown)} ({grown.rank})", plain[1])
 
 
 def yan_synthetic():
@@ -125,8 +123,10 @@ def yan_synthetic():
 
 
 def yan_synthetic_large():
-    """Yan's Table 2, large synthetic. To save time, the weight and the stop are given."""
-    _yan_synthetic(20_000, 50, "0.4904, 0.3915, 0.3684", weight=1.4e-4, step=10, gain=0.02)
+    """Yan's Table 2, large synthetic. To save time, the small problem chooses the weight."""
+    small = _ordinal(1000, 20)[0]
+    pull = papers.bnrcg(small, 20).penalty.weight / small.density
+    _yan_synthetic(20_000, 50, "0.4904, 0.3915, 0.3684", pull, step=5, gain=0.01)
 
 
 def yan_ratings():
