@@ -8,6 +8,13 @@ settings.register_profile("quick", derandomize=True, max_examples=30, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """An id that holds an object's address differs in each run, so that test cannot be chosen."""
+    unstable = [item.nodeid for item in items if " at 0x" in item.nodeid]
+    if unstable:
+        raise pytest.UsageError(f"Give these tests ids that do not change: {unstable}")
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public data sets, which is not part of the repository."""

@@ -1,6 +1,13 @@
 """Slow, plain implementations that the fast ones are compared with."""
 
+import re
+
 import numpy as np
+
+
+def label(value):
+    """A test's id for a parameter whose own text may hold an address."""
+    return re.sub(r" at 0x\w+", "", str(value))
 
 
 def relative_error(estimate, truth):

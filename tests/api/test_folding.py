@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from references import label
 
 import manilr
 from manilr import losses, penalties
@@ -55,7 +56,7 @@ def quartic(prediction, target):
         ("l1", penalties.Nuclear(5)),
         ("l21", penalties.Nuclear(2)),
     ],
-    ids=str,
+    ids=label,
 )
 def test_a_fitted_row_comes_back_as_it_was(loss, penalty, offsets):
     data = data_for(loss)

@@ -1,7 +1,7 @@
 import numpy as np
 import pymanopt
 import pytest
-from references import nuclear_norm, principal_component_pursuit, relative_error, with_gaps
+from references import label, nuclear_norm, principal_component_pursuit, relative_error, with_gaps
 
 import manilr
 from manilr.datasets import make_low_rank
@@ -19,7 +19,9 @@ def planted():
     return make_low_rank((90, 70), 2, observed=0.6, outliers=0.08, random_state=0)
 
 
-@pytest.mark.parametrize("solver", ["cg", "trust-regions", "gauss-seidel", "sor", *STOCK], ids=str)
+@pytest.mark.parametrize(
+    "solver", ["cg", "trust-regions", "gauss-seidel", "sor", *STOCK], ids=label
+)
 @pytest.mark.parametrize("manifold", MANIFOLDS)
 def test_robust_completion_on_every_manifold_with_every_solver(planted, manifold, solver):
     problem = manilr.Problem(planted.data, loss="l1")
