@@ -14,6 +14,7 @@ from manilr.observations.numbers import (
     as_mask,
     as_numbers,
     check_finite,
+    check_same_shape,
     check_weights,
     is_moderate,
 )
@@ -213,15 +214,14 @@ def _observe_sparse(data: Any, mask: Any, weights: Any) -> Observations:
     def at_entries(array: Any) -> Array:
         if not scipy.sparse.issparse(array):
             return _broadcast(np.asarray(array), data.shape)[rows, cols]
-        if array.shape != data.shape:
-            raise ValueError(f"Shape {array.shape} does not match the data's, {data.shape}.")
         return np.asarray(array.tocsr()[rows, cols]).ravel()
 
     if mask is not None:
-        if np.shape(mask) != data.shape:
-            as_mask(np.broadcast_to(True, np.shape(mask)), data.shape)
+        check_same_shape(mask, "mask", data.shape)
         keep = as_mask(at_entries(mask), values.shape)
         rows, cols, values = rows[keep], cols[keep], values[keep]
+    if scipy.sparse.issparse(weights):
+        check_same_shape(weights, "weights", data.shape)
     weights = None if weights is None else at_entries(weights)
     return observe_entries(rows, cols, values, data.shape, weights=weights)
 

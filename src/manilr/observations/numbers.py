@@ -43,10 +43,14 @@ def _parse(cells: Array, name: str, wanted: Array) -> Array:
     return out
 
 
+def check_same_shape(array: Any, name: str, shape: tuple[int, ...]) -> None:
+    if np.shape(array) != shape:
+        raise ValueError(f"{name} has shape {np.shape(array)}, but the data has shape {shape}.")
+
+
 def as_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     array = np.asarray(mask)
-    if array.shape != shape:
-        raise ValueError(f"mask has shape {array.shape}, but the data has shape {shape}.")
+    check_same_shape(array, "mask", shape)
     if array.dtype != bool and not np.all((array == 0) | (array == 1)):
         raise ValueError("mask must hold only True and False, or 1 and 0. For more, use weights.")
     return np.ascontiguousarray(array, bool)
