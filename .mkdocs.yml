@@ -69,3 +69,4 @@ plugins:
             - "!^_"
             - "!^(but|cell_curvature|check|floor|invariant|least_squares|scale|smooth|stiffness)$"
             - "!^(explore|kept_side|minimise|most|search|shrink)$"
+            - "!^(adapt|cap|clipping|gross|near|relaxed|zero_radius)$"

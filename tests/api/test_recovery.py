@@ -61,6 +61,32 @@ def test_thin_sampling_and_ill_conditioning(condition):
     assert planted.error(manilr.complete(planted.data, 5)) < 1e-6
 
 
+def test_the_rank_stops_growing_when_predictions_stop_improving():
+    """Where the columns' noise differs, a component can live on the noise of a single one."""
+    rng, truth = np.random.default_rng(0), make_low_rank((2000, 80), 3, random_state=0).data
+    values = np.float32(truth + np.geomspace(0.5, 1, 80) * rng.normal(size=truth.shape))
+    mask = rng.random(truth.shape) < 0.8
+    thrifty, thorough = (manilr.complete(manilr.observe(values, mask), r) for r in ("auto", 48))
+    errors = [np.std((values - result.matrix)[~mask]) for result in (thrifty, thorough)]
+    assert thrifty.rank < thorough.rank
+    assert errors[0] < 1.01 * errors[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rank_keeps_growing_where_entries_are_too_few_to_judge_by(seed):
+    planted = make_low_rank((100, 100), 10, oversampling=1.35, random_state=seed)
+    assert planted.error(manilr.complete(planted.data)) < 1e-6
+
+
+def test_many_faint_components_are_worth_their_small_gain():
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(2, 1000, 40))
+    truth = left * np.r_[[0.3] * 5, np.geomspace(0.018, 0.013, 35)] @ right.T
+    data = np.float32(truth + 0.3 * rng.normal(size=truth.shape))
+    found, told = (relative_error(manilr.complete(data, r).matrix, truth) for r in ("auto", 48))
+    assert found < 1.03 * told
+
+
 def test_an_easy_problem_pays_for_nothing_else():
     result = manilr.complete(make_low_rank(SHAPE, 5, observed=0.3, random_state=0).data, 5)
     assert {step.stage for step in result.history} == {"cg"}

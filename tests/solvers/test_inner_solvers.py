@@ -3,6 +3,7 @@ import numpy as np
 import pymanopt
 import pytest
 from pymanopt import optimizers
+from references import label
 
 import manilr
 from manilr.datasets import make_low_rank
@@ -17,7 +18,7 @@ def planted():
     return make_low_rank((70, 60), 3, observed=0.45, random_state=0)
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=str)
+@pytest.mark.parametrize("solver", SOLVERS, ids=label)
 class TestEverySolver:
     @pytest.mark.parametrize("scale", [1e-8, 1e8])
     def test_at_any_scale_without_printing(self, planted, solver, scale, capsys):
@@ -58,7 +59,7 @@ class TestEverySolver:
         assert not result.converged
 
 
-@pytest.mark.parametrize("solver", STOCK, ids=str)
+@pytest.mark.parametrize("solver", STOCK, ids=label)
 @pytest.mark.parametrize("manifold", ["fixed-rank", "stiefel", "grassmann"])
 def test_stock_optimizers_on_the_other_manifolds(planted, manifold, solver):
     result = manilr.solve(
@@ -96,6 +97,13 @@ def test_an_impossible_tolerance_is_not_met(planted):
 def test_sweeps_refuse_other_smooth_losses(planted, solver):
     with pytest.raises(ValueError, match="least-squares"):
         manilr.solve(manilr.Problem(planted.data, loss="cauchy"), 3, solver=solver)
+
+
+@pytest.mark.parametrize("rank", [5, "auto"])
+def test_the_start_on_thin_data_fits_better_than_zero(rank):
+    thin = make_low_rank((2000, 2000), 5, oversampling=3, random_state=0).data
+    result = manilr.solve(manilr.Problem(thin), rank, callback=lambda step: True)
+    assert result.history[0].cost < 0.95 * np.sum(thin.data**2) / 2
 
 
 def test_a_large_thin_matrix_does_not_start_on_a_few_spikes():

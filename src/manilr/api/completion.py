@@ -10,12 +10,12 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.solvers import ConjugateGradient, Grow, VariationalBayes, continuation, evidence, wiberg
 from manilr.solvers.base import Fit, Run, Solver
+from manilr.solvers.bayes import MOST_UNASKED
 from manilr.solvers.posterior import Certain
 from manilr.solvers.rank import finished, first_estimate, roughly, trimmed
-from manilr.solvers.spectral import Start
+from manilr.solvers.start import Start
 
 _PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
-_MOST_LEARNED = 100  # the rank to which a noisy fit may grow unasked: its time goes as the square
 
 
 def _easy(problem: Problem, bound: int | None, session: Session, gain: float = 0.1) -> Fit:
@@ -48,13 +48,6 @@ def _certain(fit: Fit) -> Fit:
     return replace(fit, noise=noise, posterior=Certain(noise, data.summary.size, determined))
 
 
-def _learned(
-    problem: Problem, start: Estimate, bayes: VariationalBayes, bound: int | None, run: Run
-) -> Fit:
-    most = bound or bayes.max_rank or min(max(_MOST_LEARNED, start.rank), *problem.shape)
-    return replace(bayes, max_rank=most).minimise(problem, start, run)
-
-
 def _polished(fit: Fit, run: Run) -> Fit:
     """The plain least-squares fit near `fit`. Thin sampling magnifies what residual is left."""
     problem = continuation.with_blocks(fit.problem, fit.rank)
@@ -83,13 +76,24 @@ def _fresh(easy: Fit, run: Run) -> Estimate:
     return first_estimate(problem, easy.rank, run)
 
 
+def _exact_rival(learned: Fit, bound: int | None, solver: Solver, run: Run) -> Fit | None:
+    """A plain fit, where what Bayes has left suggests that the data may have no noise."""
+    problem, data = learned.problem, learned.problem.observations
+    if learned.rank and learned.noise <= 1e-4 * data.summary.size:
+        return _polished(learned, run)
+    if bound and learned.rank < bound and data.tiled and learned.noise > 0.5 * data.summary.size:
+        # A rank near the matrix's size has a flat spectrum, which looks like noise from below.
+        return roughly(solver, problem, Start(problem, run.rng).at_rank(bound), run)
+    return None
+
+
 def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
     """`penalty="auto"`."""
     run, solver = session.run, session.solver(problem)
-    most = bound or min(*problem.shape, _MOST_LEARNED)
+    most = bound or min(*problem.shape, MOST_UNASKED)
     if isinstance(solver, VariationalBayes):
         start = session.init(problem, most) or first_estimate(problem, most, run)
-        return _learned(problem, start, solver, bound, run)
+        return solver.explore(problem, start, run, bound or solver.max_rank)
     fit = _easy(problem, bound, session)
     if _determined_exactly(fit, bound):
         return _certain(finished(fit, fit.estimate, solver, run))
@@ -97,36 +101,33 @@ def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
         return fit
     if not (session.all_auto and problem.least_squares and problem.observations.entrywise):
         return _along_a_path(problem, most, solver, run)
-    fit = _learned(problem, _fresh(fit, run), VariationalBayes(), bound, run)
-    data = problem.observations
-    if run.budget.spent:
-        return fit
-    if fit.rank and fit.noise <= 1e-4 * data.summary.size:
-        exact = _polished(fit, run)
-    elif bound and fit.rank < bound and data.tiled and fit.noise > 0.5 * data.summary.size:
-        # A rank near the matrix's size has a flat spectrum, which looks like noise from below.
-        exact = roughly(solver, problem, Start(problem, run.rng).at_rank(bound), run)
-    else:
-        return fit
-    return _certain(exact) if _determined_exactly(exact) else fit
+    fit = VariationalBayes().explore(problem, _fresh(fit, run), run, bound)
+    rival = None if run.budget.spent else _exact_rival(fit, bound, solver, run)
+    return _certain(rival) if rival and _determined_exactly(rival) else fit
+
+
+def _hard(problem: Problem, start: Estimate, rank: int, session: Session) -> Fit:
+    """A plain fit where descent from `start` stalls, or would: restarts if they are affordable,
+    and else a vanishing penalty to lead the way."""
+    run, solver = session.run, session.solver(problem)
+    if session.all_auto and wiberg.suits(problem, rank):
+        return wiberg.lowest_minimum(problem, Start(problem, run.rng).at_rank(rank), run)
+    if continuation.is_thin(problem, rank):
+        return continuation.vanishing(problem, rank, solver, run, exact=False)
+    return solver.minimise(problem, start, run)
 
 
 def unpenalised(problem: Problem, bound: int | None, session: Session) -> Fit:
-    """`penalty=None`. A vanishing penalty leads the way where the direct solve stalls."""
-    run, solver = session.run, session.solver(problem)
+    """`penalty=None`."""
+    run, whole = session.run, _is_whole(problem.observations)
     fit = _easy(problem, bound, session, gain=0.1 if bound else 0.0)
     if _determined_exactly(fit) or run.budget.exhausted():
         return fit
-    if bound is None:
-        bound = max(trimmed(fit, to_noise=True).rank, 1)
-    whole = _is_whole(problem.observations)
-    if whole or not continuation.is_thin(problem, bound):
-        start = fit.estimate if fit.rank == bound else Start(problem, run.rng).at_rank(bound)
-        fit = solver.minimise(problem, start, run if whole else run.but(limit=_PATIENCE))
+    rank = bound or max(trimmed(fit, to_noise=True).rank, 1)
+    if whole or not continuation.is_thin(problem, rank):
+        start = fit.estimate if fit.rank == rank else Start(problem, run.rng).at_rank(rank)
+        stage = run if whole else run.but(limit=_PATIENCE)
+        fit = session.solver(problem).minimise(problem, start, stage)
         if whole or fit.monitor.converged or run.budget.spent:
             return fit
-    if session.all_auto and wiberg.suits(problem, bound):
-        return wiberg.lowest_minimum(problem, Start(problem, run.rng).at_rank(bound), run)
-    if continuation.is_thin(problem, bound):
-        return continuation.vanishing(problem, bound, solver, run, exact=False)
-    return solver.minimise(problem, fit.estimate, run)
+    return _hard(problem, fit.estimate, rank, session)

@@ -17,7 +17,8 @@ from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.continuation import is_thin
 from manilr.solvers.names import inner_solver
 from manilr.solvers.rank import finished, roughly, trimmed
-from manilr.solvers.spectral import Start, noise_edge
+from manilr.solvers.spectral import noise_edge
+from manilr.solvers.start import Start
 from manilr.support.summary import robust_scale
 
 _CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
@@ -101,32 +102,41 @@ def _recovered(fit: Fit) -> bool:
     return evidence.is_exact(fit) and _explains_every_line(fit)
 
 
+def _unbiased(problem: Problem, convex: Fit, session: Session) -> tuple[Solver, Estimate]:
+    """How to go on from the convex fit. Its penalty has chosen the rank, and would now only bias
+    the answer."""
+    solver, estimate = session.solver(convex.problem), trimmed(convex, to_noise=True)
+    if evidence.is_exact(convex) and isinstance(solver, ALM):
+        # Most residuals are zero, but some lines must travel.
+        solver = replace(solver, mu=solver.mu or 1 / problem.observations.summary.spread)
+    return solver, estimate if estimate.rank else Start(problem, session.run.rng).at_rank(1)
+
+
+def _second_opinion(fit: Fit, session: Session) -> Fit:
+    """Beyond its reach, the convex model can also mislead. A start without it may do better."""
+    problem, run = fit.problem, session.run
+    fresh = _explored(problem, fit.rank, session)
+    if _recovered(fresh) or run.budget.spent or fresh.rank < fit.rank or fresh.cost < fit.cost:
+        return fresh
+    if fit.monitor.converged:  # nothing later would bring its outliers back
+        return roughly(session.solver(problem), problem, fit.estimate, run)
+    return fit
+
+
 def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
-    """`penalty="auto"`."""
-    run, convex = session.run, penalised(problem)
-    solver = session.solver(convex)
-    fit = _explored(convex, bound, session)
-    exact = evidence.is_exact(fit)
-    if isinstance(problem.loss, Equality) or (exact and _explains_every_line(fit)):
-        return finished(fit, fit.estimate, solver, run)
+    """`penalty="auto"`. A fit's outliers are as large as the data, so one is held at a time."""
+    run, fit = session.run, _explored(penalised(problem), bound, session)
+    if isinstance(problem.loss, Equality) or _recovered(fit):
+        return finished(fit, fit.estimate, session.solver(fit.problem), run)
     if run.budget.exhausted():
         return fit
-    # The penalty has chosen the rank. From here on it would only bias the fit.
-    estimate = trimmed(fit, to_noise=True)
-    estimate = estimate if estimate.rank else Start(problem, run.rng).at_rank(1)
-    if exact and isinstance(solver, ALM):  # most residuals are zero, but some lines must travel
-        solver = replace(solver, mu=solver.mu or 1 / problem.observations.summary.spread)
-    del fit
-    fit = roughly(solver, problem, estimate, run)
-    solver = session.solver(problem)
+    fit = replace(fit, outliers=None)
+    solver, start = _unbiased(problem, fit, session)
+    fit = roughly(solver, problem, start, run)
     if is_thin(problem, fit.rank) and not _recovered(fit) and not run.budget.spent:
-        # Beyond its reach, the convex model can also mislead. A start without it may do better.
         fit = replace(fit, outliers=None)
-        fresh = _explored(problem, fit.rank, session)
-        if _recovered(fresh) or run.budget.spent or fresh.rank < fit.rank or fresh.cost < fit.cost:
-            fit = fresh
-        elif fit.monitor.converged:  # its outliers were let go
-            fit = roughly(solver, problem, fit.estimate, run)
+        fit = _second_opinion(fit, session)
+    solver = session.solver(problem)
     plain = problem.loss == L1() and isinstance(solver, ALM)
     if not plain or evidence.is_exact(fit) or run.budget.exhausted():
         return finished(fit, fit.estimate, solver, run)

@@ -18,7 +18,8 @@ from manilr.problems.problem import Problem
 from manilr.result import Offsets, Result, Step
 from manilr.solvers import ALM, names
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.spectral import Start, residual_spectrum
+from manilr.solvers.spectral import residual_spectrum
+from manilr.solvers.start import Start
 from manilr.solvers.stopping import Budget
 from manilr.support.checks import check_count, check_number, generator, warn_unconverged
 from manilr.support.types import Seed

@@ -8,7 +8,7 @@ from manilr.result import Result
 from manilr.solvers.base import Fit
 from manilr.solvers.names import is_auto
 from manilr.solvers.rank import Grow, RankSearch
-from manilr.solvers.spectral import Start
+from manilr.solvers.start import Start
 from manilr.support.checks import check_memory, check_rank
 
 

@@ -31,7 +31,7 @@ from manilr.support.types import Array, Pair
 
 
 def _loop(sweep: GaussSeidel, mu: float | None, growth: float, inner_steps: int = 1) -> Loop:
-    return Loop(sweep, inner_steps, schedule="feasibility", growth=growth, mu=mu)
+    return Loop(sweep, inner_steps=inner_steps, schedule="feasibility", growth=growth, mu=mu)
 
 
 def hmfalm(

@@ -121,7 +121,7 @@ def alm_gs(
     >>> result.rank, planted.error(result) < 1e-4
     (4, True)
     """
-    loop = _Tied(GaussSeidel(_damped), 1, schedule="geometric", growth=growth, mu=mu)
+    loop = _Tied(GaussSeidel(_damped), inner_steps=1, schedule="geometric", growth=growth, mu=mu)
     return _completed(data, rank, cut, grow, loop, options)
 
 
@@ -146,7 +146,7 @@ def alm_sor(
     >>> planted.error(alm_sor(planted.data, 6)) < 1e-4
     True
     """
-    loop = _Tied(_Continued(_damped), 1, schedule="geometric", growth=growth, mu=mu)
+    loop = _Tied(_Continued(_damped), inner_steps=1, schedule="geometric", growth=growth, mu=mu)
     return _completed(data, rank, cut, grow, loop, options)
 
 

@@ -7,16 +7,15 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
-
 from manilr.api.solving import check_bound
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.result import Step
 from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.rank import RankSearch, finished, first_estimate, grown, trimmed
-from manilr.solvers.spectral import Start, residual_spectrum
+from manilr.solvers.rank import Cut, RankSearch, finished, grown, trimmed
+from manilr.solvers.spectral import residual_spectrum
+from manilr.solvers.start import Start
 
 _LONGEST_WAIT = 640  # steps between two looks at the spectrum
 
@@ -30,8 +29,8 @@ def _settled(fit: Fit) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Falling(RankSearch):
-    """From an overestimate, cut where the spectrum has a gap (Lara 5.1, Shang 4.4).
+class Falling(Cut):
+    """`Cut`, looking for the gap as the solve goes on (Lara 5.1, Shang 4.4).
 
     The papers never go back, and their tables show what a wrong cut costs. Here the rank grows
     again if the residual still holds signal, and is never cut that far a second time.
@@ -39,7 +38,6 @@ class Falling(RankSearch):
     Parameters
     ----------
     max_rank : int, optional
-        The overestimate. The default is twice what the data's spectrum shows.
     prominence : float, default 10
         As for `Cut`.
     patience : int, optional
@@ -50,32 +48,18 @@ class Falling(RankSearch):
     prominence: float = 10.0
     patience: int | None = None
 
-    def _cut(self, fit: Fit, too_low: int) -> Estimate | None:
-        values = trimmed(fit).singular_values().astype(np.float64)
-        ratios = (values[:-1] / values[1:]) ** 2
-        if ratios.size <= too_low:
-            return None
-        widest = too_low + int(np.argmax(ratios[too_low:]))
-        others = np.delete(ratios, widest).mean() if ratios.size > 1 else 1.0
-        return (
-            fit.estimate.leading(widest + 1) if ratios[widest] >= self.prominence * others else None
-        )
-
     def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         most, too_low, wait = self.most(problem), 0, self.patience
         if init is None:
-            rank = most if self.max_rank else 2 * first_estimate(problem, most, run).rank + 1
-            init = Start(problem, run.rng).at_rank(min(rank, most))
             # The papers start from zeros in the gaps, which keeps spurious components small.
-            data = problem.observations
-            init = init.with_factors(
-                init.left * min(data.count / math.prod(data.shape), 1), init.right
-            )
+            init = self._overestimate(problem, run)
+            share = min(problem.observations.count / math.prod(problem.shape), 1)
+            init = init.with_factors(share * init.left, init.right)
         while True:
             fit = solver.minimise(problem, init, run.but(limit=wait))
             if run.budget.spent:
                 return fit
-            if smaller := self._cut(fit, too_low):
+            if smaller := self._at_gap(trimmed(fit), too_low):
                 init = smaller
             elif wait and wait < _LONGEST_WAIT and not _settled(fit):
                 init, wait = fit.estimate, 2 * wait

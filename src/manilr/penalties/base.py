@@ -40,7 +40,7 @@ class Penalty(ABC):
         zero = np.zeros((left.shape[1],) * 2)
         return zero, zero
 
-    def at(self, left: Array, right: Array) -> Penalty:
+    def near(self, left: Array, right: Array) -> Penalty:
         """This penalty, for use at these factors only: it may keep work that its methods share."""
         return self
 

@@ -24,7 +24,7 @@ class Spectral(Penalty):
     invariant = True
     _known: tuple[Array, Array, Array] | None = None
 
-    def at(self, left: Array, right: Array) -> Penalty:
+    def near(self, left: Array, right: Array) -> Penalty:
         twin = copy.copy(self)
         object.__setattr__(twin, "_known", linalg.gauge(left, right))
         return twin

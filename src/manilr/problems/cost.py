@@ -50,7 +50,7 @@ class Evaluation:
     @cached_property
     def _penalty(self) -> Any:
         penalty = self.problem.penalty
-        return penalty.at(*self.estimate.pair) if penalty and penalty.smooth else penalty
+        return penalty.near(*self.estimate.pair) if penalty and penalty.smooth else penalty
 
     @cached_property
     def value(self) -> float:
@@ -124,11 +124,13 @@ class Evaluation:
 
 def _minimiser(a: float, b: float, c: float) -> float:
     """Where  -t + a t**2 + b t**3 + c t**4  is lowest, for positive t."""
-    if a > 0.3 and abs(b) + c < 0.01:  # all but a parabola, as it is near the solution
-        t = 1 / (2 * a)
-        for _ in range(4):
-            t -= (t * (2 * a + t * (3 * b + t * 4 * c)) - 1) / (2 * a + t * (6 * b + t * 12 * c))
-        return t
+    if a > 0 and 3 * b * b <= 8 * a * c:  # convex, as it nearly always is: Newton's method
+        t = min(1 / (2 * a), 2.0)
+        for _ in range(8):
+            slope_here = t * (2 * a + t * (3 * b + t * 4 * c)) - 1
+            if abs(slope_here) < 1e-12:
+                return t
+            t -= slope_here / (2 * a + t * (6 * b + t * 12 * c) or 1)
     slope = np.array([4 * c, 3 * b, 2 * a, -1])
     if not np.isfinite(slope).all():
         return 1.0

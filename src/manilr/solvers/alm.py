@@ -10,7 +10,7 @@ the same way. The code works with step = 1 / mu, which for the l1 loss is its th
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -122,6 +122,7 @@ class ALM(Solver):
     """
 
     inner: Any = "auto"
+    _: KW_ONLY
     inner_steps: int | None = None
     exact: bool = False
     schedule: str = "balanced"

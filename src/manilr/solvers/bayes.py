@@ -15,6 +15,7 @@ import numpy as np
 
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
+from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.inference import Inference
 from manilr.solvers.sweeps import distance
@@ -26,19 +27,41 @@ _DEAD, _STILLBORN = 0.25, 0.1
 _SETTLED = 3e-3  # a sweep's change in the predictions, in units of the noise
 _SLOWING = 1e-2  # a sweep's relative change in the noise, below which more components are tried
 _TRIAL = 8  # sweeps in which new components must prove themselves
+_ROUND = 10  # components whose gain is judged together
+_WORTH = 0.15  # the least gain, as a share of the error that is not noise
+MOST_UNASKED = 100  # the rank to which a fit may grow with no bound: its time goes as the square
 
 
 class _Search:
     """When to drop components and when to try more. `age` counts sweeps since the last change."""
 
-    def __init__(self, state: Inference, most: int, rng: np.random.Generator) -> None:
-        self._state, self._most, self._rng = state, most, rng
+    def __init__(self, state: Inference, bound: int | None, rng: np.random.Generator) -> None:
+        self._state, self._rng, self._bounded = state, rng, bound is not None
+        self._most = bound or min(max(MOST_UNASKED, state.posterior.rows.rank), *state.data.shape)
+        self._judged = -math.inf, math.inf  # a rank, and its expected error
         self._age, self._added, self._noise_then = _TRIAL - 2, 1, math.inf
         self._needed = 0  # the rank that shows that most of the last trial's components lived
         self._shakes, self._retries = [0.01, 0.03, 0.003, 0.1, 0.01], 3
 
+    def _has_paid(self) -> bool:
+        """Whether the last components lowered the expected error by enough to try more.
+
+        The spectrum of real data fades slowly. Each round then finds components that survive, and
+        doubles the time of a sweep for no better predictions.
+        """
+        state, rank = self._state, self._state.posterior.rows.rank
+        # The estimate needs many new components to judge by, and entries to spare.
+        if rank < self._judged[0] + _ROUND or rank > evidence.safe_rank(state.problem):
+            return True
+        error = state.expected_error()
+        gain, self._judged = self._judged[1] - error, (rank, error)
+        return gain > _WORTH * (error - state.noise)
+
     def _extend(self, least: int) -> None:
         state, rank = self._state, self._state.posterior.rows.rank
+        if not (self._bounded or self._has_paid()):
+            self._most = rank
+            return
         self._added = state.extend(self._most - rank, least, self._rng)
         self._needed = rank + math.ceil(0.9 * self._added)
         self._age, self._noise_then = 0, state.noise
@@ -79,7 +102,7 @@ class VariationalBayes(Solver):
     column_noise : bool, default False
         Whether each column has a noise level of its own, as in factor analysis.
     max_rank : int, optional
-        The rank may grow to this. `complete` sets it to its own bound.
+        The rank may grow to this. The default is the `rank` of the call.
     """
 
     column_noise: bool = False
@@ -92,6 +115,10 @@ class VariationalBayes(Solver):
             check_count(self.max_rank, "max_rank")
 
     def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+        return self.explore(problem, start, run, self.max_rank or start.rank)
+
+    def explore(self, problem: Problem, start: Estimate, run: Run, bound: int | None) -> Fit:
+        """A fit whose rank may grow to `bound`, or without one for as long as that pays."""
         data = problem.observations
         if not (problem.least_squares and data.entrywise and problem.penalty is None):
             raise ValueError(
@@ -99,7 +126,7 @@ class VariationalBayes(Solver):
                 'own penalty. For anything else, use solver="cg".'
             )
         state, monitor = Inference(problem, start, self.column_noise), run.monitor("bayes", 0, 3000)
-        search = _Search(state, self.max_rank or start.rank, run.rng)
+        search = _Search(state, bound, run.rng)
         while not monitor.reason:
             before, noise_before = state.posterior.estimate.whole, state.noise
             state.sweep()

@@ -20,7 +20,8 @@ from manilr.problems.problem import Problem
 from manilr.result import Step
 from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.spectral import Start, gradient_norm, residual_spectrum, widest_gap
+from manilr.solvers.spectral import gradient_norm, residual_spectrum, widest_gap
+from manilr.solvers.start import Start
 
 _RATIO = 0.6
 _KNEE = 3.0  # in units of the largest singular value that the penalty removes

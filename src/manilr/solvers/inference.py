@@ -47,6 +47,12 @@ class Inference:
     def _misfit(self, estimate: Estimate) -> float:
         return self.data.misfit(Squared(), *estimate.whole).value
 
+    def expected_error(self) -> float:
+        """The mean squared error on new entries, by generalised cross-validation. The noise
+        exceeds the mean squared residual by what the unknowns have absorbed."""
+        residual = 2 * self._misfit(self.posterior.estimate) / self.data.count
+        return self.noise * (self.noise / max(residual, self.floor))
+
     def sweep(self, shunned: Pair | None = None) -> None:
         """Update every row and then every column, deaf to the `shunned` ones of each."""
         data, (row_totals, column_totals) = self.data, self.data.totals

@@ -13,7 +13,8 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.spectral import Spectrum, Start, residual_spectrum, widest_gap
+from manilr.solvers.spectral import Spectrum, extended, residual_spectrum, widest_gap
+from manilr.solvers.start import Start
 from manilr.support.checks import check_count
 
 _FIRST_BLOCK = 12  # singular values looked at before deciding that more are needed
@@ -55,19 +56,7 @@ def grown(fit: Fit, most: int, run: Run, step: int | None = None) -> Estimate | 
 
     spectrum = spectrum_at(min(step, room)) if step else _survey(spectrum_at, room, _FIRST_BLOCK)
     count = len(spectrum.values) if step and spectrum.signal else spectrum.clear
-    if not count:
-        return None
-    left, right = spectrum.factors(count)
-    if problem.least_squares:  # on thin data, the spectrum can overstate them badly
-        larger = fit.estimate.extended(0 * left, right).whole
-        move = np.zeros_like(larger[0])
-        move[:, fit.rank : fit.rank + count] = left
-        descent, _, curvature, _, _ = problem.observations.line(
-            larger, (move, 0 * larger[1]), False
-        )
-        shrink = float(np.clip(-descent / (curvature or 1), 0.01, 1)) ** 0.5
-        left, right = shrink * left, shrink * right
-    return fit.estimate.extended(left, right)
+    return extended(problem, fit.estimate, *spectrum.factors(count)) if count else None
 
 
 def trimmed(fit: Fit, *, to_noise: bool = False) -> Estimate:
@@ -124,10 +113,8 @@ def _without_echoes(fit: Fit, sure: int, solver: Solver, run: Run) -> Fit:
     if not kept:
         return fit
     trial = roughly(solver, problem, fit.estimate.leading(sure + kept), run)
-    better = evidence.is_exact(trial) or evidence.residual_scale(trial) < evidence.residual_scale(
-        fit
-    )
-    return trial if better else fit
+    closer = evidence.residual_scale(trial) < evidence.residual_scale(fit)
+    return trial if closer or evidence.is_exact(trial) else fit
 
 
 def finished(fit: Fit, estimate: Estimate, solver: Solver, run: Run) -> Fit:
@@ -197,26 +184,31 @@ class Cut(RankSearch):
 
     prominence: float = 5.0
 
-    def _gap(self, fit: Fit) -> Estimate:
-        estimate = trimmed(fit)
+    def _overestimate(self, problem: Problem, run: Run) -> Estimate:
+        most = self.most(problem)
+        rank = most if self.max_rank else 2 * first_estimate(problem, most, run).rank + 1
+        return Start(problem, run.rng).at_rank(min(rank, most))
+
+    def _at_gap(self, estimate: Estimate, too_low: int = 0) -> Estimate | None:
+        """`estimate` down to its widest gap above the rank `too_low`, if that stands out."""
         values = estimate.singular_values().astype(np.float64)
-        if estimate is not fit.estimate or values.size < 2:
-            return estimate
         ratios = (values[:-1] / values[1:]) ** 2
-        others = (ratios.sum() - ratios.max()) / (ratios.size - 1) if ratios.size > 1 else 1.0
-        wide = ratios.max() >= self.prominence * others
-        return estimate.leading(int(np.argmax(ratios)) + 1) if wide else estimate
+        if ratios.size <= too_low:
+            return None
+        widest = too_low + int(np.argmax(ratios[too_low:]))
+        others = np.delete(ratios, widest).mean() if ratios.size > 1 else 1.0
+        return estimate.leading(widest + 1) if ratios[widest] >= self.prominence * others else None
+
+    def _cut(self, fit: Fit) -> Estimate:
+        estimate = trimmed(fit)
+        return (self._at_gap(estimate) or estimate) if estimate is fit.estimate else estimate
 
     def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
-        if init is None:
-            most = self.most(problem)
-            rank = most if self.max_rank else 2 * first_estimate(problem, most, run).rank + 1
-            init = Start(problem, run.rng).at_rank(min(rank, most))
-        fit = roughly(solver, problem, init, run)
-        estimate = self._gap(fit)
+        fit = roughly(solver, problem, init or self._overestimate(problem, run), run)
+        estimate = self._cut(fit)
         if estimate is fit.estimate:  # spurious components may only fade in the full solve
             fit = finished(fit, estimate, solver, run)
-            estimate = self._gap(fit)
+            estimate = self._cut(fit)
         return finished(fit, estimate, solver, run)
 
 

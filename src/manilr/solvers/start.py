@@ -1,0 +1,107 @@
+"""Starting points, from the leading singular vectors of the data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from manilr.losses import L1, Squared
+from manilr.observations.base import Observations
+from manilr.problems.cost import Evaluation
+from manilr.problems.estimate import Estimate
+from manilr.problems.problem import Problem
+from manilr.solvers.spectral import CLIP, Spectrum, extended, gradient_norm, residual_spectrum
+from manilr.support.types import Array, Pair
+
+
+def _first_offsets(data: Observations) -> Pair:
+    """Column means, and row means of what is left, each shrunk by one average entry."""
+    (m, n), (rows, columns) = data.shape, data.totals
+    row_sums, column_sums = data.products(np.ones((m, 1)), np.ones((n, 1)), 1)
+    mean, prior = float(row_sums.sum(dtype=np.float64)) / data.total, data.total / data.count
+    b = (column_sums[:, 0] - mean * columns) / (columns + prior)
+    a = (row_sums[:, 0] - mean * rows - data.products(None, b[:, None], 0)[0][:, 0]) / (
+        rows + prior
+    )
+    return a + mean, b
+
+
+class Start:
+    """First estimates for a problem, from its data on the scale of the loss's link.
+
+    `base` has rank 0: it holds the first offsets, if there are any.
+    """
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._problem, self._rng, data = problem, rng, problem.observations
+        robust = not problem.least_squares and data.count > 0
+        if robust and problem.loss.smooth:
+            probe = data.summary.sample[:64]
+            data = data if problem.loss.link(probe) is probe else data.mapped(problem.loss.link)
+        self._linked = problem.but(observations=data, loss=L1() if robust else Squared())
+        self.base = Estimate(*data.zeros())
+        if problem.offsets:
+            if robust and data.entrywise:
+                centre, reach = data.summary.centre, 2 * CLIP * data.summary.spread
+                data = data.mapped(lambda y: np.clip(y, centre - reach, centre + reach))
+            self.base = replace(self.base, offsets=_first_offsets(data))
+
+    def spectrum(self, rank: int) -> Spectrum:
+        return residual_spectrum(self._linked, self.base, rank, self._rng, spread_out=True)
+
+    def at_rank(self, rank: int, spectrum: Spectrum | None = None) -> Estimate:
+        problem = self._problem
+        if not problem.observations.count:
+            left, right = (self._rng.standard_normal((size, rank)) for size in problem.shape)
+            return _to_scale(problem, Estimate(left / rank**0.25, right / rank**0.25))
+        spectrum = spectrum or self.spectrum(rank)
+        radius = problem.penalty.zero_radius if problem.penalty and problem.loss.smooth else 0
+        threshold = radius / problem.cell_curvature
+        strong = threshold > spectrum.values[0] / 3
+        if (strong and gradient_norm(problem, self.base, self._rng) < 0.95 * radius) or (
+            problem.least_squares and not spectrum.values[0]
+        ):
+            return self.base.with_factors(*problem.observations.zeros(rank))
+        values = np.maximum(spectrum.values - threshold, spectrum.values / 10)
+        start = extended(problem, self.base, *replace(spectrum, values=values).factors(rank))
+        if not problem.invariant and hasattr(problem.penalty, "prox"):
+            start = _favoured_signs(problem, start)
+        return _tamed(problem, start) if problem.loss.smooth and problem.loss.cap is None else start
+
+
+def _to_scale(problem: Problem, start: Estimate) -> Estimate:
+    """For a whole cost: the largest multiple of `start` that does not swamp its value at zero."""
+    with np.errstate(all="ignore"):
+        at_zero = problem.penalty.value(0 * start.left, 0 * start.right)
+        for size in 10.0 ** np.arange(8, -9, -1) if 0 < abs(at_zero) < np.inf else ():
+            pair = size * start.left, size * start.right
+            if abs(problem.penalty.value(*pair) - at_zero) <= abs(at_zero):
+                return Estimate(*pair) if size < 1e8 else start
+    return start
+
+
+def _favoured_signs(problem: Problem, start: Estimate) -> Estimate:
+    """Each component with whichever sign a constraint such as non-negativity disturbs less."""
+
+    def disturbance(sign: int) -> Array:
+        moves = (
+            problem.penalty.prox(k, sign * x, 0.0) - sign * x for k, x in enumerate(start.pair)
+        )
+        return (np.vstack(list(moves)) ** 2).sum(axis=0)
+
+    signs = np.where(disturbance(-1) < disturbance(1), -1, 1).astype(start.left.dtype)
+    return start.with_factors(start.left * signs, start.right * signs)
+
+
+def _tamed(problem: Problem, start: Estimate) -> Estimate:
+    """`start`, shrunk until it beats zero: a user's loss may have a link that we do not know."""
+    at_zero = problem.observations.misfit(problem.loss, *problem.observations.zeros()).value
+    trial = start
+    with np.errstate(all="ignore"):
+        for _ in range(12):
+            if Evaluation(problem, trial).misfit.value <= at_zero:
+                return trial
+            offsets = trial.offsets and (trial.offsets[0] / 4, trial.offsets[1] / 4)
+            trial = Estimate(trial.left / 2, trial.right / 2, offsets)
+    return trial if np.isfinite(at_zero) else start
