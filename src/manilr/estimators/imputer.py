@@ -22,8 +22,17 @@ from manilr.support.types import Array, Pair, Seed
 
 _FEWEST_HELD = 10  # cells, below which a column's held-out error says too little to warn about
 _HELPFUL = 0.95  # of the error of mean filling
+_REPORT_TOL = 3e-3  # for a fit that only has to give two digits of its error, and a start
 _SCREENINGS = 3
 _LEAST_NOISE = 1e-10  # of a column's variance
+
+
+def _start(earlier: Result | None, table: Array) -> Result | None:
+    """`earlier`, extended to these rows, if Bayes can go on from it. It would stop at once at an
+    exact fit, and learn nothing from the cells that that fit had not seen."""
+    if earlier is None or (posterior := results.posterior_of(earlier)) is None:
+        return None
+    return results.folded(earlier, table) if posterior.noise.max() > _LEAST_NOISE else None
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
@@ -122,24 +131,23 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         return (values - self._centre) / np.where(self._scale > 0, self._scale, np.inf)
 
     def _learn(
-        self, values: Array, bound: Any, earlier: Result | None = None, *, callback: Any
+        self, values: Array, bound: Any, earlier: Result | None = None, **given: Any
     ) -> Result:
-        """Fit `values`. Bayes starts from the columns of an `earlier` fit, if there is one."""
+        """Fit `values`. An `earlier` fit gives Bayes its start, or `robust` its first screening."""
         table = self._standardised(values[~np.isnan(values).all(axis=1)])
         options = choices.solve_options(self, table.shape, rank=bound, column_noise=True)
-        options |= {"offsets": choices.has_link(self.loss), "callback": callback}
+        options |= {"offsets": choices.has_link(self.loss), **given}
         if self.robust and not isinstance(options["solver"], VariationalBayes):
             raise ValueError("robust=True needs the default loss, penalty, manifold and solver.")
-        init = self._explain(earlier, table) if earlier and results.posterior_of(earlier) else None
 
-        def fit(cells: Array, init: Result | None) -> Result:
+        def fit(cells: Array, init: Result | None = None) -> Result:
             return results.with_least_noise(complete(cells, init=init, **options), _LEAST_NOISE)
 
         if not self.robust:
-            return fit(table, init)
-        result = init or fit(screening.without_extremes(table), None)
+            return fit(table, _start(earlier, table))
+        result = earlier or fit(screening.without_extremes(table))
         for _ in range(_SCREENINGS):
-            result = fit(screening.screened(result, table), result)
+            result = fit(screening.screened(result, table))
         return result
 
     def _explain(self, model: Result, table: Array) -> Result:
@@ -152,13 +160,14 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
 
     def _measure(self, values: Array, callback: Any) -> holdout.Trial:
         """Fill in `report_` from held-out cells, and find what bound on the rank to use."""
-        solver = choices.solve_options(self, values.shape)["solver"]
-        free = is_auto(self.rank) and isinstance(solver, VariationalBayes)
+        bayes = isinstance(choices.solve_options(self, values.shape)["solver"], VariationalBayes)
+        free = bayes and is_auto(self.rank)
         bounds = holdout.bounds_to_try(values.shape) if free else [self.rank]
+        rough = bayes and len(bounds) == 1 and self.tol is None
         share = self.holdout or 0.1 * (len(bounds) > 1)
         # A child stream, or the same seed would pick the very cells that a user's test has hidden.
         rng = generator(self.random_state).spawn(1)[0]
-        learn = partial(self._learn, callback=callback)
+        learn = partial(self._learn, callback=callback, tol=_REPORT_TOL if rough else self.tol)
         trial = holdout.trial(values, share, bounds, learn, self._guess, rng)
         self._report = trial.figures
         missing, count, error, baseline = self._report.T
