@@ -28,7 +28,7 @@ def warn_if_undetermined(fit: Fit) -> None:
         faults.append(f"the cells between its {blocks} blocks, which share no row or column")
     # With a penalty or a prior, thinly observed rows are shrunk, which is a fair answer.
     unknowns = evidence.freedom(problem, rank)
-    if problem.penalty is None and not hasattr(fit.posterior, "rows"):
+    if problem.penalty is None and not fit.has_prior:
         needed = rank + problem.offsets
         thin = _listed("row", (rows > 0) & (rows < min(needed, n)))
         thin += _listed("column", (columns > 0) & (columns < min(needed, m)))

@@ -36,7 +36,7 @@ def _recover(
         )
         fit = _fit(problem, rank, is_auto(penalty), session, robust)
         penalty = fit.problem.penalty
-        if (fit.problem.invariant or penalty.zero_radius) and not hasattr(fit.posterior, "rows"):
+        if (fit.problem.invariant or penalty.zero_radius) and not fit.has_prior:
             fit = replace(fit, estimate=trimmed(fit))
         return fit, session.result(fit)
 

@@ -11,7 +11,8 @@ import numpy as np
 from llvmlite import ir
 
 from manilr.kernels.compiler import kernel
-from manilr.kernels.lanes import INDEX, Pass, sparse_pass
+from manilr.kernels.lanes import Pass, sparse_pass
+from manilr.kernels.vectors import INDEX
 from manilr.support.types import Array
 
 Frame = tuple[tuple[int, int, int], Array, Array, Array, Array]

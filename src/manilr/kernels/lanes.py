@@ -3,7 +3,7 @@
 LLVM vectorises a loop over a short run-time rank badly, and compiling for each rank would ruin
 a rank search. So rows are padded with zeros to one of a few widths. Each width has its own
 unrolled loop, with the left factor's row in registers, and a switch picks one at run time.
-Wider rows share a loop over cache lines. LLVM lowers the vectors to whatever the processor has.
+Wider rows share a loop over cache lines.
 
 Left factors are read in order, and are used as they come. What belongs to a column is read at
 random, so it lies side by side in one padded `table`, and is prefetched some entries ahead.
@@ -12,124 +12,15 @@ random, so it lies side by side in one padded `table`, and is prefetched some en
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import DTypeLike
 
-from manilr.support.types import Array
+from manilr.kernels.padding import CACHE_LINE, UNROLLED
+from manilr.kernels.vectors import INDEX, INT, Arithmetic
 
-_UNROLLED = (32, 64, 96, 128, 192, 256)  # bytes
-_CACHE_LINE = 64
 _AHEAD, _AHEAD_IF_WIDE = 16, 4  # entries
-_FAST = ("reassoc", "contract", "nsz")
-_IN_ORDER = ("nsz",)  # numba would put its own flags on an instruction that had none
-INDEX, _INT = ir.IntType(64), ir.IntType(32)
-
-
-def _padded_width(columns: int, dtype: DTypeLike) -> int:
-    itemsize = np.dtype(dtype).itemsize
-    size = columns * itemsize
-    return next((x for x in _UNROLLED if x >= size), size + -size % _CACHE_LINE) // itemsize
-
-
-def padded_zeros(rows: int, columns: int, dtype: DTypeLike, slots: int = 1) -> Array:
-    """Zeros that start on a cache line. Each row has `slots` runs of `columns`, each padded."""
-    width = slots * _padded_width(columns, dtype)
-    size = rows * width * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(rows, width)
-
-
-def table(factors: Sequence[Array], dtype: DTypeLike, spare: int = 0) -> Array:
-    """`spare` slots of zeros, and then factors of one shape, all padded and side by side."""
-    rows, columns = factors[0].shape
-    out = padded_zeros(rows, columns, dtype, spare + len(factors))
-    width = _padded_width(columns, dtype)
-    for slot, factor in enumerate(factors, spare):
-        out[:, slot * width : slot * width + columns] = factor
-    return out
-
-
-def panels(table: Array) -> list[tuple[int, int]]:
-    """The offsets and widths in which a product with `table` is best done, one after another.
-
-    Each stays in registers on the left, and has a better chance of staying in cache on the right.
-    """
-    width, most = table.shape[1], _UNROLLED[-1] // table.itemsize
-    return [(start, min(most, width - start)) for start in range(0, width, most)]
-
-
-class Arithmetic:
-    """Emits operations on scalars and vectors."""
-
-    def __init__(self, builder: Any) -> None:
-        self.b = builder
-
-    def add(self, x: Any, y: Any) -> Any:
-        return self.b.fadd(x, y, flags=_FAST)
-
-    def minus(self, x: Any, y: Any) -> Any:
-        return self.b.fsub(x, y, flags=_IN_ORDER)
-
-    def times(self, x: Any, y: Any) -> Any:
-        return self.b.fmul(x, y, flags=_FAST)
-
-    def accumulate(self, pointer: Any, x: Any, y: Any) -> None:
-        self.store(self.add(self.times(x, y), self.load(pointer)), pointer)
-
-    def load(self, pointer: Any) -> Any:
-        return self.b.load(pointer, align=4)
-
-    def store(self, value: Any, pointer: Any) -> None:
-        self.b.store(value, pointer, align=4)
-
-    def variable(self, value: Any) -> Any:
-        pointer = cgutils.alloca_once(self.b, value.type)
-        self.b.store(value, pointer)
-        return pointer
-
-    def item(self, array: Any, index: Any) -> Any:
-        return self.b.gep(array.data, [index])
-
-    def shuffle(self, x: Any, y: Any, lanes: Sequence[int]) -> Any:
-        return self.b.shuffle_vector(x, y, ir.VectorType(_INT, len(lanes))(list(lanes)))
-
-    def broadcast(self, scalar: Any, lanes: int) -> Any:
-        one = self.b.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, _INT(0))
-        return self.shuffle(one, one, [0] * lanes)
-
-    def fold(self, vector: Any, lanes: int) -> Any:
-        """A vector of fewer lanes that has the same sum."""
-        while (half := vector.type.count // 2) >= lanes:
-            vector = self.add(
-                *(self.shuffle(vector, vector, range(k, k + half)) for k in (0, half))
-            )
-        return vector
-
-    def first(self, vector: Any) -> Any:
-        return self.b.extract_element(vector, _INT(0))
-
-    def everywhere_sum(self, vector: Any) -> Any:
-        """The sum in every lane, which is ready sooner than a sum and then a broadcast."""
-        lanes = vector.type.count
-        for bit in range(lanes.bit_length() - 1):
-            swapped = self.shuffle(vector, vector, [k ^ (1 << bit) for k in range(lanes)])
-            vector = self.b.fadd(vector, swapped, flags=_IN_ORDER)
-        return vector
-
-    def sums(self, *vectors: Any) -> Any:
-        """The sums of four vectors as one vector, in fewer steps than they would take apart."""
-
-        def merged(x: Any, y: Any, first: list[int], second: list[int]) -> Any:
-            return self.add(self.shuffle(x, y, first), self.shuffle(x, y, second))
-
-        a, b, c, d = (self.fold(vector, 4) for vector in vectors)
-        ab, cd = (merged(x, y, [0, 4, 2, 6], [1, 5, 3, 7]) for x, y in ((a, b), (c, d)))
-        return merged(ab, cd, [0, 1, 4, 5], [2, 3, 6, 7])
 
 
 class Pass(Arithmetic):
@@ -143,7 +34,7 @@ class Pass(Arithmetic):
         super().__init__(builder)
         (*self._span, self._offset), self._starts, self._columns, self._table, self._scratch = frame
         self.scalar = ir.DoubleType() if itemsize == 8 else ir.FloatType()
-        vector_bytes = min(size & -size, _CACHE_LINE) if size else _CACHE_LINE
+        vector_bytes = min(size & -size, CACHE_LINE) if size else CACHE_LINE
         self.lanes, self._size = vector_bytes // itemsize, size
         self.vector = ir.VectorType(self.scalar, self.lanes)
         self._count = size // vector_bytes if size else 0
@@ -190,9 +81,9 @@ class Pass(Arithmetic):
 
     def _prefetch(self, pointer: Any, offset: int = 0) -> None:
         b, byte = self.b, ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [byte, _INT, _INT, _INT])
+        kind = ir.FunctionType(ir.VoidType(), [byte, INT, INT, INT])
         function = cgutils.get_or_insert_function(b.module, kind, "llvm.prefetch.p0")
-        b.call(function, [b.gep(b.bitcast(pointer, byte), [INDEX(offset)]), *map(_INT, (0, 3, 1))])
+        b.call(function, [b.gep(b.bitcast(pointer, byte), [INDEX(offset)]), *map(INT, (0, 3, 1))])
 
     def entries(self, slots: int = 1) -> Iterator[tuple[Any, ...]]:
         """Each entry's position from the first row's start, and its column's slots in the table."""
@@ -204,7 +95,7 @@ class Pass(Arithmetic):
                     b.icmp_signed("<", later, self._end), later, b.add(later, self._gap)
                 )
             coming = self._slots(later, slots)
-            for offset in range(0, slots * (self._size or 0), _CACHE_LINE):
+            for offset in range(0, slots * (self._size or 0), CACHE_LINE):
                 self._prefetch(coming[0], offset)
             self._wanted = coming  # a wide row is fetched a line at a time, by the next `parts`
             yield b.sub(entry, self._origin), *self._slots(entry, slots)
@@ -289,7 +180,7 @@ def sparse_pass(emit: Callable[..., None]) -> Any:
         itemsize = signature.args[0][-1].dtype.bitwidth // 8
         wide, done = b.append_basic_block(), b.append_basic_block()
         switch = b.switch(b.extract_value(frame[-1].shape, 1), wide)
-        for size in (*_UNROLLED, None):
+        for size in (*UNROLLED, None):
             block = b.append_basic_block() if size else wide
             if size:
                 switch.add_case(INDEX(size // itemsize), block)

@@ -1,5 +1,7 @@
 """Linear algebra of tall factors, all in O(rows * rank**2)."""
 
+import math
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -88,6 +90,20 @@ def gauge(left: Array, right: Array) -> tuple[Array, Array, Array]:
     values = floored(values)
     root = np.sqrt(values)
     return second.T @ vt.T / root, first.T @ u / root, values
+
+
+def distance(new: Pair, old: Pair) -> float:
+    """The Frobenius distance between two products, accurate however small it is."""
+    skew = np.abs(gram(new[1]) - np.eye(new[1].shape[1])).max(initial=0)
+    if skew < 100 * np.finfo(new[1].dtype).eps:
+        coordinates, basis = new  # as most sweeps leave them
+    else:
+        basis, triangle = qr(new[1])
+        coordinates = new[0] @ triangle.T
+    within = basis.T @ old[1]
+    along, across = coordinates - old[0] @ within.T, old[1] - basis @ within
+    outside = float(np.vdot(gram(across), gram(old[0])))
+    return math.sqrt(float(np.vdot(along, along)) + max(outside, 0))
 
 
 def floored(values: Array) -> Array:

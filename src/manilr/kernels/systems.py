@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from manilr.kernels.compiler import inline, kernel
-from manilr.kernels.lanes import padded_zeros
+from manilr.kernels.padding import padded_zeros
 from manilr.kernels.threads import run_over_rows
 from manilr.support.types import Array
 
@@ -164,8 +164,9 @@ def outer(vectors: Array, onto: Array | None = None) -> Array:
 def invert(packed: Array, shift: Array, scales: Array | float = 1.0) -> Array:
     """The packed inverses of `scales[i] * packed[i] + shift`, for a square `shift`.
 
-    Each must be positive semidefinite. A direction that it does not determine is left out, so
-    that a row with too few entries gets a finite solution.
+    Any columns of `packed` after its matrices are ignored. Each matrix must be positive
+    semidefinite. A direction that it does not determine is left out, so that a row with too few
+    entries gets a finite solution.
     """
     packed, side = np.ascontiguousarray(packed), len(shift)
     shift = pack(shift).astype(np.float64)

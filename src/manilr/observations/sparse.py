@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from manilr.kernels import entries as kernels
-from manilr.kernels import indexing, lanes
+from manilr.kernels import indexing, padding
 from manilr.kernels.threads import threads_for
 from manilr.observations.base import Coverage, Products
 from manilr.observations.stored import Block, Stored
@@ -63,13 +63,13 @@ class Sparse(Stored):
         return self._cuts[threads, block_size]
 
     def _right(self, factor: Array) -> Array:
-        return lanes.table([factor], self.dtype)
+        return padding.table([factor], self.dtype)
 
     def _column_sums(self, by_left: Array) -> Array:
-        return lanes.padded_zeros(self.shape[1], by_left.shape[1], self.dtype)
+        return padding.padded_zeros(self.shape[1], by_left.shape[1], self.dtype)
 
     def _frame(self, block: Block, table: Array, offset: int, width: int) -> kernels.Frame:
-        scratch = lanes.padded_zeros(2, width, self.dtype)
+        scratch = padding.padded_zeros(2, width, self.dtype)
         return (block.first, block.last, offset), self.starts, self.columns, table, scratch
 
     def _or_ones(self, entries: Array) -> Array:
@@ -86,10 +86,10 @@ class Sparse(Stored):
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
         (left, row_sums), (right, column_sums), entries = lefts, rights, self._or_ones(entries)
         if right is not None:
-            for panel in lanes.panels(right):
+            for panel in padding.panels(right):
                 kernels.gather(self._frame(block, right, *panel), entries, row_sums)
         if left is not None:
-            for panel in lanes.panels(column_sums):
+            for panel in padding.panels(column_sums):
                 kernels.scatter(self._frame(block, column_sums, *panel), entries, left)
 
     def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
@@ -111,13 +111,13 @@ class Sparse(Stored):
             return kernels.huber(frame, *self._data(block), cap, left, rows)
 
         def beside_right(_: Array) -> Array:
-            return lanes.table([pair[1]], self.dtype, spare=1)
+            return padding.table([pair[1]], self.dtype, spare=1)
 
         return self._reduce(each, 3 * left.shape[1], *pair, fused=True, column_sums=beside_right)
 
     def line(self, pair: Pair, direction: Pair, rough: bool) -> Array:
         lefts = self._left(pair[0]), self._left(direction[0])
-        table = lanes.table([pair[1], direction[1]], self.dtype)
+        table = padding.table([pair[1], direction[1]], self.dtype)
         stride = min(max(self.values.size // _ROUGH_SAMPLE, 1), 8) if rough else 1
 
         def each(block: Block, *_: None) -> Array:

@@ -13,6 +13,7 @@ from manilr.manifolds import Factored, LowRankManifold
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.result import Step
+from manilr.solvers.posterior import Posterior
 from manilr.solvers.stopping import Budget, Monitor
 
 
@@ -63,6 +64,11 @@ class Fit:
     @property
     def rank(self) -> int:
         return self.estimate.rank
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether a learned prior does the work of a penalty."""
+        return isinstance(self.posterior, Posterior)
 
 
 class Solver(ABC):

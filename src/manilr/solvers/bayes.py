@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from manilr.kernels import linalg
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.inference import Inference
-from manilr.solvers.sweeps import distance
 from manilr.support.checks import check_count
 
 # A component is dropped when its mean holds less of its second moment than this. Noise alone
@@ -130,7 +130,8 @@ class VariationalBayes(Solver):
         while not monitor.reason:
             before, noise_before = state.posterior.estimate.whole, state.noise
             state.sweep()
-            moved = distance(state.posterior.estimate.whole, before) if before[0].size else 0.0
+            after = state.posterior.estimate.whole
+            moved = linalg.distance(after, before) if before[0].size else 0.0
             moved *= math.sqrt(data.density / data.count)  # for each observation
             relative, cost = moved / math.sqrt(state.power), state.noise * data.count / 2
             settled = relative <= run.tol if run.tol else moved <= _SETTLED * math.sqrt(state.noise)

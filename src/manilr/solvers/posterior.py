@@ -68,7 +68,7 @@ class Gaussians:
         size, width = self.covariances.shape[1], self.means.shape[1]
         pull = sums[:, :width] - grams[:, size:-1] if self.offsets else sums
         stiffness = linalg.inverse(self.prior_covariance)
-        covariances = systems.invert(grams[:, :size], stiffness, precisions)
+        covariances = systems.invert(grams, stiffness, precisions)
         pull = pull * np.reshape(precisions, (-1, 1)) + stiffness @ self.prior_mean
         return replace(self, means=systems.multiply(covariances, pull), covariances=covariances)
 

@@ -110,20 +110,6 @@ def _update_for(penalty: Any, free_factors: bool) -> Callable[[Filled], Pair]:
     )
 
 
-def distance(new: Pair, old: Pair) -> float:
-    """The Frobenius distance between two products, accurate however small it is."""
-    skew = np.abs(linalg.gram(new[1]) - np.eye(new[1].shape[1])).max(initial=0)
-    if skew < 100 * np.finfo(new[1].dtype).eps:
-        coordinates, basis = new  # as most sweeps leave them
-    else:
-        basis, triangle = linalg.qr(new[1])
-        coordinates = new[0] @ triangle.T
-    within = basis.T @ old[1]
-    along, across = coordinates - old[0] @ within.T, old[1] - basis @ within
-    outside = float(np.vdot(linalg.gram(across), linalg.gram(old[0])))
-    return math.sqrt(float(np.vdot(along, along)) + max(outside, 0))
-
-
 @dataclass
 class Relaxation:
     """How far a sweep leans, adapted by the rule of Wen, Yin and Zhang."""
@@ -199,7 +185,7 @@ class GaussSeidel(Solver):
             there = Evaluation(problem, self._sweep(update, here, length))
             if relaxation and not relaxation.accepts(here.value, there.value):
                 continue  # with a plain sweep, which is always accepted
-            moved, here = distance(there.estimate.whole, here.estimate.whole), there
+            moved, here = linalg.distance(there.estimate.whole, here.estimate.whole), there
             norm = moved / length / math.sqrt(data.density) / (problem.scale or 1)
             cost = here.value if wants_cost else math.nan
             if monitor.done(cost, norm, start.rank):
