@@ -14,6 +14,7 @@ import manilr
 from manilr.datasets import make_low_rank, make_ratings
 from manilr.observations.sharded import loading
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")
@@ -22,6 +23,7 @@ dd = pytest.importorskip("dask.dataframe")
 @pytest.fixture(scope="module")
 def client():
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),  # it slows every task
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as cluster,

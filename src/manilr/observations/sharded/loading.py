@@ -18,7 +18,13 @@ import scipy.sparse
 from manilr.kernels import indexing
 from manilr.observations.dense import Dense
 from manilr.observations.inputs import _DENSE_FROM, _broadcast, _check_any, _is_dask
-from manilr.observations.numbers import as_mask, as_numbers, check_finite, check_weights
+from manilr.observations.numbers import (
+    as_mask,
+    as_numbers,
+    check_finite,
+    check_same_shape,
+    check_weights,
+)
 from manilr.observations.sharded.cluster import Shard, Shards, current_client
 from manilr.observations.sharded.reductions import Sharded
 from manilr.observations.sparse import Sparse
@@ -110,8 +116,9 @@ def observe(data: Any, mask: Any, weights: Any) -> Sharded:
     if data.ndim != 2:
         raise ValueError(f"data must be a 2-D matrix, but its shape is {data.shape}.")
     m, n = shape = check_shape(data.shape)
-    if mask is not None and (mask := _as_array(mask, "mask")).shape != shape:
-        raise ValueError(f"mask has shape {mask.shape}, but the data has shape {shape}.")
+    if mask is not None:
+        mask = _as_array(mask, "mask")
+        check_same_shape(mask, "mask", shape)
     if weights is not None:
         weights = _broadcast(_as_array(weights, "weights"), shape)
     homes = _homes(client, m * n)[:m]

@@ -202,9 +202,13 @@ class Sharded(Observations):
         """These cells and weights, with the values that `shards` hold."""
         twin = copy.copy(self)
         twin.shards = shards
-        for name in ("summary", "_probe"):
-            twin.__dict__.pop(name, None)
+        twin.forget_samples()
         return twin
+
+    def forget_samples(self) -> None:
+        """Call this when the shards' values have changed."""
+        for name in ("summary", "_probe"):
+            self.__dict__.pop(name, None)
 
     def _remade(self, calls: Sequence[Call]) -> Sharded:
         shards = self.shards.derived([partial(_remade, call) for call in calls])

@@ -89,8 +89,7 @@ class ShardedSplitting:
         ]
         violations, multipliers, losses = zip(*shards.ask(calls), strict=True)
         shards.turn, shards.revive = shards.turn + 1, calls.__getitem__
-        for name in ("summary", "_probe"):  # samples of the old target
-            self.target.__dict__.pop(name, None)
+        self.target.forget_samples()
         return Residuals(math.hypot(*violations), math.hypot(*multipliers), self._total(losses))
 
     def noise(self, left: Array, right: Array) -> float:
