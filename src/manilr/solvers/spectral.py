@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +20,6 @@ from manilr.support.types import Array, Pair
 
 _SPARE = 4  # extra columns, which make the last wanted ones converge
 _MOST_SWEEPS = 15
-_SPIKED = 9  # three times a Gaussian's kurtosis
 CLIP = 2.5  # in robust standard deviations
 
 
@@ -63,9 +63,10 @@ def noise_edge(data: Observations, sigma: float) -> float:
     return sigma * (m**0.5 + n**0.5) / gain**0.5
 
 
-def _is_spiked(basis: Array) -> bool:
+def _spikiness(basis: Array) -> float:
+    """The largest kurtosis of these unit vectors, over a Gaussian's."""
     squares = basis * basis
-    return bool(len(basis) * np.einsum("ij,ij->j", squares, squares).max() > _SPIKED)
+    return len(basis) * float(np.einsum("ij,ij->j", squares, squares).max()) / 3
 
 
 def _capped_qr(factor: Array) -> Pair:
@@ -96,8 +97,7 @@ def leading_triplets(
     """
     a, b = (scale[:, None] for scale in scales)
 
-    def iterate(qr: Callable[[Array], Pair], fewest: int) -> tuple[Array, Array, Array]:
-        v = rng.standard_normal((len(b), min(rank + _SPARE, len(a), len(b))), dtype=b.dtype)
+    def iterate(v: Array, qr: Callable[[Array], Pair], fewest: float) -> tuple[Array, Array, Array]:
         for sweep in range(1, _MOST_SWEEPS + 1):
             u, before = qr(a * products(None, b * v)[0])
             v, core = qr(b * products(a * u, None)[1])
@@ -105,12 +105,14 @@ def leading_triplets(
             if sweep >= fewest and slow:
                 break
         p, values, qt = np.linalg.svd(core.T)
-        return u @ p[:, :rank], values[:rank], v @ qt[:rank].T
+        return u @ p, values, v @ qt.T
 
-    u, values, v = iterate(linalg.qr, 2)
-    if spread_out and (_is_spiked(u) or _is_spiked(v)):
-        return iterate(_capped_qr, _MOST_SWEEPS)  # their gain is too small to stop by
-    return u, values, v
+    width = min(rank + _SPARE, len(a), len(b))
+    u, values, v = iterate(rng.standard_normal((len(b), width), dtype=b.dtype), linalg.qr, 2)
+    if spread_out and (excess := max(_spikiness(u[:, :rank]), _spikiness(v[:, :rank]))) > 3:
+        # What is spread out gains on the spikes geometrically, and too slowly to stop by.
+        u, values, v = iterate(_capped_qr(v)[0], _capped_qr, 2 * math.log(excess))
+    return u[:, :rank], values[:rank], v[:, :rank]
 
 
 def residual_spectrum(

@@ -50,6 +50,14 @@ class Start:
     def spectrum(self, rank: int) -> Spectrum:
         return residual_spectrum(self._linked, self.base, rank, self._rng, spread_out=True)
 
+    def _stays_zero(self, spectrum: Spectrum, radius: float) -> bool:
+        """Whether the gradient's spectral norm is within `radius`. One product often refutes it."""
+        leading = spectrum.right[:, :1]
+        image = Evaluation(self._problem, self.base).misfit.products(None, leading)[0]
+        if np.linalg.norm(image) > radius * np.linalg.norm(leading):
+            return False
+        return gradient_norm(self._problem, self.base, self._rng) < 0.95 * radius
+
     def at_rank(self, rank: int, spectrum: Spectrum | None = None) -> Estimate:
         problem = self._problem
         if not problem.observations.count:
@@ -58,10 +66,8 @@ class Start:
         spectrum = spectrum or self.spectrum(rank)
         radius = problem.penalty.zero_radius if problem.penalty and problem.loss.smooth else 0
         threshold = radius / problem.cell_curvature
-        strong = threshold > spectrum.values[0] / 3
-        if (strong and gradient_norm(problem, self.base, self._rng) < 0.95 * radius) or (
-            problem.least_squares and not spectrum.values[0]
-        ):
+        nothing = problem.least_squares and not spectrum.values[0]
+        if nothing or (threshold > spectrum.values[0] / 3 and self._stays_zero(spectrum, radius)):
             return self.base.with_factors(*problem.observations.zeros(rank))
         values = np.maximum(spectrum.values - threshold, spectrum.values / 10)
         start = extended(problem, self.base, *replace(spectrum, values=values).factors(rank))
