@@ -163,3 +163,14 @@ def test_what_cannot_be_folded_in_is_refused():
         manilr.fold_in(result.matrix, data)
     with pytest.raises(ValueError, match="couple"):
         manilr.fold_in(replace(result, penalty=Opaque()), data)
+
+
+def test_a_row_with_fewer_entries_than_the_rank_follows_the_prior_of_an_exact_fit():
+    truth = make_low_rank((200, 12), 3, random_state=0).data
+    result = manilr.complete(truth, solver=VariationalBayes())
+    new = np.where(np.arange(12) < 2, truth[:50], np.nan)
+    covariance = np.cov(truth.T)
+    expected = (new[:, :2] - truth.mean(0)[:2]) @ np.linalg.solve(
+        covariance[:2, :2], covariance[:2]
+    )
+    assert relative_error(manilr.fold_in(result, new).matrix, expected + truth.mean(0)) < 0.02

@@ -61,6 +61,12 @@ def test_thin_sampling_and_ill_conditioning(condition):
     assert planted.error(manilr.complete(planted.data, 5)) < 1e-6
 
 
+@pytest.mark.parametrize("seed", [0, 8])
+def test_an_exact_fit_keeps_no_spare_component(seed):
+    planted = make_low_rank((1000, 1000), 1, oversampling=3, random_state=seed)
+    assert planted.error(manilr.complete(planted.data)) < 1e-6
+
+
 def test_the_rank_stops_growing_when_predictions_stop_improving():
     """Where the columns' noise differs, a component can live on the noise of a single one."""
     rng, truth = np.random.default_rng(0), make_low_rank((2000, 80), 3, random_state=0).data

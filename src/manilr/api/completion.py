@@ -15,6 +15,7 @@ from manilr.solvers.posterior import Certain
 from manilr.solvers.rank import finished, first_estimate, roughly, trimmed
 from manilr.solvers.start import Start
 
+_SPARE_BELOW = 50  # a ratio of neighbouring singular values
 _PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
 
 
@@ -53,7 +54,15 @@ def _polished(fit: Fit, run: Run) -> Fit:
     problem = continuation.with_blocks(fit.problem, fit.rank)
     solver = ConjugateGradient(tol=1e-11 if problem.observations.dtype == "float64" else None)
     estimate = fit.estimate.leading(fit.rank)
-    return finished(replace(fit, problem=problem), estimate, solver, run)
+    fit = finished(replace(fit, problem=problem), estimate, solver, run)
+    # On thin data, spare components can patch a few rows exactly and be wrong in their gaps.
+    values = fit.estimate.singular_values()
+    for rank in 1 + np.flatnonzero(values[:-1] > _SPARE_BELOW * values[1:]):
+        if not run.budget.spent and continuation.is_thin(problem, rank):
+            trial = solver.minimise(problem, fit.estimate.leading(rank), run.but(limit=_PATIENCE))
+            if evidence.is_exact(trial):
+                return trial
+    return fit
 
 
 def _along_a_path(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:

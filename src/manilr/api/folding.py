@@ -162,7 +162,7 @@ def _by_optimising(result: Result, data: Observations) -> Result:
 
 
 def _by_inference(result: Result, data: Observations) -> Result:
-    posterior = result._posterior.with_rows_of(data)
+    posterior = result._posterior.for_new_rows().with_rows_of(data)
     estimate, offsets = posterior.estimate, result.offsets
     if offsets is not None:  # a result's offsets are centred, and a posterior's are not
         rows, columns = estimate.offsets

@@ -10,8 +10,8 @@ from manilr.api.solving import at_rank, check_bound, searched
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
-from manilr.solvers.names import is_auto
 from manilr.solvers.rank import Grow, RankSearch, trimmed
+from manilr.support.checks import is_auto
 
 
 def _fit(problem: Problem, rank: Any, choose_penalty: bool, session: Session, robust: bool) -> Fit:

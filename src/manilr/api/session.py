@@ -21,7 +21,14 @@ from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.spectral import residual_spectrum
 from manilr.solvers.start import Start
 from manilr.solvers.stopping import Budget
-from manilr.support.checks import check_count, check_number, generator, warn_unconverged
+from manilr.support.checks import (
+    check_count,
+    check_number,
+    check_threads,
+    generator,
+    is_auto,
+    warn_unconverged,
+)
 from manilr.support.types import Seed
 
 
@@ -73,8 +80,8 @@ class Session:
         tol = None if tol is None else check_number(tol, "tol")
         self.run = Run(budget, manifolds.resolve(manifold), generator(random_state), tol)
         self.choice, self._init, self._progress = solver, init, progress
-        self.all_auto = names.is_auto(manifold) and names.is_auto(solver)
-        self._threads = None if n_threads in (None, -1) else check_count(n_threads, "n_threads")
+        self.all_auto = is_auto(manifold) and is_auto(solver)
+        self._threads = check_threads(n_threads)
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -97,7 +104,7 @@ class Session:
     def _confined(self, solver: Solver, problem: Problem) -> Solver:
         """`solver`, provided that it keeps to a manifold that is a constraint of its own."""
         choice = solver.inner if isinstance(solver, ALM) else self.choice
-        inner = names.inner_solver("cg" if names.is_auto(choice) else choice, problem)
+        inner = names.inner_solver("cg" if is_auto(choice) else choice, problem)
         if inner.ignores_manifold:
             raise ValueError(
                 f"{type(inner).__name__} would leave the {self.run.manifold.__name__} manifold. "

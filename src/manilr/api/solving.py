@@ -6,10 +6,9 @@ from manilr.api.session import Options, Session
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
-from manilr.solvers.names import is_auto
 from manilr.solvers.rank import Grow, RankSearch
 from manilr.solvers.start import Start
-from manilr.support.checks import check_memory, check_rank
+from manilr.support.checks import check_memory, check_rank, is_auto
 
 
 def check_bound(rank: Any, problem: Problem) -> int | None:

@@ -10,8 +10,7 @@ from manilr.estimators.settings import Unsaved
 from manilr.losses import Loss, Squared
 from manilr.result import Result
 from manilr.solvers import VariationalBayes
-from manilr.solvers.names import is_auto
-from manilr.support.checks import check_count
+from manilr.support.checks import check_count, is_auto
 from manilr.support.types import Shape
 
 
@@ -44,10 +43,6 @@ def with_loss_of(model: Any, result: Result) -> Result:
     if lost and isinstance(model.loss, Unsaved):
         raise ValueError(f"The loss {model.loss.name} was not saved. Set it with set_params.")
     return replace(result, loss=losses.resolve(model.loss)) if lost else result
-
-
-def threads_of(model: Any) -> int | None:
-    return None if model.n_threads in (None, -1) else check_count(model.n_threads, "n_threads")
 
 
 def is_least_squares(loss: Any) -> bool:

@@ -12,8 +12,7 @@ from manilr.estimators import tables
 from manilr.estimators.partition import Samples, partition, principal, unit_rows
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
-from manilr.solvers.names import is_auto
-from manilr.support.checks import check_count, generator
+from manilr.support.checks import check_count, generator, is_auto
 from manilr.support.types import Array, Seed
 
 _MOST_NODES = 2500  # samples in the graph, whose cost is cubic. The others are predicted.

@@ -9,8 +9,8 @@ from manilr.estimators.settings import Unsaved, fields_of
 from manilr.losses.function import FunctionLoss
 from manilr.lowrank import LowRank
 from manilr.result import Offsets, Result
-from manilr.solvers.names import is_auto
 from manilr.solvers.posterior import Gaussians, Posterior
+from manilr.support.checks import is_auto
 from manilr.support.types import Array
 
 _SIDES = ("rows", "columns")

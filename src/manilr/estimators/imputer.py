@@ -16,15 +16,14 @@ from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.result import Result, Step
 from manilr.solvers import VariationalBayes
-from manilr.solvers.names import is_auto
-from manilr.support.checks import check_count, check_number, generator, warn
+from manilr.support.checks import check_count, check_number, check_threads, generator, is_auto, warn
 from manilr.support.types import Array, Pair, Seed
 
 _FEWEST_HELD = 10  # cells, below which a column's held-out error says too little to warn about
 _HELPFUL = 0.95  # of the error of mean filling
 _REPORT_TOL = 3e-3  # for a fit that only has to give two digits of its error, and a start
 _SCREENINGS = 3
-_LEAST_NOISE = 1e-10  # of a column's variance
+_EXACT = 1e-10  # a noise below this share of a column's variance
 
 
 def _start(earlier: Result | None, table: Array) -> Result | None:
@@ -32,7 +31,7 @@ def _start(earlier: Result | None, table: Array) -> Result | None:
     exact fit, and learn nothing from the cells that that fit had not seen."""
     if earlier is None or (posterior := results.posterior_of(earlier)) is None:
         return None
-    return results.folded(earlier, table) if posterior.noise.max() > _LEAST_NOISE else None
+    return results.folded(earlier, table) if posterior.noise.max() > _EXACT else None
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
@@ -117,7 +116,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         self._centre, self._scale = tables.units(values, robust=self.robust)
         if choices.has_link(self.loss):
             self._centre, self._scale = np.zeros_like(self._centre), np.ones_like(self._scale)
-        with using_threads(choices.threads_of(self)):
+        with using_threads(check_threads(self.n_threads)):
             trial = self._measure(values, callback)
             result = self._learn(values, trial.bound, trial.model, callback=callback)
         self._model, self.rank_ = results.without_rows(result), result.rank
@@ -141,7 +140,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             raise ValueError("robust=True needs the default loss, penalty, manifold and solver.")
 
         def fit(cells: Array, init: Result | None = None) -> Result:
-            return results.with_least_noise(complete(cells, init=init, **options), _LEAST_NOISE)
+            return complete(cells, init=init, **options)
 
         if not self.robust:
             return fit(table, _start(earlier, table))
@@ -216,7 +215,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         values = tables.as_matrix(self, X, reset=False, columns=self._columns)
         if isinstance(X, pd.DataFrame):
             tables.check_order(X, self._numbering)
-        with using_threads(choices.threads_of(self)):
+        with using_threads(check_threads(self.n_threads)):
             fit = self._explain(choices.with_loss_of(self, self._model), self._standardised(values))
         return values, holdout.cells_of(np.isnan(values)), fit
 

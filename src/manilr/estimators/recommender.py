@@ -27,7 +27,7 @@ from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.observations import observe
 from manilr.result import Result, Step
-from manilr.support.checks import check_count, check_memory, warn
+from manilr.support.checks import check_count, check_memory, check_threads, warn
 from manilr.support.types import Array, Pair, Seed
 
 _OUTGROWN = 1.25  # `partial_fit` refits once the ratings have grown by this factor
@@ -130,7 +130,7 @@ class Recommender(RegressorMixin, Saveable):
         cols = ratings.items.get_indexer(new.items.unique())
         matrix = ratings.matrix.astype(self._fitted.factors.dtype, copy=False)
         result = results.with_shape(choices.with_loss_of(self, self._fitted), matrix.shape)
-        with using_threads(choices.threads_of(self)):
+        with using_threads(check_threads(self.n_threads)):
             # New items go first, or their raters would be blamed for what is the items' doing.
             for items in (cols[cols >= len(self.items_)], cols):
                 turned = results.refolded(results.transposed(result), items, matrix[:, items].T)
@@ -235,7 +235,7 @@ class Recommender(RegressorMixin, Saveable):
             nothing = scipy.sparse.csr_array((1, len(self.items_)))
             barred = scipy.sparse.vstack([self.ratings_, nothing]) if -1 in rows else self.ratings_
             barred = barred[rows] if candidates is None else barred[rows][:, cols]
-        with using_threads(choices.threads_of(self)):
+        with using_threads(check_threads(self.n_threads)):
             whole = self._with_strangers.matrix
             left, right = (whole.left, whole.right) if by == "rating" else self._interest
             asked, chosen, scores = ranking.best(left[rows], right[cols], n, barred)
@@ -265,7 +265,7 @@ class Recommender(RegressorMixin, Saveable):
             raise ValueError(f"The item {unknown[0]!r} is unknown: it has no ratings.")
         n = _check_length(n, len(cols), len(self.items_))
         own = scipy.sparse.eye_array(len(self.items_), format="csr")[cols]
-        with using_threads(choices.threads_of(self)):
+        with using_threads(check_threads(self.n_threads)):
             directions = ranking.item_directions(self.result_)
             asked, chosen, scores = ranking.best(directions[cols], directions, n, own)
         lists = {"item": items[asked], "similar": self.items_[chosen]}

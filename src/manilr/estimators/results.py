@@ -16,15 +16,6 @@ def posterior_of(result: Result) -> Posterior | None:
     return result._posterior if isinstance(result._posterior, Posterior) else None
 
 
-def with_least_noise(result: Result, variance: float) -> Result:
-    """Beside the vanishing noise of an exact fit, the prior is lost to rounding. A new row with
-    fewer cells than the rank needs it."""
-    if (posterior := posterior_of(result)) is None:
-        return result
-    posterior = replace(posterior, noise=np.maximum(posterior.noise, variance))
-    return replace(result, _posterior=posterior)
-
-
 def transposed(result: Result) -> Result:
     factors, offsets, posterior = result.factors, result.offsets, posterior_of(result)
     if posterior is not None:

@@ -14,6 +14,7 @@ from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.result import Result, Step
+from manilr.support.checks import check_threads
 from manilr.support.types import Array, Pair, Seed
 
 _UNLIKE = 20.0  # columns whose spreads differ by more than this factor are in different units
@@ -137,7 +138,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     def _fold(self, X: Any) -> tuple[Array, Result]:
         check_is_fitted(self)
         table = self._scaled(tables.as_matrix(self, X, reset=False))
-        with using_threads(choices.threads_of(self)):
+        with using_threads(check_threads(self.n_threads)):
             return table, results.folded(choices.with_loss_of(self, self._model), table)
 
     def transform(self, X: Any) -> Array:

@@ -7,6 +7,7 @@ the data by a factor also builds these systems.
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,14 +27,22 @@ def packed_size(side: Any) -> Any:
     return side * (side + 1) // 2
 
 
+@cache
+def _positions(side: int) -> tuple[Array, Array]:
+    """Where each packed entry lies in the flat square, and each of the square's in the packed."""
+    index = np.arange(side)
+    rows, columns = np.tril_indices(side)
+    high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return rows * side + columns, packed_size(high) + low
+
+
 def pack(matrices: Array) -> Array:
-    rows, columns = np.tril_indices(matrices.shape[-1])
-    return matrices[..., rows, columns]
+    *batch, side, _ = matrices.shape
+    return matrices.reshape(*batch, side * side).take(_positions(side)[0], axis=-1)
 
 
 def unpack(packed: Array) -> Array:
-    index = np.arange(math.isqrt(2 * packed.shape[-1]))
-    return packed[..., packed_size(np.maximum.outer(index, index)) + np.minimum.outer(index, index)]
+    return packed.take(_positions(math.isqrt(2 * packed.shape[-1]))[1], axis=-1)
 
 
 def traces(first: Array, second: Array) -> Array:

@@ -13,6 +13,8 @@ from manilr.observations.linear import Linear
 from manilr.observations.numbers import (
     as_mask,
     as_numbers,
+    broadcast_weights,
+    check_any,
     check_finite,
     check_same_shape,
     check_weights,
@@ -23,7 +25,7 @@ from manilr.support.checks import check_indices, check_memory, check_shape, warn
 from manilr.support.types import Array, Shape
 
 # Above this share of observed cells, BLAS on every cell beats the kernels on the observed ones.
-_DENSE_FROM = 0.5
+DENSE_FROM = 0.5
 
 
 def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
@@ -48,7 +50,7 @@ def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
         if mask is not None or weights is not None:
             raise ValueError("data is already observed: give mask and weights to that first call.")
         return data
-    if _is_dask(data):
+    if is_dask(data):
         from manilr.observations import sharded
 
         return sharded.observe(data, mask, weights)
@@ -69,12 +71,12 @@ def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
         return f"cell {divmod(at, shape[1])}"
 
     if weights is not None:
-        weights = _broadcast(as_numbers(_dense(weights), "weights", None), shape)
+        weights = broadcast_weights(as_numbers(_dense(weights), "weights", None), shape)
         weights = check_weights(np.where(seen, weights, 0).astype(values.dtype), place)
         seen = weights > 0
     count = int(np.count_nonzero(seen))
-    _check_any(count)
-    if count < _DENSE_FROM * values.size:
+    check_any(count)
+    if count < DENSE_FROM * values.size:
         starts, columns, kept = indexing.compress(values, seen, count)
         check_finite(kept, lambda at: place(int(np.flatnonzero(seen)[at])))
         weights = None if weights is None else weights[seen]
@@ -104,7 +106,7 @@ def observe_entries(
     >>> observe_entries([0, 0, 2], [1, 3, 0], [4.0, 0.0, 2.5])
     Observations(shape=(3, 4), count=3, dtype=float64)
     """
-    if _is_dask(values):
+    if is_dask(values):
         from manilr.observations import sharded
 
         return sharded.observe_entries(rows, cols, values, shape, weights)
@@ -116,7 +118,7 @@ def observe_entries(
             "rows, cols and values must be 1-D and of one length, but their shapes are "
             f"{rows.shape}, {cols.shape} and {values.shape}."
         )
-    _check_any(values.size)
+    check_any(values.size)
     m, n = shape = check_shape(
         (rows.max().item() + 1, cols.max().item() + 1) if shape is None else shape
     )
@@ -124,7 +126,7 @@ def observe_entries(
     values, weights, keep = _observed(values, weights, lambda at: f"cell ({rows[at]}, {cols[at]})")
     if keep is not None:
         rows, cols = rows[keep], cols[keep]
-    if values.size >= _DENSE_FROM * m * n:
+    if values.size >= DENSE_FROM * m * n:
         grid, seen = np.zeros(shape, values.dtype), np.zeros(shape, values.dtype)
         grid[rows, cols], seen[rows, cols] = values, 1 if weights is None else weights
         if np.count_nonzero(seen) == values.size:  # no cell is repeated
@@ -192,13 +194,13 @@ def _observed(values: Array, weights: Any, place: Callable[[int], str]) -> tuple
     """The values and weights that count, and a mask of them if some were dropped."""
     keep = None if is_moderate(values) else ~np.isnan(values)
     if weights is not None:
-        weights = _broadcast(as_numbers(weights, "weights", None), values.shape)
+        weights = broadcast_weights(as_numbers(weights, "weights", None), values.shape)
         weights = np.where(True if keep is None else keep, weights, 0).astype(values.dtype)
         keep = check_weights(weights, place) > 0
     if keep is None:
         return values, None, None
     check_finite(values, place, keep)
-    _check_any(int(np.count_nonzero(keep)))
+    check_any(int(np.count_nonzero(keep)))
     return values[keep], None if weights is None else weights[keep], keep
 
 
@@ -213,7 +215,7 @@ def _observe_sparse(data: Any, mask: Any, weights: Any) -> Observations:
 
     def at_entries(array: Any) -> Array:
         if not scipy.sparse.issparse(array):
-            return _broadcast(np.asarray(array), data.shape)[rows, cols]
+            return broadcast_weights(np.asarray(array), data.shape)[rows, cols]
         return np.asarray(array.tocsr()[rows, cols]).ravel()
 
     if mask is not None:
@@ -226,22 +228,9 @@ def _observe_sparse(data: Any, mask: Any, weights: Any) -> Observations:
     return observe_entries(rows, cols, values, data.shape, weights=weights)
 
 
-def _is_dask(data: Any) -> bool:
+def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
 def _dense(array: Any) -> Any:
     return array.toarray() if scipy.sparse.issparse(array) else array
-
-
-def _broadcast(weights: Array, shape: tuple[int, ...]) -> Array:
-    try:
-        return np.broadcast_to(weights, shape)
-    except ValueError:
-        message = f"weights has shape {weights.shape}, but the data has shape {shape}."
-        raise ValueError(message) from None
-
-
-def _check_any(count: int) -> None:
-    if count == 0:
-        raise ValueError("Nothing is observed: every cell is missing, masked or has no weight.")

@@ -93,3 +93,16 @@ def check_weights(weights: Array, place: Callable[[int], str]) -> Array:
             "weights must be finite and not negative."
         )
     return np.ascontiguousarray(weights)
+
+
+def broadcast_weights(weights: Array, shape: tuple[int, ...]) -> Array:
+    try:
+        return np.broadcast_to(weights, shape)
+    except ValueError:
+        message = f"weights has shape {weights.shape}, but the data has shape {shape}."
+        raise ValueError(message) from None
+
+
+def check_any(count: int) -> None:
+    if count == 0:
+        raise ValueError("Nothing is observed: every cell is missing, masked or has no weight.")

@@ -24,9 +24,8 @@ from manilr.penalties import L1, Ridge
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers import CoarseToFine, GaussSeidel
-from manilr.solvers.names import is_auto
 from manilr.solvers.sweeps import Filled
-from manilr.support.checks import check_number
+from manilr.support.checks import check_number, is_auto
 from manilr.support.types import Array, Pair
 
 

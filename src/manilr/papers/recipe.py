@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from manilr.api.session import Options
 from manilr.solvers import ALM
-from manilr.solvers.names import is_auto
+from manilr.support.checks import is_auto
 
 
 class Loop(ALM):

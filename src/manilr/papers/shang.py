@@ -17,7 +17,7 @@ from manilr.penalties import Nuclear
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers import GaussSeidel
-from manilr.solvers.names import is_auto
+from manilr.support.checks import is_auto
 
 
 def rbf(

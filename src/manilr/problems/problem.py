@@ -16,7 +16,7 @@ from manilr.observations.sparse import Sparse
 from manilr.penalties.function import FunctionPenalty
 from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Objective
-from manilr.support.checks import check_rank, check_shape
+from manilr.support.checks import check_rank, check_shape, is_auto
 from manilr.support.types import Shape
 
 
@@ -53,7 +53,7 @@ class Problem:
         penalty: Any = None,
         offsets: bool = False,
     ) -> None:
-        if isinstance(penalty, str) and penalty == "auto":
+        if is_auto(penalty):
             raise ValueError('penalty="auto" is for complete and decompose, which choose one.')
         self.observations: Observations = observe(observations)
         self.loss: Any = losses.resolve(loss)

@@ -10,6 +10,7 @@ from manilr.solvers.conjugate_gradient import ConjugateGradient
 from manilr.solvers.stock import Stock
 from manilr.solvers.sweeps import SOR, GaussSeidel
 from manilr.solvers.trust_regions import TrustRegions
+from manilr.support.checks import is_auto
 from manilr.support.registry import Registry
 
 registry = Registry(
@@ -23,10 +24,6 @@ registry = Registry(
         "sor": SOR,
     },
 )
-
-
-def is_auto(choice: Any) -> bool:
-    return isinstance(choice, str) and choice == "auto"
 
 
 def inner_solver(solver: Any, problem: Problem) -> Solver:

@@ -164,6 +164,16 @@ class Posterior:
         grams, sums = data.products(None, moments, 0)[0], data.products(None, regressors, 1)[0]
         return replace(self, rows=self.rows.given(grams, sums, 1 / least))
 
+    def for_new_rows(self) -> Posterior:
+        """Beside the vanishing noise of an exact fit, the prior is lost to rounding. A new row
+        with fewer entries than the rank needs it."""
+        rows, width = self.rows, self.rows.means.shape[1]
+        moment = rows.prior_covariance + np.outer(rows.prior_mean, rows.prior_mean)
+        regressors = self.columns.regressors()[:, :width]
+        signal = np.einsum("ij,ij->i", regressors @ moment, regressors)
+        least = np.finfo(rows.means.dtype).eps ** (2 / 3) * float(signal.mean())
+        return replace(self, noise=np.maximum(self.noise, least))
+
     def leverages(self) -> Array:
         """For every cell, the share of its row's prediction that its own value would supply."""
         width = self.rows.means.shape[1]

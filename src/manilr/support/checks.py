@@ -31,6 +31,15 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     return number
 
 
+def check_threads(n_threads: Any) -> int | None:
+    """A count of threads, or None for all of them, which scikit-learn's users write as -1."""
+    return None if n_threads in (None, -1) else check_count(n_threads, "n_threads")
+
+
+def is_auto(choice: Any) -> bool:
+    return isinstance(choice, str) and choice == "auto"
+
+
 def check_shape(shape: Any) -> Shape:
     """`shape` as two positive ints that fit the kernels' 32-bit column indices."""
     if np.ndim(shape) != 1 or len(shape) != 2:

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from manilr.solvers.names import is_auto
-from manilr.support.checks import check_count
+from manilr.support.checks import check_count, is_auto
 from manilr.support.extras import require
 from manilr.support.types import Array
 

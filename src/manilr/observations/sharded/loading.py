@@ -17,10 +17,12 @@ import scipy.sparse
 
 from manilr.kernels import indexing
 from manilr.observations.dense import Dense
-from manilr.observations.inputs import _DENSE_FROM, _broadcast, _check_any, _is_dask
+from manilr.observations.inputs import DENSE_FROM, is_dask
 from manilr.observations.numbers import (
     as_mask,
     as_numbers,
+    broadcast_weights,
+    check_any,
     check_finite,
     check_same_shape,
     check_weights,
@@ -120,15 +122,15 @@ def observe(data: Any, mask: Any, weights: Any) -> Sharded:
         mask = _as_array(mask, "mask")
         check_same_shape(mask, "mask", shape)
     if weights is not None:
-        weights = _broadcast(_as_array(weights, "weights"), shape)
+        weights = broadcast_weights(_as_array(weights, "weights"), shape)
     homes = _homes(client, m * n)[:m]
     bounds = [m * k // len(homes) for k in range(len(homes) + 1)]
     chunks = tuple(b - a for a, b in pairwise(bounds)), n
     arrays = [None if x is None else x.rechunk(chunks) for x in (data, mask, weights)]
     blocks = _submitted(client, _checked_block, bounds[:-1], arrays)
     counts, examples = zip(*client.gather(client.map(_block_facts, blocks)), strict=True)
-    _check_any(sum(counts))
-    tiled, filler = sum(counts) >= _DENSE_FROM * m * n, examples[np.argmax(counts)]
+    check_any(sum(counts))
+    tiled, filler = sum(counts) >= DENSE_FROM * m * n, examples[np.argmax(counts)]
     shards, build = Shards(client, bounds, homes), partial(_block_shard, tiled, filler)
     shards.futures = [shards.place(k, build, block) for k, block in enumerate(blocks)]
     del blocks  # so that the workers can drop each one once it is used
@@ -192,7 +194,7 @@ def _aligned(columns: dict[str, Any]) -> list[Any]:
             raise ValueError(f"With Dask, {name} must be 1-D, but it is {dimensions}-D.")
     # Columns of one frame, or arrays made from them, are aligned although their sizes are unknown.
     if not all(
-        _is_dask(x) and x.npartitions == values.npartitions and not _is_sized(x)
+        is_dask(x) and x.npartitions == values.npartitions and not _is_sized(x)
         for x in given.values()
     ):
         given = {name: _as_array(column, name) for name, column in given.items()}
@@ -215,7 +217,7 @@ def observe_entries(rows: Any, cols: Any, values: Any, shape: Any, weights: Any)
     parts = _submitted(client, partial(_checked_entries, sizes), labels, columns)
     facts = client.gather(client.map(_partition_facts, parts))
     counts, samples, extents, dtypes = zip(*facts, strict=True)
-    _check_any(sum(counts))
+    check_any(sum(counts))
     m, n = shape = check_shape(np.max(extents, axis=0) if shape is None else shape)
     check_memory(100 * (m + n), f"A matrix of shape {shape}", "Number the indices from 0.")
     homes, dtype = _homes(client, sum(counts)), np.result_type(*dtypes)
