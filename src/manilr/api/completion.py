@@ -57,7 +57,7 @@ def _polished(fit: Fit, run: Run) -> Fit:
     fit = finished(replace(fit, problem=problem), estimate, solver, run)
     # On thin data, spare components can patch a few rows exactly and be wrong in their gaps.
     values = fit.estimate.singular_values()
-    for rank in 1 + np.flatnonzero(values[:-1] > _SPARE_BELOW * values[1:]):
+    for rank in map(int, 1 + np.flatnonzero(values[:-1] > _SPARE_BELOW * values[1:])):
         if not run.budget.spent and continuation.is_thin(problem, rank):
             trial = solver.minimise(problem, fit.estimate.leading(rank), run.but(limit=_PATIENCE))
             if evidence.is_exact(trial):
