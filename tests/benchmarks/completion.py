@@ -1,6 +1,7 @@
 """Kernels and completion, beside NumPy, stock pymanopt and cmfrec."""
 
 import tempfile
+import warnings
 
 import autograd.numpy as anp
 import numpy as np
@@ -140,6 +141,7 @@ def movielens():
     """MovieLens 100K, fold 1: offsets, rank 14, a nuclear penalty chosen on the training part."""
     from cmfrec import CMF
 
+    warnings.filterwarnings("ignore", "The data cannot determine")  # some films are all held out
     train, test = (
         pd.read_csv(data_folder() / "ml-100k" / name, sep="\t", header=None).to_numpy()
         - [1, 1, 0, 0]
