@@ -65,8 +65,9 @@ class Recommender(RegressorMixin, Saveable):
 
     Examples
     --------
-    >>> pairs = [("ann", "Alien"), ("ann", "Brazil"), ("bo", "Alien"), ("bo", "Casino")]
-    >>> model = Recommender().fit(pairs, [5, 3, 4, 2])
+    >>> pairs = [(user, film) for user in ("ann", "bo", "cy") for film in ("Alien", "Brazil")]
+    >>> pairs += [("bo", "Casino"), ("cy", "Casino")]
+    >>> model = Recommender().fit(pairs, [5, 3, 4, 2, 5, 2, 4, 5])
     >>> model.recommend("ann")["item"].tolist()
     ['Casino']
     """
