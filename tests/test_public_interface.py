@@ -55,6 +55,7 @@ def members(kind):
         return []
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     found = dict.fromkeys([*(field.name for field in fields), *getattr(kind, "_fields", ())], "")
+    found |= dict.fromkeys(re.findall(r"(\w+_)(?=(?:, \w+_)* : )", kind.__doc__), "")  # fitted
     bases = [base for base in kind.__mro__[1:] if base in dict(public()).values()]
     for owner in filter(is_ours, kind.__mro__):
         for name, member in vars(owner).items():

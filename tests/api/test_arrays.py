@@ -284,3 +284,11 @@ def test_any_small_table_gets_a_finite_answer(call, shape, share, offsets, dtype
     matrix = call(data, offsets=offsets, max_iter=200).matrix.toarray()
     assert matrix.shape == shape
     assert np.isfinite(matrix).all()
+
+
+@pytest.mark.parametrize("name", ["mask", "weights"])
+def test_a_labelled_mask_in_another_order_is_refused(name):
+    frame, mask = pd.DataFrame(TRUTH), pd.DataFrame(DRAWS < 0.5)
+    assert manilr.observe(frame, **{name: mask}).count == mask.to_numpy().sum()
+    with pytest.raises(ValueError, match=f"{name} has the data's rows in another order"):
+        manilr.observe(frame, **{name: mask[::-1]})

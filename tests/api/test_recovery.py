@@ -228,3 +228,9 @@ def test_huge_outliers_do_not_loosen_the_tolerance(size):
 
 def test_just_enough_entries_for_the_rank_that_is_given():
     assert manilr.complete([[1, 2], [2, np.nan]], 1).predict(1, 1) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("rank, most", [("auto", 2), (10, 2), (2, 10)])
+def test_the_lower_of_two_bounds_holds(rank, most):
+    planted = make_low_rank((80, 60), 4, observed=0.6, noise=0.1, random_state=0)
+    assert manilr.complete(planted.data, rank, solver=VariationalBayes(max_rank=most)).rank == 2

@@ -104,3 +104,8 @@ def test_filling_in_place_loses_no_other_sheet_or_array(shell, name):
     assert Path(name).read_bytes() == before
     write_table(TABLE, name)
     assert shell(f"complete {name} -o {name} --json").facts["filled"] == HOLES.sum()
+
+
+def test_crossed_bounds_are_a_mistake_in_the_arguments(shell):
+    outcome = shell("complete in.csv --min 3 --max 1 -o out.csv")
+    assert outcome.code == 2 and "--min 3 is above --max 1" in outcome.error

@@ -139,3 +139,14 @@ def test_a_model_that_makes_no_sense_is_refused(change, message, tmp_path):
     write_archive(tmp_path / "odd", change.get("kind", old.kind), settings=settings, arrays=arrays)
     with pytest.raises(ValueError, match=message):
         manilr.load(tmp_path / "odd")
+
+
+@pytest.mark.parametrize(
+    "model, method",
+    [(manilr.RobustPCA(), "transform"), (manilr.SubspaceClustering(), "predict")],
+    ids=["RobustPCA", "SubspaceClustering"],
+)
+def test_numbered_columns_must_keep_their_order(model, method, tmp_path):
+    table = pd.DataFrame(CLEAN, columns=range(2001, 2021))
+    with pytest.raises(ValueError, match="must be in the fit's order"):
+        getattr(reloaded(model.fit(table), tmp_path), method)(table.iloc[:, ::-1])

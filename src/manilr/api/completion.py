@@ -11,6 +11,7 @@ from manilr.problems.problem import Problem
 from manilr.solvers import ConjugateGradient, Grow, VariationalBayes, continuation, evidence, wiberg
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.bayes import MOST_UNASKED
+from manilr.solvers.leverage import has_lone_lines, lone_lines
 from manilr.solvers.posterior import Certain
 from manilr.solvers.rank import finished, first_estimate, roughly, trimmed
 from manilr.solvers.start import Start
@@ -45,7 +46,11 @@ def _certain(fit: Fit) -> Fit:
         return fit
     data, needed = fit.problem.observations, fit.rank + fit.problem.offsets
     noise = (2 * fit.cost / data.total) ** 0.5
-    determined = data.coverage.rows >= needed, data.coverage.columns >= needed
+    rows, columns = lone_lines(fit)
+    determined = (
+        (data.coverage.rows >= needed) & ~rows,
+        (data.coverage.columns >= needed) & ~columns,
+    )
     return replace(fit, noise=noise, posterior=Certain(noise, data.summary.size, determined))
 
 
@@ -99,20 +104,30 @@ def _exact_rival(learned: Fit, bound: int | None, solver: Solver, run: Run) -> F
 def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
     """`penalty="auto"`."""
     run, solver = session.run, session.solver(problem)
+    if isinstance(solver, VariationalBayes) and solver.max_rank:
+        bound = min(solver.max_rank, bound or min(problem.shape))
     most = bound or min(*problem.shape, MOST_UNASKED)
     if isinstance(solver, VariationalBayes):
         start = session.init(problem, most) or first_estimate(problem, most, run)
-        return solver.explore(problem, start, run, bound or solver.max_rank)
+        return solver.explore(problem, start, run, bound)
     fit = _easy(problem, bound, session)
+    bayes = session.all_auto and problem.least_squares and problem.observations.entrywise
     if _determined_exactly(fit, bound):
-        return _certain(finished(fit, fit.estimate, solver, run))
+        fit = finished(fit, fit.estimate, solver, run)
+        if not (bayes and has_lone_lines(fit)) or run.budget.spent:
+            return _certain(fit)
+        return VariationalBayes().explore(problem, first_estimate(problem, most, run), run, bound)
     if run.budget.exhausted():
         return fit
-    if not (session.all_auto and problem.least_squares and problem.observations.entrywise):
+    if not bayes:
         return _along_a_path(problem, most, solver, run)
     fit = VariationalBayes().explore(problem, _fresh(fit, run), run, bound)
     rival = None if run.budget.spent else _exact_rival(fit, bound, solver, run)
-    return _certain(rival) if rival and _determined_exactly(rival) else fit
+    return (
+        _certain(rival)
+        if rival and _determined_exactly(rival) and not has_lone_lines(rival)
+        else fit
+    )
 
 
 def _hard(problem: Problem, start: Estimate, rank: int, session: Session) -> Fit:

@@ -12,9 +12,10 @@ from manilr.penalties import Nuclear
 from manilr.penalties.spectral import Logarithmic
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
-from manilr.solvers import ALM, ConjugateGradient, Grow, evidence
+from manilr.solvers import ALM, ConjugateGradient, Grow, VariationalBayes, evidence
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.continuation import is_thin
+from manilr.solvers.leverage import has_lone_lines
 from manilr.solvers.names import inner_solver
 from manilr.solvers.rank import finished, roughly, trimmed
 from manilr.solvers.spectral import noise_edge
@@ -22,6 +23,7 @@ from manilr.solvers.start import Start
 from manilr.support.summary import robust_scale
 
 _CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
+_LONE = 0.01  # with less of a component in other lines, a gap gets ten times their noise
 
 
 def penalised(problem: Problem) -> Problem:
@@ -76,7 +78,9 @@ def _without_outliers(fit: Fit, session: Session) -> Fit:
     run = session.run.but(tol=session.run.tol or max(1e-3 * noise / data.summary.size, 1e-6))
     inner, estimate = inner_solver(solver.inner, problem), fit.estimate
     refit = problem.but(loss=Squared())
-    if min(counts[counts > 0].min() for counts in data.coverage[:2]) < 2 * estimate.rank:
+    if session.all_auto and has_lone_lines(fit, _LONE):
+        inner, run = VariationalBayes(), session.run  # only a learned prior can fill those gaps
+    elif min(counts[counts > 0].min() for counts in data.coverage[:2]) < 2 * estimate.rank:
         # Rows with hardly more entries than the rank would be interpolated, noise and all. This
         # penalty is a Gaussian prior on each component, of the size that it has.
         knee = noise_edge(data, noise)
@@ -84,7 +88,7 @@ def _without_outliers(fit: Fit, session: Session) -> Fit:
         refit = refit.but(penalty=Logarithmic(weight, knee), block_preconditioner=True)
         inner = ConjugateGradient() if session.all_auto else inner
     fit = fit_to_inliers(refit, estimate, noise, inner, run)
-    return replace(fit, problem=problem, noise=noise)
+    return replace(fit, problem=problem, noise=noise, posterior=None)
 
 
 def _explains_every_line(fit: Fit) -> bool:

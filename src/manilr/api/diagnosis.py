@@ -4,8 +4,11 @@ import numpy as np
 
 from manilr.solvers import evidence
 from manilr.solvers.base import Fit
+from manilr.solvers.leverage import lone_lines
 from manilr.support.checks import warn
 from manilr.support.types import Array
+
+_FAR = 3.0  # times a typical value
 
 
 def _listed(kind: str, flags: Array) -> list[str]:
@@ -19,7 +22,7 @@ def _listed(kind: str, flags: Array) -> list[str]:
 def warn_if_undetermined(fit: Fit) -> None:
     problem, data, rank = fit.problem, fit.problem.observations, fit.rank
     (m, n), faults = data.shape, []
-    if not data.count or (data.tiled and data.count == m * n):
+    if not data.count or data.is_full:
         return
     rows, columns, blocks = data.coverage
     if empty := _listed("row", rows == 0) + _listed("column", columns == 0):
@@ -43,6 +46,36 @@ def warn_if_undetermined(fit: Fit) -> None:
         faults.append(f"the unobserved cells: {data.count:,} entries are fewer than the unknowns")
     if faults:
         warn(f"The data cannot determine {'; nor '.join(faults)}.")
+
+
+def warn_if_lone(fit: Fit) -> None:
+    """Warn about gaps that an exact fit leaves free. At full rank, all of them are."""
+    data, needed = fit.problem.observations, fit.rank + fit.problem.offsets
+    if fit.has_prior or needed >= min(data.extent) or not evidence.is_exact(fit):
+        return
+    rows, columns = lone_lines(fit)
+    if lone := _listed("row", rows) + _listed("column", columns):
+        warn(
+            f"The data cannot determine the gaps in {' or '.join(lone)}: a component shows nowhere "
+            "else. If that is a level of its own, fit offsets."
+        )
+
+
+def warn_if_abandoned(fit: Fit) -> None:
+    """Warn about lines so far from the rest that the split gave up on them, and on their gaps."""
+    problem, data = fit.problem, fit.problem.observations
+    if problem.loss.groups or not (data.entrywise and fit.rank) or data.is_full:
+        return
+    near = data.within(_FAR * max(data.summary.size, fit.noise or 0), *fit.estimate.whole).totals
+    rows, columns = (
+        (a < 0.1 * b) & (counts >= 10)
+        for a, b, counts in zip(near, data.totals, data.coverage[:2], strict=True)
+    )
+    if lost := _listed("row", rows) + _listed("column", columns):
+        warn(
+            f"Nearly every cell of {' and '.join(lost)} counts as an outlier. If it only has a "
+            "level of its own, fit offsets or subtract that level."
+        )
 
 
 def warn_if_trivial(fit: Fit) -> None:

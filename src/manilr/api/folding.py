@@ -43,18 +43,19 @@ class _Rows(Solver):
 
 @dataclass(frozen=True, eq=False)
 class _RowRidge(Penalty):
-    """`row @ matrix @ row / 2` for each row of the left factor."""
+    """`d @ matrix @ d / 2` for each row of the left factor, where `d = row - centre`."""
 
     matrix: Array
+    centre: Any = 0.0
 
     def value(self, left: Array, right: Array) -> float:
-        return float(np.vdot(linalg.gram(left), self.matrix)) / 2
+        return float(np.vdot(linalg.gram(left - self.centre), self.matrix)) / 2
 
     def gradient(self, left: Array, right: Array) -> Pair:
-        return left @ self.matrix.astype(left.dtype), np.zeros_like(right)
+        return self.hessian(left, right, (left - self.centre, right))
 
     def hessian(self, left: Array, right: Array, direction: Pair) -> Pair:
-        return self.gradient(*direction)
+        return direction[0] @ self.matrix.astype(left.dtype), np.zeros_like(right)
 
     def metric(self, left: Array, right: Array) -> Pair:
         return self.matrix, np.zeros_like(self.matrix)
@@ -75,8 +76,8 @@ class _LeftTerms:
         return np.hstack([self.penalty.prox(0, v[:, : self.rank], step), v[:, self.rank :]])
 
 
-def _widened(square: Array, width: int) -> Array:
-    return np.pad(square, (0, width - len(square)))
+def _widened(array: Array, width: int) -> Array:
+    return np.pad(array, (0, width - len(array)))
 
 
 def _prior(result: Result, start: Estimate, noise: float = 0.0) -> _RowRidge:
@@ -85,9 +86,12 @@ def _prior(result: Result, start: Estimate, noise: float = 0.0) -> _RowRidge:
     if not result.rank:
         return _RowRidge(np.zeros((start.rank, start.rank)))
     (m, n), eps = result.factors.shape, np.finfo(start.left.dtype).eps
-    to_balanced, _, values = linalg.gauge(result.factors.left, result.factors.right)
+    left = result.factors.left
+    centre = left.mean(axis=0) if noise and m > result.rank else np.zeros_like(left[0])
+    to_balanced, _, values = linalg.gauge(left - centre, result.factors.right)
     strength = max(noise**2 * m, eps ** (2 / 3) * values[-1] ** 2 / n)
-    return _RowRidge(_widened(strength * (to_balanced / values) @ to_balanced.T, start.rank))
+    matrix = _widened(strength * (to_balanced / values) @ to_balanced.T, start.rank)
+    return _RowRidge(matrix, _widened(centre.astype(start.left.dtype), start.rank))
 
 
 def _row_penalty(result: Result, ridge: _RowRidge) -> Any:

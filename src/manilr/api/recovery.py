@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from manilr.api import completion, decomposition
-from manilr.api.diagnosis import warn_if_trivial
+from manilr.api.diagnosis import warn_if_abandoned, warn_if_lone, warn_if_trivial
 from manilr.api.session import Options, Session
 from manilr.api.solving import at_rank, check_bound, searched
 from manilr.problems.problem import Problem
@@ -35,9 +35,10 @@ def _recover(
             data, loss=loss, penalty=None if is_auto(penalty) else penalty, offsets=offsets
         )
         fit = _fit(problem, rank, is_auto(penalty), session, robust)
-        penalty = fit.problem.penalty
-        if (fit.problem.invariant or penalty.zero_radius) and not fit.has_prior:
+        if (fit.problem.invariant or fit.problem.penalty.zero_radius) and not fit.has_prior:
             fit = replace(fit, estimate=trimmed(fit))
+        if problem.penalty is None:
+            warn_if_lone(fit)
         return fit, session.result(fit)
 
 
@@ -114,8 +115,9 @@ def decompose(
     """
     session = Session(**options)
     fit, result = _recover(data, rank, loss, penalty, offsets, session, robust=True)
-    if fit.outliers is None:  # a smooth loss splits nothing off, so take its large residuals
-        with session.active():
+    with session.active():
+        if fit.outliers is None:  # a smooth loss splits nothing off, so take its large residuals
             return replace(result, outliers=decomposition.gross_residuals(fit))
+        warn_if_abandoned(fit)
     warn_if_trivial(fit)
     return result

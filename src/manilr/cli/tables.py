@@ -90,6 +90,8 @@ def complete(
     """
     from manilr.io.messages import count
 
+    if low is not None and high is not None and low > high:
+        raise typer.BadParameter(f"--min {low:g} is above --max {high:g}.")
     check_outputs([output, std], save, data=[], model=model)
     check_distinct([std, save], [table])  # only the filled table may replace its source
     imputer = open_model(model, "LowRankImputer", fitting.settings()) if model else None

@@ -49,7 +49,7 @@ class SubspaceClustering(ClusterMixin, Saveable):
     (array([30,  0]), array([ 0, 30]))
     """
 
-    _kept = ("centre", "radius", "ridge", "axes", "owners", "loadings")
+    _kept = ("centre", "radius", "ridge", "axes", "owners", "loadings", "numbering")
 
     def __init__(self, n_clusters: int = 2, *, rank: Any = "auto", random_state: Seed = 0) -> None:
         self.n_clusters = n_clusters

@@ -73,6 +73,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     """
 
     _kept = ("columns", "empty", "centre", "scale", "report", "numbering")
+    _numbering: Array
 
     def __init__(
         self,
@@ -103,7 +104,6 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             raise ValueError(f"holdout must be at most 0.5, not {self.holdout!r}.")
         numeric = tables.number_columns(X)
         values = tables.as_matrix(self, X, reset=True, columns=numeric)
-        self._numbering = tables.numbering(X, self.n_features_in_)
         numeric = np.arange(values.shape[1]) if numeric is None else numeric
         empty = np.isnan(values).all(axis=0)
         if empty.all():
@@ -213,8 +213,6 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """The modelled columns of X, their holes, and the fit of each row."""
         check_is_fitted(self)
         values = tables.as_matrix(self, X, reset=False, columns=self._columns)
-        if isinstance(X, pd.DataFrame):
-            tables.check_order(X, self._numbering)
         with using_threads(check_threads(self.n_threads)):
             fit = self._explain(choices.with_loss_of(self, self._model), self._standardised(values))
         return values, holdout.cells_of(np.isnan(values)), fit

@@ -14,10 +14,11 @@ from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.result import Result, Step
-from manilr.support.checks import check_threads
+from manilr.support.checks import check_threads, is_auto
 from manilr.support.types import Array, Pair, Seed
 
 _UNLIKE = 20.0  # columns whose spreads differ by more than this factor are in different units
+_FAR = 4.0  # a column's level is its own if it is this many times its spread and a typical value
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
@@ -51,8 +52,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         Those of `low_rank_`, largest first.
     scale_ : array
         What each column was divided by.
-    n_components_ : int
+    rank_ : int
         The rank of `low_rank_`.
+    n_components_ : int
+        The same, under the name that scikit-learn's PCA uses.
     n_iter_ : int
         The solver's steps.
 
@@ -65,7 +68,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     ((3, 60), True)
     """
 
-    _kept = ("cutoff",)
+    _kept = ("cutoff", "levels", "numbering")
 
     def __init__(
         self,
@@ -90,7 +93,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         if self.scale not in (True, False, "auto"):
             raise ValueError(f'scale must be True, False or "auto", not {self.scale!r}.')
         values = tables.as_matrix(self, X, reset=True)
-        self.scale_ = self._choose_scale(values).astype(values.dtype)
+        self.scale_, self._levels = (x.astype(values.dtype) for x in self._choose_units(values))
         table = self._scaled(values)
         result = decompose(table, callback=callback, **choices.solve_options(self, table.shape))
         self._adopt(result, result.outliers * self.scale_ + 0)  # no negative zeros
@@ -100,32 +103,41 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         self.n_iter_ = result.history[-1].iteration
         return self
 
-    def _choose_scale(self, values: Array) -> Array:
-        scale = np.ones(values.shape[1])
-        if not self.scale or choices.has_link(self.loss):
-            return scale
+    def _choose_units(self, values: Array) -> Pair:
+        """What each column is divided by, and the level that is first taken off it. The fit would
+        take a column that lies far from all the others for outliers."""
+        scale, levels = np.ones(values.shape[1]), np.zeros(values.shape[1])
         sample = values[:: 1 + len(values) // 1000]  # plenty for a rough spread
         seen = ~np.isnan(sample).all(axis=0)
-        if not seen.any():
-            return scale
+        if choices.has_link(self.loss) or not seen.any():
+            return scale, levels
         centres, spreads = tables.units(sample[:, seen], robust=True)
         if not spreads.any():
-            return scale
+            return scale, levels
         low, middle, high, top = np.quantile(spreads[spreads > 0], [0.1, 0.5, 0.9, 1])
-        if self.scale != "auto" or max(high / low, top / middle) > _UNLIKE:
+        if self.scale and (self.scale != "auto" or max(high / low, top / middle) > _UNLIKE):
             scale[seen] = np.where(spreads > 0, spreads, np.where(centres, np.abs(centres), 1))
-        return scale
+        typical = np.median(np.hypot(centres, spreads) / scale[seen]) * scale[seen]
+        if is_auto(self.penalty):  # any other is meant for the table as it is
+            levels[seen] = centres * (np.abs(centres) > _FAR * np.maximum(spreads, typical))
+        return scale, levels
 
     def _scaled(self, values: Array) -> Array:
-        return values if np.all(self.scale_ == 1) else values / self.scale_.astype(values.dtype)
+        if np.all(self.scale_ == 1) and not self._levels.any():
+            return values
+        return ((values - self._levels) / self.scale_).astype(values.dtype, copy=False)
 
     def _in_units(self, result: Result) -> LowRank:
-        return LowRank(result.matrix.left, result.matrix.right * self.scale_[:, None])
+        left, right = result.matrix.left, result.matrix.right * self.scale_[:, None]
+        if self._levels.any():
+            left = np.column_stack([left, np.ones(len(left), left.dtype)])
+            right = np.column_stack([right, self._levels])
+        return LowRank(left, right)
 
     def _adopt(self, result: Result, outliers: Array) -> None:
         self._model, self.sparse_ = replace(result, outliers=None), outliers
-        self.n_components_ = self._n_features_out = result.rank
         _, self.singular_values_, components = self._in_units(result).svd()
+        self.rank_ = self.n_components_ = self._n_features_out = len(components)
         largest = np.take_along_axis(components, np.abs(components).argmax(1, keepdims=True), 1)
         self.components_ = components * np.sign(largest)
 
@@ -174,7 +186,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
 
     def _state(self) -> dict[str, Any]:
         state = super()._state() | entries.to_state(self._model, self)
-        for derived in ("components_", "singular_values_", "n_components_", "sparse_"):
+        for derived in ("components_", "singular_values_", "rank_", "n_components_", "sparse_"):
             del state[derived]
         cells = np.flatnonzero(self.sparse_)
         return state | {"outliers.cells": cells, "outliers.values": self.sparse_.flat[cells]}

@@ -30,15 +30,15 @@ def number_columns(X: Any) -> Array | None:
     return np.flatnonzero([_holds_numbers(column) for _, column in X.items()])
 
 
-def numbering(X: Any, width: int) -> Array:
+def _numbering(X: Any, width: int) -> Array:
     """What columns without names go by: a DataFrame's integer labels, or else their positions."""
     labelled = isinstance(X, pd.DataFrame) and X.columns.inferred_type == "integer"
     return np.array(X.columns.tolist()) if labelled else np.arange(width)
 
 
-def check_order(X: pd.DataFrame, fitted: Array) -> None:
+def _check_order(X: pd.DataFrame, fitted: Array) -> None:
     """scikit-learn compares the names of columns with the fit's only if they are text."""
-    found = numbering(X, len(fitted))
+    found = _numbering(X, len(fitted))
     if set(found) == set(fitted) and not np.array_equal(found, fitted) and found[0] in X.columns:
         raise ValueError(f"The columns must be in the fit's order, which begins {fitted[:5]}.")
 
@@ -56,6 +56,10 @@ def as_matrix(model: Any, X: Any, *, reset: bool, columns: Array | None = None) 
         cells = check_array(X, dtype=None, ensure_all_finite=False, estimator=model)
         X = np.where(pd.isna(cells), np.nan, cells) if cells.dtype == object else cells
     validate_data(model, X, reset=reset, skip_check_array=True)
+    if reset:
+        model._numbering = _numbering(X, X.shape[1])
+    elif isinstance(X, pd.DataFrame):
+        _check_order(X, model._numbering)
     places = np.arange(X.shape[1]) if columns is None else columns
     if isinstance(X, pd.DataFrame):
         names, X = X.columns[places].tolist(), X.iloc[:, places]

@@ -116,4 +116,5 @@ def _are_numbered_names(row: Row, body: Sequence[Row], numbers_below_corner: boo
     if Notation().number(corner) is None and (numbers_below_corner or is_id_name(corner)):
         return distinct
     years = all(1800 <= int(name) <= 2200 for name in names)
-    return min(steps) > 0 and (years or len(names) > 5 or (fractions and steps == {1}))
+    rising = min(steps) > 0 and (years or len(names) > 5 or (fractions and steps == {1}))
+    return rising or (years and max(steps) < 0 and len(names) > 2)

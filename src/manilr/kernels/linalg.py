@@ -31,8 +31,9 @@ def _cholesky(square: Array) -> Pair | None:
 
 def _cholesky_step(tall: Array) -> tuple[Array, Array, bool] | None:
     """The Cholesky triangle, its inverse, and whether it is accurate. None if it is useless."""
-    square = gram(tall)
-    if not (factors := _cholesky(square)):
+    with np.errstate(over="ignore"):
+        square = gram(tall)
+    if not (math.isfinite(square.trace()) and (factors := _cholesky(square))):
         return None
     factor, inverse = factors
     # The scale of a column does no harm, so it is left out of the condition number.

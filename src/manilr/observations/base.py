@@ -160,6 +160,11 @@ class Observations(ABC):
         return float(self.totals[0].sum(dtype=np.float64))
 
     @property
+    def is_full(self) -> bool:
+        """Whether each cell is observed, once."""
+        return self.tiled and self.count == self.shape[0] * self.shape[1]
+
+    @property
     def extent(self) -> Shape:
         """The numbers of rows and of columns in which something is observed."""
         m, n = (max(int(np.count_nonzero(totals)), 1) for totals in self.totals)

@@ -16,6 +16,7 @@ from manilr.observations.numbers import (
     broadcast_weights,
     check_any,
     check_finite,
+    check_same_labels,
     check_same_shape,
     check_weights,
     is_moderate,
@@ -61,6 +62,8 @@ def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
     if np.ndim(data) != 2:
         raise ValueError(f"data must be a 2-D matrix, but its shape is {np.shape(data)}.")
     shape = check_shape(np.shape(data))
+    check_same_labels(mask, "mask", data)
+    check_same_labels(weights, "weights", data)
     seen = None if mask is None else as_mask(_dense(mask), shape)
     values = as_numbers(data, "data", seen)
     if seen is None and weights is None and is_moderate(values):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from manilr.support.summary import Summary
 from manilr.support.types import Array
 
 
@@ -48,6 +49,16 @@ def check_same_shape(array: Any, name: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} has shape {np.shape(array)}, but the data has shape {shape}.")
 
 
+def check_same_labels(frame: Any, name: str, data: Any) -> None:
+    """Cells are matched by position, so two DataFrames must not hold their labels in two orders."""
+    if hasattr(frame, "columns") and hasattr(data, "columns"):
+        for kind, own, other in zip(("rows", "columns"), frame.axes, data.axes, strict=True):
+            if not own.equals(other) and set(own) == set(other):
+                raise ValueError(
+                    f"{name} has the data's {kind} in another order. Use {name}.reindex_like(data)."
+                )
+
+
 def as_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     array = np.asarray(mask)
     check_same_shape(array, "mask", shape)
@@ -81,6 +92,16 @@ def check_finite(values: Array, place: Callable[[int], str], seen: Array | None 
         raise ValueError(
             f"The data holds {values.flat[at]:g} in {place(at)}. {fault}. "
             "Mark a missing value with NaN, or mask it."
+        )
+
+
+def check_not_tiny(summary: Summary) -> None:
+    """Refuse data whose squares would all be lost to underflow."""
+    limit = 1 / _largest(summary.sample)
+    if np.abs(summary.sample).max() < limit and 0 < max(-summary.low, summary.high) < limit:
+        raise ValueError(
+            f"Every value is below {limit:g} in size, which is too small for "
+            f"{summary.sample.dtype}. Scale the data up."
         )
 
 

@@ -12,6 +12,7 @@ import pymanopt
 
 from manilr import losses, manifolds, penalties
 from manilr.observations import Observations, observe
+from manilr.observations.numbers import check_not_tiny
 from manilr.observations.sparse import Sparse
 from manilr.penalties.function import FunctionPenalty
 from manilr.problems.estimate import Estimate
@@ -56,6 +57,8 @@ class Problem:
         if is_auto(penalty):
             raise ValueError('penalty="auto" is for complete and decompose, which choose one.')
         self.observations: Observations = observe(observations)
+        if self.observations.count:
+            check_not_tiny(self.observations.summary)
         self.loss: Any = losses.resolve(loss)
         if not isinstance(self.loss, losses.Squared):
             self.loss = self.loss.prepare(self.observations.summary)

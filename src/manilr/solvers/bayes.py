@@ -102,7 +102,7 @@ class VariationalBayes(Solver):
     column_noise : bool, default False
         Whether each column has a noise level of its own, as in factor analysis.
     max_rank : int, optional
-        The rank may grow to this. The default is the `rank` of the call.
+        Lets `solve` grow from its `rank` to this. In `complete`, the lower of the two is the bound.
     """
 
     column_noise: bool = False

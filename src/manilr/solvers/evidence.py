@@ -36,8 +36,10 @@ def safe_rank(problem: Problem) -> int:
 
 def resolution(fit: Fit) -> float:
     """The relative size below which this fit cannot tell a quantity from zero."""
-    eps = float(np.finfo(fit.estimate.left.dtype).eps)
-    return max(10 * min(fit.monitor.tol, 1e-4), 100 * eps)
+    eps, data = float(np.finfo(fit.estimate.left.dtype).eps), fit.problem.observations
+    # Beside a large mean, all that varies can be near the tolerance, and is still not zero.
+    variation = data.summary.spread / data.summary.size if data.count else 1.0
+    return min(max(10 * min(fit.monitor.tol, 1e-4), 100 * eps), max(1e-2 * variation, 10 * eps))
 
 
 def residual_scale(fit: Fit) -> float:

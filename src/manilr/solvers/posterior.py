@@ -63,11 +63,18 @@ class Gaussians:
         """E[z], and then the offset if there is one."""
         return np.insert(self.means, self.rank, 1, axis=1) if self.offsets else self.means
 
+    def _prior_precision(self) -> Array:
+        """An offset has the units of a factor's square, so it is scaled for the inverse."""
+        units, r = np.ones(self.means.shape[1]), self.rank
+        units[r:] = np.sqrt(np.trace(self.prior_covariance[:r, :r])) or 1.0
+        scales = np.outer(units, units)
+        return linalg.inverse(self.prior_covariance / scales) / scales
+
     def given(self, grams: Array, sums: Array, precisions: Any) -> Gaussians:
         """The posteriors, from the other side's `moments` and `regressors` summed over the data."""
         size, width = self.covariances.shape[1], self.means.shape[1]
         pull = sums[:, :width] - grams[:, size:-1] if self.offsets else sums
-        stiffness = linalg.inverse(self.prior_covariance)
+        stiffness = self._prior_precision()
         covariances = systems.invert(grams, stiffness, precisions)
         pull = pull * np.reshape(precisions, (-1, 1)) + stiffness @ self.prior_mean
         return replace(self, means=systems.multiply(covariances, pull), covariances=covariances)

@@ -27,6 +27,17 @@ def _first_offsets(data: Observations) -> Pair:
     return a + mean, b
 
 
+def _robust_offsets(data: Observations) -> Pair:
+    """`_first_offsets` of clipped data. A column that is clipped throughout has a level of its
+    own, and keeps it."""
+    centre, reach = data.summary.centre, 2 * CLIP * data.summary.spread
+    a, b = _first_offsets(data.mapped(lambda y: np.clip(y, centre - reach, centre + reach)))
+    if (far := np.abs(b) > 0.75 * reach).any():
+        sums = data.products(np.ones((data.shape[0], 1)), None, 1)[1][far, 0]
+        b[far] = sums / data.totals[1][far] - a.mean()
+    return a, b
+
+
 class Start:
     """First estimates for a problem, from its data on the scale of the loss's link.
 
@@ -42,10 +53,8 @@ class Start:
         self._linked = problem.but(observations=data, loss=L1() if robust else Squared())
         self.base = Estimate(*data.zeros())
         if problem.offsets:
-            if robust and data.entrywise:
-                centre, reach = data.summary.centre, 2 * CLIP * data.summary.spread
-                data = data.mapped(lambda y: np.clip(y, centre - reach, centre + reach))
-            self.base = replace(self.base, offsets=_first_offsets(data))
+            first = _robust_offsets if robust and data.entrywise else _first_offsets
+            self.base = replace(self.base, offsets=first(data))
 
     def spectrum(self, rank: int) -> Spectrum:
         return residual_spectrum(self._linked, self.base, rank, self._rng, spread_out=True)
