@@ -126,7 +126,7 @@ def yan_synthetic_large():
     """Yan's Table 2, large synthetic. To save time, the small problem chooses the weight."""
     small = _ordinal(1000, 20)[0]
     pull = papers.bnrcg(small, 20).penalty.weight / small.density
-    _yan_synthetic(20_000, 50, "0.4904, 0.3915, 0.3684", pull, step=5, gain=0.01)
+    _yan_synthetic(20_000, 50, "0.4904, 0.3915, 0.3684", pull, step=5)
 
 
 def yan_ratings():

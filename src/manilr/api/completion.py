@@ -46,11 +46,8 @@ def _certain(fit: Fit) -> Fit:
         return fit
     data, needed = fit.problem.observations, fit.rank + fit.problem.offsets
     noise = (2 * fit.cost / data.total) ** 0.5
-    rows, columns = lone_lines(fit)
-    determined = (
-        (data.coverage.rows >= needed) & ~rows,
-        (data.coverage.columns >= needed) & ~columns,
-    )
+    (rows, columns, _), lone = data.coverage, lone_lines(fit)
+    determined = (rows >= needed) & ~lone[0], (columns >= needed) & ~lone[1]
     return replace(fit, noise=noise, posterior=Certain(noise, data.summary.size, determined))
 
 
@@ -123,11 +120,9 @@ def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
         return _along_a_path(problem, most, solver, run)
     fit = VariationalBayes().explore(problem, _fresh(fit, run), run, bound)
     rival = None if run.budget.spent else _exact_rival(fit, bound, solver, run)
-    return (
-        _certain(rival)
-        if rival and _determined_exactly(rival) and not has_lone_lines(rival)
-        else fit
-    )
+    if rival and _determined_exactly(rival) and not has_lone_lines(rival):
+        return _certain(rival)
+    return fit
 
 
 def _hard(problem: Problem, start: Estimate, rank: int, session: Session) -> Fit:

@@ -31,7 +31,7 @@ def _cholesky(square: Array) -> Pair | None:
 
 def _cholesky_step(tall: Array) -> tuple[Array, Array, bool] | None:
     """The Cholesky triangle, its inverse, and whether it is accurate. None if it is useless."""
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"):  # Householder's method then takes over
         square = gram(tall)
     if not (math.isfinite(square.trace()) and (factors := _cholesky(square))):
         return None
