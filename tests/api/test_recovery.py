@@ -78,6 +78,14 @@ def test_the_rank_stops_growing_when_predictions_stop_improving():
     assert errors[0] < 1.01 * errors[1]
 
 
+def test_weak_components_do_not_count_as_using_up_the_entries():
+    """Past half an unknown for each entry, the rank of a narrow table still stops growing."""
+    rng, truth = np.random.default_rng(0), make_low_rank((3000, 60), 3, random_state=0).data
+    values = np.float32(truth + np.geomspace(0.5, 1, 60) * rng.normal(size=truth.shape))
+    history = manilr.complete(manilr.observe(values, rng.random(truth.shape) < 0.45)).history
+    assert max(step.rank for step in history) < 30
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_rank_keeps_growing_where_entries_are_too_few_to_judge_by(seed):
     planted = make_low_rank((100, 100), 10, oversampling=1.35, random_state=seed)

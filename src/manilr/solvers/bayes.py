@@ -29,6 +29,7 @@ _SLOWING = 1e-2  # a sweep's relative change in the noise, below which more comp
 _TRIAL = 8  # sweeps in which new components must prove themselves
 _ROUND = 10  # components whose gain is judged together
 _WORTH = 0.15  # the least gain, as a share of the error that is not noise
+_STRAINED = 1.5  # expected error over noise, when the fit has used up a third of the entries
 MOST_UNASKED = 100  # the rank to which a fit may grow with no bound: its time goes as the square
 
 
@@ -50,10 +51,12 @@ class _Search:
         doubles the time of a sweep for no better predictions.
         """
         state, rank = self._state, self._state.posterior.rows.rank
-        # The estimate needs many new components to judge by, and entries to spare.
-        if rank < self._judged[0] + _ROUND or rank > evidence.safe_rank(state.problem):
+        if rank < self._judged[0] + _ROUND:  # too few new components to judge by
             return True
         error = state.expected_error()
+        # The estimate needs entries to spare. Components that are shrunk hard use up few.
+        if rank > evidence.safe_rank(state.problem) and error > _STRAINED * state.noise:
+            return True
         gain, self._judged = self._judged[1] - error, (rank, error)
         return gain > _WORTH * (error - state.noise)
 
