@@ -1,6 +1,6 @@
 """The five papers' experiments, rerun with seeds. Each prints a table in Markdown.
 
-Name the ones to run. Those that end in `_large` take several minutes each.
+Name the ones to run. Those that end in `_large` can take a quarter of an hour each.
 """
 
 import warnings
