@@ -164,8 +164,8 @@ class GaussSeidel(Solver):
             here = Evaluation(problem, replace(estimate, offsets=(rows, columns)))
         step = length * problem.penalty_scale
         data = problem.observations
-        plain = data.tiled and data.density == data.lipschitz == 1 and not problem.offsets
-        whole = data if plain and data.count == math.prod(data.shape) else None
+        plain = data.is_full and data.density == data.lipschitz == 1 and not problem.offsets
+        whole = data if plain else None
         filled = Filled(*estimate.pair, problem.penalty, step, here.misfit, length, whole)
         return here.estimate.with_factors(*update(filled))
 
