@@ -68,5 +68,6 @@ plugins:
           filters:
             - "!^_"
             - "!^(but|cell_curvature|check|floor|invariant|least_squares|scale|smooth|stiffness)$"
+            - "!^(block_preconditioner|outer_scale|penalty_scale|row_inverses)$"
             - "!^(explore|kept_side|minimise|most|search|shrink)$"
             - "!^(adapt|cap|clipping|gross|near|relaxed|zero_radius)$"

@@ -53,7 +53,8 @@ def members(kind):
     """The methods and attributes that a class adds to its public bases."""
     if kind is manilr.Observations:  # users only hand these on
         return []
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    declared = dataclasses.is_dataclass(kind) and kind is not manilr.Problem  # its fields are ours
+    fields = dataclasses.fields(kind) if declared else ()
     found = dict.fromkeys([*(field.name for field in fields), *getattr(kind, "_fields", ())], "")
     found |= dict.fromkeys(re.findall(r"(\w+_)(?=(?:, \w+_)* : )", kind.__doc__), "")  # fitted
     bases = [base for base in kind.__mro__[1:] if base in dict(public()).values()]

@@ -7,7 +7,7 @@ import pytest
 
 from manilr import losses, manifolds, solvers
 from manilr.manifolds import Vector
-from manilr.solvers import names
+from manilr.solvers import lookup
 from manilr.testing import check_loss, check_manifold, check_solver
 
 
@@ -42,7 +42,7 @@ def test_built_in_manifolds_pass(manifold, shape, rank):
     check_manifold(manifold, shape=shape, rank=rank)
 
 
-@pytest.mark.parametrize("solver", [*names.registry.names(), pymanopt.optimizers.TrustRegions()])
+@pytest.mark.parametrize("solver", [*lookup.registry.names(), pymanopt.optimizers.TrustRegions()])
 def test_built_in_solvers_pass(solver):
     check_solver(solver)
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from manilr.api.decomposition import fit_to_inliers
 from manilr.kernels import linalg
 from manilr.kernels.threads import using_threads
 from manilr.losses import L1, Squared
@@ -21,10 +20,12 @@ from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.problems.projection import solve_side
+from manilr.problems.terms import Terms
 from manilr.result import Result, Step
 from manilr.solvers import ALM
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.posterior import Certain, Posterior
+from manilr.solvers.bayes.posterior import Certain, Posterior
+from manilr.strategy.decomposition import fit_to_inliers
 from manilr.support.checks import warn_unconverged
 from manilr.support.types import Array, Pair
 
@@ -32,7 +33,7 @@ from manilr.support.types import Array, Pair
 class _Rows(Solver):
     """Minimises over the left factor alone."""
 
-    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         solved = solve_side(problem, start, 0)[0]
         moved = np.linalg.norm((solved.estimate.left - start.left) @ linalg.triangle(start.right).T)
         relative = moved * problem.observations.density**0.5 / (problem.scale or 1)

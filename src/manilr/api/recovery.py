@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
-from manilr.api import completion, decomposition
-from manilr.api.diagnosis import warn_if_abandoned, warn_if_lone, warn_if_trivial
+from manilr.api.cautions import warn_if_abandoned, warn_if_lone, warn_if_trivial
 from manilr.api.session import Options, Session
 from manilr.api.solving import at_rank, check_bound, searched
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
-from manilr.solvers.rank import Grow, RankSearch, trimmed
+from manilr.strategy import completion, decomposition
+from manilr.strategy.rank import Grow, RankSearch, trimmed
 from manilr.support.checks import is_auto
 
 
@@ -22,9 +22,10 @@ def _fit(problem: Problem, rank: Any, choose_penalty: bool, session: Session, ro
     if problem.penalty is not None:
         return at_rank(problem, bound, session) if bound else searched(problem, Grow(), session)
     if robust and problem.loss.smooth and not problem.least_squares:
-        return decomposition.with_smooth_loss(problem, bound, session)
+        return decomposition.with_smooth_loss(problem, bound, session.task)
     recipe = completion if problem.loss.smooth else decomposition
-    return (recipe.automatic if choose_penalty else recipe.unpenalised)(problem, bound, session)
+    route = recipe.automatic if choose_penalty else recipe.unpenalised
+    return route(problem, bound, session.task)
 
 
 def _recover(

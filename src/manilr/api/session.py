@@ -4,23 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
 
 from manilr import manifolds
-from manilr.api.diagnosis import warn_if_undetermined
+from manilr.api.cautions import warn_if_undetermined
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.result import Offsets, Result, Step
-from manilr.solvers import ALM, names
-from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.spectral import residual_spectrum
-from manilr.solvers.start import Start
+from manilr.solvers.base import Fit, Run
 from manilr.solvers.stopping import Budget
+from manilr.strategy.task import Task
 from manilr.support.checks import (
     check_count,
     check_number,
@@ -79,8 +76,8 @@ class Session:
         )
         tol = None if tol is None else check_number(tol, "tol")
         self.run = Run(budget, manifolds.resolve(manifold), generator(random_state), tol)
-        self.choice, self._init, self._progress = solver, init, progress
-        self.all_auto = is_auto(manifold) and is_auto(solver)
+        self.task = Task(self.run, solver, is_auto(manifold) and is_auto(solver), init)
+        self._progress = progress
         self._threads = check_threads(n_threads)
 
     @contextmanager
@@ -93,41 +90,6 @@ class Session:
 
             with showing_progress(self.run.budget):
                 yield
-
-    def solver(self, problem: Problem) -> Solver:
-        """The solver that the user named, inside the ALM loop if the problem needs that."""
-        solver = names.inner_solver(self.choice, problem)
-        if not self.run.manifold.holds_every_matrix:
-            solver = self._confined(solver, problem)
-        return solver if problem.smooth or solver.splits else ALM(inner=solver)
-
-    def _confined(self, solver: Solver, problem: Problem) -> Solver:
-        """`solver`, provided that it keeps to a manifold that is a constraint of its own."""
-        choice = solver.inner if isinstance(solver, ALM) else self.choice
-        inner = names.inner_solver("cg" if is_auto(choice) else choice, problem)
-        if inner.ignores_manifold:
-            raise ValueError(
-                f"{type(inner).__name__} would leave the {self.run.manifold.__name__} manifold. "
-                'Use solver="cg" or "trust-regions".'
-            )
-        return replace(solver, inner=inner) if isinstance(solver, ALM) else inner
-
-    def init(self, problem: Problem, most: int, *, exactly: bool = False) -> Estimate | None:
-        """The user's start, cut to the rank `most`, or extended to it if that is wanted."""
-        if self._init is None:
-            return None
-        estimate = _estimate_from(self._init, problem, self.run)
-        if estimate.rank > most:
-            return estimate.leading(most)
-        if estimate.rank and not np.all(estimate.left.any(axis=0) & estimate.right.any(axis=0)):
-            estimate = estimate.leading(int(np.count_nonzero(estimate.singular_values())))
-        missing = (most if exactly else 1) - estimate.rank  # a zero component could never move
-        if missing <= 0:
-            return estimate
-        if not estimate.rank or not problem.observations.count:
-            return None
-        spectrum = residual_spectrum(problem, estimate, missing, self.run.rng)
-        return estimate.extended(*spectrum.factors(missing))
 
     def result(self, fit: Fit) -> Result:
         problem, estimate, monitor = fit.problem, fit.estimate, fit.monitor
@@ -155,28 +117,7 @@ class Session:
         )
 
 
-def _estimate_from(init: Result | LowRank, problem: Problem, run: Run) -> Estimate:
-    matrix, offsets, parameters = init, None, None
-    if isinstance(init, Result):
-        matrix = init.factors if problem.offsets else init.matrix
-        if problem.offsets and init.offsets is not None:
-            offsets = init.offsets.rows + init.offsets.mean, init.offsets.columns
-        if init.thresholds is not None and getattr(problem.loss, "thresholds", None) is not None:
-            same = init.thresholds.shape == problem.loss.thresholds.shape
-            parameters = init.loss.parameters if same else None
-    assert isinstance(matrix, LowRank)
-    if matrix.shape != problem.shape:
-        raise ValueError(f"init has shape {matrix.shape}, but the data has {problem.shape}.")
-    if not (np.isfinite(matrix.left).all() and np.isfinite(matrix.right).all()):
-        raise ValueError("init holds NaN or infinity.")
-    dtype = problem.observations.dtype
-    if problem.offsets:
-        first: Any = offsets or Start(problem, run.rng).base.offsets
-        offsets = first[0].astype(dtype), first[1].astype(dtype)
-    return Estimate(matrix.left.astype(dtype), matrix.right.astype(dtype), offsets, parameters)
-
-
-def _centred(estimate: Estimate, problem: Problem, keep_empty: bool) -> Offsets | None:
+def _centred(estimate: Estimate, problem: Terms, keep_empty: bool) -> Offsets | None:
     """Offsets that average to zero over the rows and columns seen, and are zero in the others."""
     if estimate.offsets is None:
         return None

@@ -3,15 +3,15 @@
 from typing import Any, Unpack
 
 from manilr.api.session import Options, Session
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.result import Result
 from manilr.solvers.base import Fit
-from manilr.solvers.rank import Grow, RankSearch
-from manilr.solvers.start import Start
+from manilr.strategy.rank import Grow, RankSearch
+from manilr.strategy.start import Start
 from manilr.support.checks import check_memory, check_rank, is_auto
 
 
-def check_bound(rank: Any, problem: Problem) -> int | None:
+def check_bound(rank: Any, problem: Terms) -> int | None:
     """An integer rank that fits the matrix and the machine, or None for "auto"."""
     if is_auto(rank):
         return None
@@ -21,23 +21,23 @@ def check_bound(rank: Any, problem: Problem) -> int | None:
     return rank
 
 
-def at_rank(problem: Problem, rank: int, session: Session) -> Fit:
+def at_rank(problem: Terms, rank: int, session: Session) -> Fit:
     run = session.run
     problem.check(run.manifold, rank)
-    solver = session.solver(problem)
-    start = session.init(problem, rank, exactly=True) or Start(problem, run.rng).at_rank(rank)
+    solver = session.task.solver(problem)
+    start = session.task.init(problem, rank, exactly=True) or Start(problem, run.rng).at_rank(rank)
     return solver.minimise(problem, start, run)
 
 
-def searched(problem: Problem, search: RankSearch, session: Session) -> Fit:
+def searched(problem: Terms, search: RankSearch, session: Session) -> Fit:
     if not problem.observations.count:
         raise ValueError("A rank search needs observations. Give a whole cost an integer rank.")
     problem.check(session.run.manifold, 1)
-    init = session.init(problem, search.most(problem))
-    return search.search(problem, session.solver(problem), session.run, init)
+    init = session.task.init(problem, search.most(problem))
+    return search.search(problem, session.task.solver(problem), session.run, init)
 
 
-def solve(problem: Problem, rank: Any = "auto", **options: Unpack[Options]) -> Result:
+def solve(problem: Terms, rank: Any = "auto", **options: Unpack[Options]) -> Result:
     """Minimise a declared problem.
 
     Parameters
@@ -82,7 +82,7 @@ def solve(problem: Problem, rank: Any = "auto", **options: Unpack[Options]) -> R
     >>> result.converged, planted.error(result) < 1e-6
     (True, True)
     """
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Terms):
         raise TypeError(
             f"solve takes a Problem, not {type(problem).__name__}. "
             "Use manilr.Problem(data), or manilr.complete(data)."

@@ -117,9 +117,9 @@ class Fitting:
 
     def __post_init__(self) -> None:
         from manilr import losses, manifolds
-        from manilr.solvers import names
+        from manilr.solvers import lookup
 
-        chosen = (losses, self.loss), (manifolds, self.manifold), (names, self.solver)
+        chosen = (losses, self.loss), (manifolds, self.manifold), (lookup, self.solver)
         for package, name in chosen:
             if name is not None:
                 with as_arguments():

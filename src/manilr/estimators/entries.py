@@ -9,7 +9,7 @@ from manilr.estimators.settings import Unsaved, fields_of
 from manilr.losses.function import FunctionLoss
 from manilr.lowrank import LowRank
 from manilr.result import Offsets, Result
-from manilr.solvers.posterior import Gaussians, Posterior
+from manilr.solvers.bayes.posterior import Gaussians, Posterior
 from manilr.support.checks import is_auto
 from manilr.support.types import Array
 

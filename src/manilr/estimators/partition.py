@@ -24,7 +24,7 @@ from manilr.api.solving import solve
 from manilr.kernels import linalg
 from manilr.lowrank import LowRank
 from manilr.problems.problem import Problem
-from manilr.solvers.spectral import widest_gap
+from manilr.strategy.spectral import widest_gap
 from manilr.support.types import Array, Pair
 
 _SCREENED = 20  # ranks

@@ -8,7 +8,7 @@ import numpy as np
 from manilr.api.folding import fold_in
 from manilr.lowrank import LowRank
 from manilr.result import Offsets, Result
-from manilr.solvers.posterior import Posterior
+from manilr.solvers.bayes.posterior import Posterior
 from manilr.support.types import Array, Shape
 
 

@@ -160,6 +160,11 @@ class Observations(ABC):
         return float(self.totals[0].sum(dtype=np.float64))
 
     @property
+    @abstractmethod
+    def norm(self) -> float:
+        """The root of the weighted sum of the squared values."""
+
+    @property
     def is_full(self) -> bool:
         """Whether each cell is observed, once."""
         return self.tiled and self.count == self.shape[0] * self.shape[1]

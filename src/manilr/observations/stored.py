@@ -8,6 +8,7 @@ a fused kernel.
 from __future__ import annotations
 
 import copy
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -250,6 +251,11 @@ class Stored(Observations):
         return residuals((rows, columns, self.values[positions]), left, right)
 
     @cached_property
+    def norm(self) -> float:
+        zeros = self.zeros()
+        return math.sqrt(2 * self.huber(np.inf, zeros, *zeros)[0])
+
+    @cached_property
     def lipschitz(self) -> float:
         return float(self.weights.max()) if self.weights.size else 1.0
 
@@ -258,7 +264,7 @@ class Stored(Observations):
 
     def _copy(self, *stale: str) -> Self:
         twin = copy.copy(self)
-        for name in ("summary", "_any_value", *stale):
+        for name in ("summary", "norm", "_any_value", *stale):
             twin.__dict__.pop(name, None)
         return twin
 

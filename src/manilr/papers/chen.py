@@ -23,8 +23,9 @@ from manilr.papers.recipe import Loop, choices, for_pilot
 from manilr.penalties import L1, Ridge
 from manilr.problems.problem import Problem
 from manilr.result import Result
-from manilr.solvers import CoarseToFine, GaussSeidel
+from manilr.solvers import GaussSeidel
 from manilr.solvers.sweeps import Filled
+from manilr.strategy.rank import CoarseToFine
 from manilr.support.checks import check_number, is_auto
 from manilr.support.types import Array, Pair
 

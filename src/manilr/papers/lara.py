@@ -21,9 +21,10 @@ from manilr.papers.ranks import Falling, Rising, bounded
 from manilr.papers.recipe import Loop, choices
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.result import Result
 from manilr.solvers import SOR, GaussSeidel
-from manilr.solvers.alm import Split
+from manilr.solvers.alm.loop import Split
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.sweeps import Filled, Relaxation, qr_update
 from manilr.support.types import Array, Pair
@@ -55,7 +56,7 @@ class _Tied(Loop):
 
     _split = _TiedSplit
 
-    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         fit = super().minimise(problem.but(loss=_Slack()), start, run)
         return replace(fit, problem=problem, outliers=None, noise=None)
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from manilr.api.solving import check_bound
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.result import Step
-from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.rank import Cut, RankSearch, finished, grown, trimmed
-from manilr.solvers.spectral import residual_spectrum
-from manilr.solvers.start import Start
+from manilr.strategy import diagnostics
+from manilr.strategy.rank import Cut, RankSearch, finished, grown, trimmed
+from manilr.strategy.spectral import residual_spectrum
+from manilr.strategy.start import Start
 
 _LONGEST_WAIT = 640  # steps between two looks at the spectrum
 
@@ -48,7 +48,7 @@ class Falling(Cut):
     prominence: float = 10.0
     patience: int | None = None
 
-    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+    def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         most, too_low, wait = self.most(problem), 0, self.patience
         if init is None:
             # The papers start from zeros in the gaps, which keeps spurious components small.
@@ -88,11 +88,11 @@ class Rising(RankSearch):
     gain: float | None = None
     score: Callable[[Fit], float] = attrgetter("cost")
 
-    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+    def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         most, stage = self.most(problem), run.but(until=partial(_stalled, share=2e-3))
         init = init or Start(problem, run.rng).at_rank(1)
         best = fit = solver.minimise(problem, init, stage)
-        while fit.rank < most and not evidence.is_exact(fit) and not run.budget.exhausted():
+        while fit.rank < most and not diagnostics.is_exact(fit) and not run.budget.exhausted():
             count = min(self.step, most - fit.rank)
             directions = residual_spectrum(problem, fit.estimate, count, run.rng).factors(count)
             fit = solver.minimise(problem, fit.estimate.extended(*directions), stage)
@@ -104,7 +104,7 @@ class Rising(RankSearch):
         return finished(best, best.estimate, solver, run)
 
 
-def bounded(search: type[RankSearch], rank: Any, problem: Problem, **settings: Any) -> Any:
+def bounded(search: type[RankSearch], rank: Any, problem: Terms, **settings: Any) -> Any:
     """`search` up to an integer `rank`, unless `rank` is the caller's own search."""
     if isinstance(rank, RankSearch):
         return rank

@@ -19,6 +19,7 @@ from manilr.papers.ranks import Rising, bounded
 from manilr.papers.recipe import Loop, choices, for_pilot
 from manilr.penalties import Frobenius
 from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.result import Result
 from manilr.solvers.base import Fit
 from manilr.support.checks import check_number, generator
@@ -97,7 +98,7 @@ class _Rounded(Loss):
         return np.zeros_like(prediction)
 
 
-def _penalised(problem: Problem, weight: float) -> Problem:
+def _penalised(problem: Terms, weight: float) -> Terms:
     return problem.but(penalty=Frobenius(weight, _BARRIER * weight))
 
 
@@ -178,8 +179,8 @@ def bnrcg(
         weight = validation.weight(rank)
         options["init"] = options.get("init") or validation.best
     options["tol"] = options.get("tol") or _TOL
-    problem = _penalised(problem, check_number(weight, "weight"))
-    return solve(problem, rank, **choices(options, "cg", "fixed-rank"))
+    penalised = _penalised(problem, check_number(weight, "weight"))
+    return solve(penalised, rank, **choices(options, "cg", "fixed-rank"))
 
 
 def arss(

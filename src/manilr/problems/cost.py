@@ -7,26 +7,24 @@ loss's parameters, if there are any. Offsets reach the data as two more columns 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from manilr.problems.estimate import Estimate
 from manilr.problems.preconditioner import Preconditioner
+from manilr.problems.terms import Terms
 from manilr.support.types import Array, Pair, Vector
 
-if TYPE_CHECKING:
-    from manilr.problems.problem import Problem
 
-
-def block_of(problem: Problem, estimate: Estimate) -> Array:
+def block_of(problem: Terms, estimate: Estimate) -> Array:
     """The Euclidean block of `estimate`."""
     offsets = estimate.offsets or [np.zeros(sum(problem.shape) * problem.offsets)]
     own = problem.loss.parameters if estimate.parameters is None else estimate.parameters
     return np.concatenate([*offsets, own], dtype=problem.observations.dtype)
 
 
-def estimate_of(problem: Problem, coordinates: Any) -> Estimate:
+def estimate_of(problem: Terms, coordinates: Any) -> Estimate:
     left, right, *rest = coordinates
     if not rest:
         return Estimate(left, right)
@@ -39,7 +37,7 @@ def estimate_of(problem: Problem, coordinates: Any) -> Estimate:
 class Evaluation:
     """The cost and its derivatives at one estimate, each computed when first asked for."""
 
-    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+    def __init__(self, problem: Terms, estimate: Estimate) -> None:
         self.problem, self.estimate = problem, estimate
         self.loss = problem.loss
         if estimate.parameters is not None:

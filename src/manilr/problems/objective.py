@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymanopt
@@ -13,9 +13,7 @@ from manilr.manifolds.product import WithParameters
 from manilr.problems.cost import Evaluation, block_of, estimate_of
 from manilr.problems.estimate import Estimate
 from manilr.problems.projection import ProjectedEvaluation
-
-if TYPE_CHECKING:
-    from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 
 
 class Local:
@@ -68,7 +66,7 @@ class Objective:
     """
 
     def __init__(
-        self, problem: Problem, kind: type[LowRankManifold], start: Estimate, plain: bool = False
+        self, problem: Terms, kind: type[LowRankManifold], start: Estimate, plain: bool = False
     ) -> None:
         plain = plain and kind.free_factors
         self.problem, self.rank, self._latest = problem, start.rank, start

@@ -8,16 +8,15 @@ r_j r_j.T, so that one eigendecomposition serves every row. The exact form is fo
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from manilr.kernels import linalg, systems
 from manilr.problems.estimate import Estimate
+from manilr.problems.terms import Terms
 from manilr.support.types import Array, Pair, Vector
-
-if TYPE_CHECKING:
-    from manilr.problems.problem import Problem
 
 Solve = Callable[[Array], Array]
 
@@ -39,7 +38,7 @@ def _pooled(moment: Array, metric: Array, totals: Array) -> Solve:
 class Preconditioner:
     """Call it on a gradient in the coordinates."""
 
-    def __init__(self, problem: Problem, estimate: Estimate, metric: Pair) -> None:
+    def __init__(self, problem: Terms, estimate: Estimate, metric: Pair) -> None:
         self._problem, self._estimate, self._metric = problem, estimate, metric
         self._solves: dict[int, Solve] = {}
 
@@ -52,6 +51,8 @@ class Preconditioner:
     def _build(self, side: int) -> Solve:
         problem, data, metric = self._problem, self._problem.observations, self._metric[side]
         other = self._estimate.pair[1 - side]
+        if problem.row_inverses is not None:
+            return partial(systems.multiply, problem.row_inverses[side])
         if not data.count:  # a whole cost, of which only the factored form is known
             gram = linalg.gram(other)
             inverse = linalg.inverse(gram + 1e-3 * np.trace(gram) * np.eye(len(gram)))

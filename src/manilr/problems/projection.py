@@ -9,17 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from manilr.kernels import systems
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
+from manilr.problems.terms import Terms
 from manilr.support.types import Array, Vector, dot
-
-if TYPE_CHECKING:
-    from manilr.problems.problem import Problem
 
 _MOST_STEPS = 50
 
@@ -72,11 +70,11 @@ class RowSystems:
         return solution
 
 
-def _is_direct(problem: Problem) -> bool:
+def _is_direct(problem: Terms) -> bool:
     return problem.least_squares and problem.penalty is None and problem.observations.entrywise
 
 
-def solve_side(problem: Problem, start: Estimate, side: int) -> tuple[Evaluation, RowSystems]:
+def solve_side(problem: Terms, start: Estimate, side: int) -> tuple[Evaluation, RowSystems]:
     """Minimise over the factor on `side`, with everything else as it is in `start`."""
     eps = float(np.finfo(problem.observations.dtype).eps)
     full = Evaluation(problem, start)
@@ -102,7 +100,7 @@ def solve_side(problem: Problem, start: Estimate, side: int) -> tuple[Evaluation
 class ProjectedEvaluation:
     """An `Evaluation` whose coordinates lack the factor on `side`."""
 
-    def __init__(self, problem: Problem, start: Estimate, side: int) -> None:
+    def __init__(self, problem: Terms, start: Estimate, side: int) -> None:
         self._full, self._rows = solve_side(problem, start, side)
         self._side = side
         self.estimate, self.value = self._full.estimate, self._full.value

@@ -1,12 +1,17 @@
 """Solvers: the inner optimizers, the ALM loop around them, and the rank searches around that."""
 
-from manilr.solvers.alm import ALM
-from manilr.solvers.bayes import VariationalBayes
-from manilr.solvers.conjugate_gradient import ConjugateGradient
-from manilr.solvers.descent import RiemannianSolver
-from manilr.solvers.rank import CoarseToFine, Cut, Grow
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from manilr.solvers.alm.loop import ALM
+from manilr.solvers.bayes.loop import VariationalBayes
+from manilr.solvers.riemannian.conjugate_gradient import ConjugateGradient
+from manilr.solvers.riemannian.descent import RiemannianSolver
+from manilr.solvers.riemannian.trust_regions import TrustRegions
 from manilr.solvers.sweeps import SOR, GaussSeidel
-from manilr.solvers.trust_regions import TrustRegions
+
+if TYPE_CHECKING:
+    from manilr.strategy.rank import CoarseToFine, Cut, Grow
 
 __all__ = [
     "ALM",
@@ -20,3 +25,14 @@ __all__ = [
     "TrustRegions",
     "VariationalBayes",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The rank searches are public here, but belong to the layer above, which imports this one."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("manilr.strategy.rank"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

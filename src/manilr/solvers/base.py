@@ -11,9 +11,9 @@ import numpy as np
 
 from manilr.manifolds import Factored, LowRankManifold
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.result import Step
-from manilr.solvers.posterior import Posterior
+from manilr.solvers.bayes.posterior import Posterior
 from manilr.solvers.stopping import Budget, Monitor
 
 
@@ -53,7 +53,7 @@ class Run:
 class Fit:
     """Where a stage ended."""
 
-    problem: Problem
+    problem: Terms
     estimate: Estimate
     cost: float
     monitor: Monitor
@@ -89,4 +89,4 @@ class Solver(ABC):
     splits = False
 
     @abstractmethod
-    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit: ...
+    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit: ...

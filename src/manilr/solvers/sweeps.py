@@ -16,7 +16,7 @@ import numpy as np
 from manilr.kernels import linalg
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.stopping import default_tol
 from manilr.support.types import Array, Pair
@@ -169,7 +169,7 @@ class GaussSeidel(Solver):
         filled = Filled(*estimate.pair, problem.penalty, step, here.misfit, length, whole)
         return here.estimate.with_factors(*update(filled))
 
-    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         if not problem.least_squares:
             raise ValueError(
                 f"The {self.name} solver needs a least-squares problem: the squared loss, or a "

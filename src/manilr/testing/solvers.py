@@ -12,7 +12,7 @@ from manilr.lowrank import LowRank
 from manilr.penalties import Nuclear
 from manilr.problems.problem import Problem
 from manilr.result import Result
-from manilr.solvers.names import inner_solver
+from manilr.solvers.lookup import inner_solver
 from manilr.testing.verdict import Verdict, expect, expect_close
 
 _SHAPE, _RANK, _MOST_STEPS = (36, 30), 2, 1000

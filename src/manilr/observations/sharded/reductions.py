@@ -8,6 +8,7 @@ take on one machine.
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from operator import attrgetter, methodcaller
@@ -180,6 +181,10 @@ class Sharded(Observations):
         return Coverage(rows, columns, np.unique(labels[columns > 0]).size)
 
     @cached_property
+    def norm(self) -> float:
+        return math.hypot(*self.shards.ask(partial(_on_data, attrgetter("norm"))))
+
+    @cached_property
     def lipschitz(self) -> float:
         return max(self.shards.ask(partial(_on_data, attrgetter("lipschitz"))))
 
@@ -207,7 +212,7 @@ class Sharded(Observations):
 
     def forget_samples(self) -> None:
         """Call this when the shards' values have changed."""
-        for name in ("summary", "_probe"):
+        for name in ("summary", "norm", "_probe"):
             self.__dict__.pop(name, None)
 
     def _remade(self, calls: Sequence[Call]) -> Sharded:

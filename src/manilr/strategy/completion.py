@@ -4,28 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from manilr.api.session import Session
 from manilr.observations import Observations
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
-from manilr.solvers import ConjugateGradient, Grow, VariationalBayes, continuation, evidence, wiberg
+from manilr.problems.terms import Terms
+from manilr.solvers import ConjugateGradient, VariationalBayes
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.bayes import MOST_UNASKED
-from manilr.solvers.leverage import has_lone_lines, lone_lines
-from manilr.solvers.posterior import Certain
-from manilr.solvers.rank import finished, first_estimate, roughly, trimmed
-from manilr.solvers.start import Start
+from manilr.solvers.bayes.loop import MOST_UNASKED
+from manilr.solvers.bayes.posterior import Certain
+from manilr.solvers.riemannian import wiberg
+from manilr.strategy import continuation, diagnostics, restarts
+from manilr.strategy.diagnostics import has_lone_lines, lone_lines
+from manilr.strategy.rank import Grow, finished, first_estimate, roughly, trimmed
+from manilr.strategy.start import Start
+from manilr.strategy.task import Task
 
 _SPARE_BELOW = 50  # a ratio of neighbouring singular values
 _PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
 
 
-def _easy(problem: Problem, bound: int | None, session: Session, gain: float = 0.1) -> Fit:
+def _easy(problem: Terms, bound: int | None, task: Task, gain: float = 0.1) -> Fit:
     """An unpenalised fit, which gives up as soon as it stops closing in on an exact one."""
-    most = min(bound or min(problem.shape), evidence.largest_rank(problem))
+    most = min(bound or min(problem.shape), diagnostics.largest_rank(problem))
     search = Grow(max_rank=most if bound else None)
-    init = session.init(problem, most)
-    return search.explore(problem, session.solver(problem), session.run, init, gain)
+    init = task.init(problem, most)
+    return search.explore(problem, task.solver(problem), task.run, init, gain)
 
 
 def _is_whole(data: Observations) -> bool:
@@ -35,10 +37,10 @@ def _is_whole(data: Observations) -> bool:
 def _determined_exactly(fit: Fit, bound: int | None = None) -> bool:
     """Whether `fit` is exact, with entries to spare unless the user vouches for its rank."""
     data = fit.problem.observations
-    spare = _is_whole(data) or evidence.freedom(fit.problem, fit.rank) < data.count + (
+    spare = _is_whole(data) or diagnostics.freedom(fit.problem, fit.rank) < data.count + (
         fit.rank == bound
     )
-    return spare and evidence.is_exact(fit)
+    return spare and diagnostics.is_exact(fit)
 
 
 def _certain(fit: Fit) -> Fit:
@@ -62,17 +64,17 @@ def _polished(fit: Fit, run: Run) -> Fit:
     for rank in map(int, 1 + np.flatnonzero(values[:-1] > _SPARE_BELOW * values[1:])):
         if not run.budget.spent and continuation.is_thin(problem, rank):
             trial = solver.minimise(problem, fit.estimate.leading(rank), run.but(limit=_PATIENCE))
-            if evidence.is_exact(trial):
+            if diagnostics.is_exact(trial):
                 return trial
     return fit
 
 
-def _along_a_path(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:
+def _along_a_path(problem: Terms, most: int, solver: Solver, run: Run) -> Fit:
     """No penalty if a vanishing one leads to an exact fit, and else the one that predicts best."""
     targets = problem.observations.summary.sample[:64]
     least_at_the_data = not np.any(problem.loss.slope(targets, targets))
     if least_at_the_data and not _is_whole(problem.observations):
-        rank = min(most, evidence.largest_rank(problem, 1.2))
+        rank = min(most, diagnostics.largest_rank(problem, 1.2))
         fit = continuation.vanishing(problem, rank, solver, run, exact=True)
         if run.budget.spent or (fit.problem.penalty is None and _determined_exactly(fit)):
             return fit
@@ -82,7 +84,7 @@ def _along_a_path(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:
 def _fresh(easy: Fit, run: Run) -> Estimate:
     """Where Bayes starts: at the easy fit, unless thin sampling may have led that astray."""
     problem = easy.problem
-    if problem.observations.count > 2.5 * evidence.freedom(problem, easy.rank):
+    if problem.observations.count > 2.5 * diagnostics.freedom(problem, easy.rank):
         return trimmed(easy, to_noise=True)
     return first_estimate(problem, easy.rank, run)
 
@@ -98,17 +100,17 @@ def _exact_rival(learned: Fit, bound: int | None, solver: Solver, run: Run) -> F
     return None
 
 
-def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
+def automatic(problem: Terms, bound: int | None, task: Task) -> Fit:
     """`penalty="auto"`."""
-    run, solver = session.run, session.solver(problem)
+    run, solver = task.run, task.solver(problem)
     if isinstance(solver, VariationalBayes) and solver.max_rank:
         bound = min(solver.max_rank, bound or min(problem.shape))
     most = bound or min(*problem.shape, MOST_UNASKED)
     if isinstance(solver, VariationalBayes):
-        start = session.init(problem, most) or first_estimate(problem, most, run)
+        start = task.init(problem, most) or first_estimate(problem, most, run)
         return solver.explore(problem, start, run, bound)
-    fit = _easy(problem, bound, session)
-    bayes = session.all_auto and problem.least_squares and problem.observations.entrywise
+    fit = _easy(problem, bound, task)
+    bayes = task.all_auto and problem.least_squares and problem.observations.entrywise
     if _determined_exactly(fit, bound):
         fit = finished(fit, fit.estimate, solver, run)
         if not (bayes and has_lone_lines(fit)) or run.budget.spent:
@@ -125,28 +127,28 @@ def automatic(problem: Problem, bound: int | None, session: Session) -> Fit:
     return fit
 
 
-def _hard(problem: Problem, start: Estimate, rank: int, session: Session) -> Fit:
+def _hard(problem: Terms, start: Estimate, rank: int, task: Task) -> Fit:
     """A plain fit where descent from `start` stalls, or would: restarts if they are affordable,
     and else a vanishing penalty to lead the way."""
-    run, solver = session.run, session.solver(problem)
-    if session.all_auto and wiberg.suits(problem, rank):
-        return wiberg.lowest_minimum(problem, Start(problem, run.rng).at_rank(rank), run)
+    run, solver = task.run, task.solver(problem)
+    if task.all_auto and wiberg.suits(problem, rank):
+        return restarts.lowest_minimum(problem, Start(problem, run.rng).at_rank(rank), run)
     if continuation.is_thin(problem, rank):
         return continuation.vanishing(problem, rank, solver, run, exact=False)
     return solver.minimise(problem, start, run)
 
 
-def unpenalised(problem: Problem, bound: int | None, session: Session) -> Fit:
+def unpenalised(problem: Terms, bound: int | None, task: Task) -> Fit:
     """`penalty=None`."""
-    run, whole = session.run, _is_whole(problem.observations)
-    fit = _easy(problem, bound, session, gain=0.1 if bound else 0.0)
+    run, whole = task.run, _is_whole(problem.observations)
+    fit = _easy(problem, bound, task, gain=0.1 if bound else 0.0)
     if _determined_exactly(fit) or run.budget.exhausted():
         return fit
     rank = bound or max(trimmed(fit, to_noise=True).rank, 1)
     if whole or not continuation.is_thin(problem, rank):
         start = fit.estimate if fit.rank == rank else Start(problem, run.rng).at_rank(rank)
         stage = run if whole else run.but(limit=_PATIENCE)
-        fit = session.solver(problem).minimise(problem, start, stage)
+        fit = task.solver(problem).minimise(problem, start, stage)
         if whole or fit.monitor.converged or run.budget.spent:
             return fit
-    return _hard(problem, fit.estimate, rank, session)
+    return _hard(problem, fit.estimate, rank, task)

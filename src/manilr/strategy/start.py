@@ -10,8 +10,8 @@ from manilr.losses import L1, Squared
 from manilr.observations.base import Observations
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
-from manilr.solvers.spectral import CLIP, Spectrum, extended, gradient_norm, residual_spectrum
+from manilr.problems.terms import Terms
+from manilr.strategy.spectral import CLIP, Spectrum, extended, gradient_norm, residual_spectrum
 from manilr.support.types import Array, Pair
 
 
@@ -44,7 +44,7 @@ class Start:
     `base` has rank 0: it holds the first offsets, if there are any.
     """
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Terms, rng: np.random.Generator) -> None:
         self._problem, self._rng, data = problem, rng, problem.observations
         robust = not problem.least_squares and data.count > 0
         if robust and problem.loss.smooth:
@@ -85,7 +85,7 @@ class Start:
         return _tamed(problem, start) if problem.loss.smooth and problem.loss.cap is None else start
 
 
-def _to_scale(problem: Problem, start: Estimate) -> Estimate:
+def _to_scale(problem: Terms, start: Estimate) -> Estimate:
     """For a whole cost: the largest multiple of `start` that does not swamp its value at zero."""
     with np.errstate(all="ignore"):
         at_zero = problem.penalty.value(0 * start.left, 0 * start.right)
@@ -96,7 +96,7 @@ def _to_scale(problem: Problem, start: Estimate) -> Estimate:
     return start
 
 
-def _favoured_signs(problem: Problem, start: Estimate) -> Estimate:
+def _favoured_signs(problem: Terms, start: Estimate) -> Estimate:
     """Each component with whichever sign a constraint such as non-negativity disturbs less."""
 
     def disturbance(sign: int) -> Array:
@@ -109,7 +109,7 @@ def _favoured_signs(problem: Problem, start: Estimate) -> Estimate:
     return start.with_factors(start.left * signs, start.right * signs)
 
 
-def _tamed(problem: Problem, start: Estimate) -> Estimate:
+def _tamed(problem: Terms, start: Estimate) -> Estimate:
     """`start`, shrunk until it beats zero: a user's loss may have a link that we do not know."""
     at_zero = problem.observations.misfit(problem.loss, *problem.observations.zeros()).value
     trial = start

@@ -14,7 +14,7 @@ from manilr.losses import Huber, Squared
 from manilr.observations.base import Observations, Products
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
 
@@ -116,7 +116,7 @@ def leading_triplets(
 
 
 def residual_spectrum(
-    problem: Problem,
+    problem: Terms,
     estimate: Estimate,
     rank: int,
     rng: np.random.Generator,
@@ -148,7 +148,7 @@ def residual_spectrum(
     return Spectrum(-u * a[:, None], values / problem.cell_curvature, v * b[:, None], edge)
 
 
-def extended(problem: Problem, estimate: Estimate, left: Array, right: Array) -> Estimate:
+def extended(problem: Terms, estimate: Estimate, left: Array, right: Array) -> Estimate:
     """`estimate` with more components from a spectrum, which on thin data overstates them badly.
     So for least squares they are shortened to the length that fits best."""
     if problem.least_squares and not problem.observations.tiled:
@@ -161,7 +161,7 @@ def extended(problem: Problem, estimate: Estimate, left: Array, right: Array) ->
     return estimate.extended(left, right)
 
 
-def gradient_norm(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> float:
+def gradient_norm(problem: Terms, estimate: Estimate, rng: np.random.Generator) -> float:
     """The spectral norm of the loss's gradient, from slightly below."""
     ones = tuple(np.ones(size, estimate.left.dtype) for size in problem.shape)
     products = Evaluation(problem, estimate).misfit.products

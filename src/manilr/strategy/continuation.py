@@ -16,12 +16,12 @@ from manilr.penalties import Nuclear
 from manilr.penalties.spectral import Logarithmic
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.result import Step
-from manilr.solvers import evidence
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.spectral import gradient_norm, residual_spectrum, widest_gap
-from manilr.solvers.start import Start
+from manilr.strategy import diagnostics
+from manilr.strategy.spectral import gradient_norm, residual_spectrum, widest_gap
+from manilr.strategy.start import Start
 
 _RATIO = 0.6
 _KNEE = 3.0  # in units of the largest singular value that the penalty removes
@@ -33,7 +33,7 @@ def _close_enough(steps: list[Step]) -> bool:
     return len(steps) > 3 and steps[-1].gradient_norm < 0.05 * steps[0].gradient_norm
 
 
-def _revived(problem: Problem, estimate: Estimate, most: int, run: Run) -> Estimate:
+def _revived(problem: Terms, estimate: Estimate, most: int, run: Run) -> Estimate:
     """`estimate` with its dead components replaced by those that the weaker penalty admits."""
     threshold = problem.penalty.weight / problem.cell_curvature
     alive = int(np.count_nonzero(estimate.singular_values() > _NEGLIGIBLE * threshold))
@@ -47,7 +47,7 @@ def _revived(problem: Problem, estimate: Estimate, most: int, run: Run) -> Estim
 
 
 def path(
-    problem: Problem, most: int, solver: Solver, run: Run, depth: float, *, convex: bool
+    problem: Terms, most: int, solver: Solver, run: Run, depth: float, *, convex: bool
 ) -> Iterator[Fit]:
     """Rough fits under a penalty that falls from the strongest useful one to `depth` times that."""
     estimate = Start(problem, run.rng).base
@@ -64,23 +64,23 @@ def path(
             return
 
 
-def is_thin(problem: Problem, rank: int) -> bool:
-    return problem.observations.count < 10 * evidence.freedom(problem, rank)
+def is_thin(problem: Terms, rank: int) -> bool:
+    return problem.observations.count < 10 * diagnostics.freedom(problem, rank)
 
 
-def with_blocks(problem: Problem, rank: int) -> Problem:
+def with_blocks(problem: Terms, rank: int) -> Terms:
     """`problem` with each row's own Gram matrix as its preconditioner, where that pays."""
     entrywise = problem.observations.entrywise
     return problem.but(block_preconditioner=entrywise and is_thin(problem, rank))
 
 
-def vanishing(problem: Problem, most: int, solver: Solver, run: Run, *, exact: bool) -> Fit:
+def vanishing(problem: Terms, most: int, solver: Solver, run: Run, *, exact: bool) -> Fit:
     """The unpenalised problem, solved from the end of a path. If only an `exact` fit is of use,
     it gives up when the residuals stop following the penalty down."""
     problem = with_blocks(problem, most)
     residuals = []
     for fit in path(problem, most, solver, run, depth=1e-8, convex=False):
-        residuals.append(evidence.residual_scale(fit))
+        residuals.append(diagnostics.residual_scale(fit))
         if exact and len(residuals) > 6 and residuals[-1] > 0.8 * residuals[-4]:
             return fit
         values = fit.estimate.singular_values()
@@ -92,7 +92,7 @@ def vanishing(problem: Problem, most: int, solver: Solver, run: Run, *, exact: b
 
 
 def _best_on_path(
-    kept: Problem, held: Problem, most: int, solver: Solver, run: Run
+    kept: Terms, held: Terms, most: int, solver: Solver, run: Run
 ) -> tuple[float, Fit]:
     scored: list[tuple[float, Fit]] = []
     for fit in path(kept, most, solver, run, depth=1e-5, convex=True):
@@ -103,7 +103,7 @@ def _best_on_path(
     return scored[0]
 
 
-def validated(problem: Problem, most: int, solver: Solver, run: Run) -> Fit:
+def validated(problem: Terms, most: int, solver: Solver, run: Run) -> Fit:
     """The fit to all the data, at the strength on the path that best predicts a held-out part."""
     kept, held = problem.observations.hold_out(_HELD_OUT, int(run.rng.integers(2**31)))
     if not kept.count or not held.count:

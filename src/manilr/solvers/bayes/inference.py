@@ -11,10 +11,10 @@ import numpy as np
 from manilr.kernels import linalg
 from manilr.losses import Squared
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
-from manilr.solvers import evidence
-from manilr.solvers.posterior import Gaussians, Posterior
-from manilr.solvers.spectral import noise_edge, residual_spectrum
+from manilr.problems.terms import Terms
+from manilr.solvers.bayes.posterior import Gaussians, Posterior
+from manilr.strategy import diagnostics
+from manilr.strategy.spectral import noise_edge, residual_spectrum
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
 
@@ -31,7 +31,7 @@ def _silenced(side: Gaussians, shunned: Array) -> Gaussians:
 class Inference:
     """The posterior of one problem, and the moves on it."""
 
-    def __init__(self, problem: Problem, start: Estimate, column_noise: bool) -> None:
+    def __init__(self, problem: Terms, start: Estimate, column_noise: bool) -> None:
         self.problem, self.column_noise = problem, column_noise
         data = self.data = problem.observations
         self.eps = float(np.finfo(data.dtype).eps)
@@ -79,7 +79,7 @@ class Inference:
         data, rank = self.data, self.posterior.rows.rank
         quiet = self.noise < 2e-2 * data.summary.spread**2 * data.total / data.count
         plain = rank > 0 and not (self.problem.offsets or self.column_noise)
-        return quiet and plain and data.count < 3 * evidence.freedom(self.problem, rank)
+        return quiet and plain and data.count < 3 * diagnostics.freedom(self.problem, rank)
 
     def looks_trapped(self) -> bool:
         """Whether what is left of a delicate fit sits in a few entries, unlike noise."""
@@ -102,7 +102,7 @@ class Inference:
         pooled = float(errors.sum(dtype=np.float64)) / data.count
         if pooled < 1e4 * self.eps * self.power:
             # Those sums have cancelled. With so little noise, each unknown adds its variance.
-            unknowns = min(evidence.freedom(self.problem, estimate.rank), 0.9 * data.count)
+            unknowns = min(diagnostics.freedom(self.problem, estimate.rank), 0.9 * data.count)
             pooled = (2 * self._misfit(estimate) + unknowns * self.noise) / data.count
         elif self.column_noise:
             self.noise = pooled

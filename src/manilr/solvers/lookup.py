@@ -4,12 +4,12 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import Optimizer
 
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.solvers.base import Solver
-from manilr.solvers.conjugate_gradient import ConjugateGradient
-from manilr.solvers.stock import Stock
+from manilr.solvers.riemannian.conjugate_gradient import ConjugateGradient
+from manilr.solvers.riemannian.stock import Stock
+from manilr.solvers.riemannian.trust_regions import TrustRegions
 from manilr.solvers.sweeps import SOR, GaussSeidel
-from manilr.solvers.trust_regions import TrustRegions
 from manilr.support.checks import is_auto
 from manilr.support.registry import Registry
 
@@ -26,7 +26,7 @@ registry = Registry(
 )
 
 
-def inner_solver(solver: Any, problem: Problem) -> Solver:
+def inner_solver(solver: Any, problem: Terms) -> Solver:
     """The solver that a name, class or object stands for, on this problem."""
     if is_auto(solver) and problem.observations.tiled and not problem.loss.smooth:
         penalty = problem.penalty

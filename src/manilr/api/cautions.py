@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from manilr.solvers import evidence
 from manilr.solvers.base import Fit
-from manilr.solvers.leverage import lone_lines
+from manilr.strategy import diagnostics
+from manilr.strategy.diagnostics import lone_lines
 from manilr.support.checks import warn
 from manilr.support.types import Array
 
@@ -30,7 +30,7 @@ def warn_if_undetermined(fit: Fit) -> None:
     if blocks > 1:
         faults.append(f"the cells between its {blocks} blocks, which share no row or column")
     # With a penalty or a prior, thinly observed rows are shrunk, which is a fair answer.
-    unknowns = evidence.freedom(problem, rank)
+    unknowns = diagnostics.freedom(problem, rank)
     if problem.penalty is None and not fit.has_prior:
         needed = rank + problem.offsets
         thin = _listed("row", (rows > 0) & (rows < min(needed, n)))
@@ -42,7 +42,7 @@ def warn_if_undetermined(fit: Fit) -> None:
             )
         elif thin:
             faults.append(f"the gaps in {' or '.join(thin)}, with fewer entries than the rank")
-    elif data.count < evidence.freedom(problem, 1):
+    elif data.count < diagnostics.freedom(problem, 1):
         faults.append(f"the unobserved cells: {data.count:,} entries are fewer than the unknowns")
     if faults:
         warn(f"The data cannot determine {'; nor '.join(faults)}.")
@@ -51,7 +51,7 @@ def warn_if_undetermined(fit: Fit) -> None:
 def warn_if_lone(fit: Fit) -> None:
     """Warn about gaps that an exact fit leaves free. At full rank, all of them are."""
     data, needed = fit.problem.observations, fit.rank + fit.problem.offsets
-    if fit.has_prior or needed >= min(data.extent) or not evidence.is_exact(fit):
+    if fit.has_prior or needed >= min(data.extent) or not diagnostics.is_exact(fit):
         return
     rows, columns = lone_lines(fit)
     if lone := _listed("row", rows) + _listed("column", columns):
@@ -90,7 +90,7 @@ def warn_if_trivial(fit: Fit) -> None:
             "The split is trivial: the low-rank part is zero, and the data counts as outliers or "
             "noise. The data may have no low-rank structure, or the penalty may be too strong."
         )
-    elif not found and fit.rank > 1 and evidence.freedom(problem, fit.rank) >= data.count:
+    elif not found and fit.rank > 1 and diagnostics.freedom(problem, fit.rank) >= data.count:
         warn(
             f"The split is trivial: rank {fit.rank} can fit any data of this size, so nothing "
             "counts as an outlier. Use a lower rank or a stronger penalty."

@@ -13,7 +13,7 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Local, Objective
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.stopping import Budget, Monitor, default_tol
@@ -77,7 +77,7 @@ class Progress:
         self.finished = True
 
 
-def objective_for(problem: Problem, start: Estimate, run: Run, second_order: bool) -> Objective:
+def objective_for(problem: Terms, start: Estimate, run: Run, second_order: bool) -> Objective:
     """A Hessian is best on the quotient, except where the rank may drop: there it needs the
     penalty's relaxed form."""
     if second_order and problem.penalty is not None and run.manifold.free_factors:
@@ -85,7 +85,7 @@ def objective_for(problem: Problem, start: Estimate, run: Run, second_order: boo
     return Objective(problem, run.manifold, start, plain=not second_order)
 
 
-def fit_of(problem: Problem, objective: Objective, local: Local, monitor: Monitor) -> Fit:
+def fit_of(problem: Terms, objective: Objective, local: Local, monitor: Monitor) -> Fit:
     estimate, cost = local.evaluation.estimate, local.cost
     if objective.problem.penalty is not problem.penalty and not monitor.budget.silent:
         penalty = problem.penalty.value(*estimate.pair)  # in place of its relaxed form
@@ -161,7 +161,7 @@ class RiemannianSolver(Optimizer, Solver):
                     progress.give_up()
         return progress.latest, monitor
 
-    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         objective = objective_for(problem, start, run, self.second_order)
         fit = fit_of(problem, objective, *self._descend(objective, objective.point(start), run))
         if fit.monitor.reason != _STUCK or not (problem.penalty and problem.penalty.zero_radius):

@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
-from manilr.problems.problem import Problem
+from manilr.kernels import linalg
+from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit
-from manilr.solvers.spectral import noise_edge
+from manilr.strategy.spectral import noise_edge
+from manilr.support.types import Array, Pair
 
 _WINDOW = 4
 
 
-def freedom(problem: Problem, rank: int) -> int:
+def freedom(problem: Terms, rank: int) -> int:
     """The number of unknowns at this rank."""
     m, n = problem.observations.extent
     extra = int(problem.offsets)
@@ -20,7 +22,7 @@ def freedom(problem: Problem, rank: int) -> int:
     return rank * (m + n - 2 * extra - rank) + extra * (m + n - 1)
 
 
-def largest_rank(problem: Problem, oversampling: float = 1.0) -> int:
+def largest_rank(problem: Terms, oversampling: float = 1.0) -> int:
     """The largest rank with this many observations for each unknown, and at least 1."""
     data = problem.observations
     m, n = (size - problem.offsets for size in data.extent)
@@ -29,7 +31,7 @@ def largest_rank(problem: Problem, oversampling: float = 1.0) -> int:
     return max(1, min(int(root + 1e-9), m, n))
 
 
-def safe_rank(problem: Problem) -> int:
+def safe_rank(problem: Terms) -> int:
     """A rank that is too low to fit the data by chance."""
     return largest_rank(problem, 2.0)
 
@@ -76,3 +78,29 @@ def levelled_off(steps: list[Step], floor: float = 0.0) -> bool:
     if now.stage == "alm":
         return len(steps) > 2 * _WINDOW and now.feasibility > 0.6 * then.feasibility
     return then.cost - now.cost < 0.4 * abs(then.cost - floor)
+
+
+def _leverages(factor: Array, offsets: bool) -> Array:
+    factor = factor.astype(np.float64, copy=False)
+    basis = linalg.qr(np.column_stack([factor, np.ones(len(factor))]) if offsets else factor)[0]
+    return np.einsum("ij,ij->i", basis, basis)
+
+
+def lone_lines(fit: Fit, slack: float | None = None) -> Pair:
+    """Which rows and which columns have gaps, and leave less than the share `slack` of some
+    component to the others. By default that is a share which only rounding could leave."""
+    data, (m, n) = fit.problem.observations, fit.problem.shape
+    if not (fit.rank and data.entrywise) or data.is_full:
+        return np.zeros(m, bool), np.zeros(n, bool)
+    slack = slack or (1e-13 if data.dtype == np.float64 else 1e-9)
+    sides = zip(fit.estimate.pair, data.coverage[:2], data.extent[::-1], strict=True)
+    rows, columns = (
+        (counts > 0) & (counts < length) & (_leverages(factor, fit.problem.offsets) > 1 - slack)
+        for factor, counts, length in sides
+    )
+    return rows, columns
+
+
+def has_lone_lines(fit: Fit, slack: float | None = None) -> bool:
+    """Whether some gaps of `fit` need a prior to fill them."""
+    return any(map(np.any, lone_lines(fit, slack)))

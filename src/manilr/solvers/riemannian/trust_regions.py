@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from manilr.problems.objective import Local
-from manilr.solvers.descent import RiemannianSolver
+from manilr.solvers.riemannian.descent import RiemannianSolver
 
 _MOST_INNER_STEPS = 200
 _MOST_REFUSALS = 40

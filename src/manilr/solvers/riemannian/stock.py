@@ -14,9 +14,9 @@ from pymanopt.optimizers import NelderMead, ParticleSwarm
 
 from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Local, remembering
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.descent import Progress, fit_of, objective_for
+from manilr.solvers.riemannian.descent import Progress, fit_of, objective_for
 from manilr.solvers.stopping import default_tol
 
 
@@ -78,7 +78,7 @@ class Stock(Solver):
         self._optimizer = copy.copy(optimizer)
         self._optimizer._verbosity = 0  # a library does not print
 
-    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         objective = objective_for(problem, start, run, second_order=True)
         monitor = run.monitor(type(self._optimizer).__name__, default_tol(objective.eps), 5000)
         at = remembering(objective.at)

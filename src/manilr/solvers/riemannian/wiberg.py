@@ -5,29 +5,23 @@ minima. From random starts this method finds the lowest far more often than desc
 and Fitzgibbon, 2015). It factorises the reduced Hessian, so one side must be short.
 """
 
-import math
-
 import numpy as np
 import scipy.linalg
 
 from manilr.kernels import systems
 from manilr.manifolds import Grassmann
-from manilr.penalties import Frobenius
 from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Objective
-from manilr.problems.problem import Problem
-from manilr.result import Step
+from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run
-from manilr.solvers.descent import Progress
-from manilr.solvers.evidence import is_exact
+from manilr.solvers.riemannian.descent import Progress
 from manilr.solvers.stopping import default_tol
 from manilr.support.types import Array
 
-_FEWEST_STARTS, _MOST_STARTS = 4, 12
 _CHUNK = 2**18  # numbers in the projectors that are formed at a time
 
 
-def suits(problem: Problem, rank: int) -> bool:
+def suits(problem: Terms, rank: int) -> bool:
     """Whether the problem is plain least squares, and a step takes a fraction of a second."""
     short, long = sorted(problem.shape)
     plain = problem.least_squares and problem.observations.entrywise and not problem.offsets
@@ -54,7 +48,7 @@ def _reduced_hessian(weights: Array, basis: Array, other: Array, ridge: float) -
     )
 
 
-def _descend(problem: Problem, start: Estimate, weights: Array, run: Run) -> Fit:
+def descend(problem: Terms, start: Estimate, weights: Array, run: Run) -> Fit:
     objective = Objective(problem, Grassmann, start)
     monitor = run.monitor("wiberg", default_tol(objective.eps), 300)
     progress = Progress(objective, objective.at(objective.point(start)), monitor, run.tol is None)
@@ -83,44 +77,3 @@ def _descend(problem: Problem, start: Estimate, weights: Array, run: Run) -> Fit
     if not monitor.reason:
         monitor.stop(run.budget.spent)
     return Fit(problem, progress.latest.evaluation.estimate, progress.latest.cost, monitor)
-
-
-def _slowed(steps: list[Step], share: float, window: int) -> bool:
-    return len(steps) > window and steps[-1 - window].cost < (1 + share) * steps[-1].cost
-
-
-def _attempt(problem: Problem, start: Estimate, weights: Array, run: Run, best: float) -> Fit:
-    """A descent that gives up when it crawls above the `best` cost so far."""
-
-    def hopeless(steps: list[Step]) -> bool:
-        return steps[-1].cost > 1.01 * best and _slowed(steps, 0.01, 10)
-
-    return _descend(problem, start, weights, run.but(until=hopeless))
-
-
-def _eased(problem: Problem, start: Estimate, weights: Array, run: Run) -> Estimate:
-    """Where a vanishing ridge leads. It stops thinly observed rows from running away."""
-    stage = run.but(limit=25, until=lambda steps: _slowed(steps, 1e-3, 1))
-    for ridge in problem.observations.density * np.geomspace(1e-2, 1e-6, 5):
-        start = _descend(problem.but(penalty=Frobenius(ridge)), start, weights, stage).estimate
-    return start
-
-
-def lowest_minimum(problem: Problem, start: Estimate, run: Run) -> Fit:
-    """Descend from `start` and then from random subspaces, until the lowest minimum recurs."""
-    data, side = problem.observations, Grassmann(problem.shape, start.rank).kept_side
-    identity = np.eye(problem.shape[side], dtype=data.dtype)
-    weights = data.sums_for(1 - side, identity)
-    best, recurred = _attempt(problem, start, weights, run, math.inf), False
-    for count in range(1, _MOST_STARTS):
-        if (recurred and count >= _FEWEST_STARTS) or is_exact(best) or run.budget.spent:
-            break
-        pair = list(data.zeros(start.rank))
-        pair[side] = run.rng.standard_normal(pair[side].shape, dtype=data.dtype)
-        start = Estimate(pair[0], pair[1])
-        start = _eased(problem, start, weights, run) if count % 3 else start
-        fit = _attempt(problem, start, weights, run, best.cost)
-        same = math.isclose(fit.cost, best.cost, rel_tol=1e-6)
-        recurred = same or (recurred and fit.cost > best.cost)
-        best = fit if fit.cost < best.cost else best
-    return best

@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
-from manilr.solvers import evidence
+from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.spectral import Spectrum, extended, residual_spectrum, widest_gap
-from manilr.solvers.start import Start
+from manilr.strategy import diagnostics
+from manilr.strategy.spectral import Spectrum, extended, residual_spectrum, widest_gap
+from manilr.strategy.start import Start
 from manilr.support.checks import check_count
 
 _FIRST_BLOCK = 12  # singular values looked at before deciding that more are needed
@@ -30,17 +30,17 @@ def _survey(spectrum_at: Callable[[int], Spectrum], room: int, block: int) -> Sp
         block *= 3
 
 
-def first_estimate(problem: Problem, most: int, run: Run, *, likely: bool = False) -> Estimate:
+def first_estimate(problem: Terms, most: int, run: Run, *, likely: bool = False) -> Estimate:
     """A start at the rank that the data's own spectrum shows. The bound may be `likely` itself."""
     start = Start(problem, run.rng)
     spectrum = _survey(start.spectrum, most, most if likely and most <= 64 else _FIRST_BLOCK)
-    return start.at_rank(min(max(spectrum.clear, 1), evidence.safe_rank(problem)), spectrum)
+    return start.at_rank(min(max(spectrum.clear, 1), diagnostics.safe_rank(problem)), spectrum)
 
 
 def grown(fit: Fit, most: int, run: Run, step: int | None = None) -> Estimate | None:
     """`fit`, extended along the gradient's top singular subspace, if that holds any signal."""
     problem, room = fit.problem, most - fit.rank
-    if room <= 0 or evidence.is_exact(fit) or run.budget.exhausted():
+    if room <= 0 or diagnostics.is_exact(fit) or run.budget.exhausted():
         return None
 
     if problem.penalty is None and trimmed(fit, to_noise=True).rank < fit.rank - 1:
@@ -62,9 +62,10 @@ def grown(fit: Fit, most: int, run: Run, step: int | None = None) -> Estimate | 
 def trimmed(fit: Fit, *, to_noise: bool = False) -> Estimate:
     """`fit` without the components that are zero, or `to_noise` those that noise explains."""
     values = fit.estimate.singular_values()
-    floor = evidence.resolution(fit) * values.max(initial=0)
+    floor = diagnostics.resolution(fit) * values.max(initial=0)
     floor = max(floor, 1e-30 * fit.problem.observations.summary.size)  # a manifold's own zero
-    rank = int(np.count_nonzero(values > max(floor, evidence.noise_level(fit) if to_noise else 0)))
+    floor = max(floor, diagnostics.noise_level(fit) if to_noise else 0)
+    rank = int(np.count_nonzero(values > floor))
     return fit.estimate if rank == fit.rank else fit.estimate.leading(rank)
 
 
@@ -85,17 +86,17 @@ class RankSearch(ABC):
             if getattr(self, name, None) is not None:
                 check_count(getattr(self, name), name)
 
-    def most(self, problem: Problem) -> int:
-        return min(self.max_rank or evidence.largest_rank(problem), *problem.shape)
+    def most(self, problem: Terms) -> int:
+        return min(self.max_rank or diagnostics.largest_rank(problem), *problem.shape)
 
     @abstractmethod
-    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit: ...
+    def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit: ...
 
 
-def roughly(solver: Solver, problem: Problem, start: Estimate, run: Run) -> Fit:
+def roughly(solver: Solver, problem: Terms, start: Estimate, run: Run) -> Fit:
     """A fit that ends as soon as it levels off: enough to judge its rank by."""
     if problem.invariant:  # under constraints on the factors, progress is too uneven to judge
-        run = run.but(until=partial(evidence.levelled_off, floor=problem.floor))
+        run = run.but(until=partial(diagnostics.levelled_off, floor=problem.floor))
     fit = solver.minimise(problem, start, run)
     final = fit.monitor.converged or run.budget.spent
     return fit if final else replace(fit, outliers=None)  # they are as large as the data
@@ -113,8 +114,8 @@ def _without_echoes(fit: Fit, sure: int, solver: Solver, run: Run) -> Fit:
     if not kept:
         return fit
     trial = roughly(solver, problem, fit.estimate.leading(sure + kept), run)
-    closer = evidence.residual_scale(trial) < evidence.residual_scale(fit)
-    return trial if closer or evidence.is_exact(trial) else fit
+    closer = diagnostics.residual_scale(trial) < diagnostics.residual_scale(fit)
+    return trial if closer or diagnostics.is_exact(trial) else fit
 
 
 def finished(fit: Fit, estimate: Estimate, solver: Solver, run: Run) -> Fit:
@@ -146,7 +147,7 @@ class Grow(RankSearch):
     step: int | None = None
 
     def explore(
-        self, problem: Problem, solver: Solver, run: Run, init: Estimate | None, gain: float = 0.0
+        self, problem: Terms, solver: Solver, run: Run, init: Estimate | None, gain: float = 0.0
     ) -> Fit:
         """The search, without the cut and the full solve that end it. It also ends when a round
         of growth shrinks the residuals by less than the share `gain`."""
@@ -157,14 +158,14 @@ class Grow(RankSearch):
         fit, sure, before = roughly(solver, problem, init, run), 0, np.inf
         while trimmed(fit).rank == fit.rank:
             fit = _without_echoes(fit, sure, solver, run)
-            now = evidence.residual_scale(fit)
+            now = diagnostics.residual_scale(fit)
             if now > (1 - gain) * before or not (larger := grown(fit, most, run, self.step)):
                 break
             sure, before = fit.rank, now if gain else np.inf
             fit = roughly(solver, problem, larger, run)
         return fit
 
-    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+    def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         fit = self.explore(problem, solver, run, init)
         return finished(fit, trimmed(fit, to_noise=problem.penalty is None), solver, run)
 
@@ -184,7 +185,7 @@ class Cut(RankSearch):
 
     prominence: float = 5.0
 
-    def _overestimate(self, problem: Problem, run: Run) -> Estimate:
+    def _overestimate(self, problem: Terms, run: Run) -> Estimate:
         most = self.most(problem)
         rank = most if self.max_rank else 2 * first_estimate(problem, most, run).rank + 1
         return Start(problem, run.rng).at_rank(min(rank, most))
@@ -203,7 +204,7 @@ class Cut(RankSearch):
         estimate = trimmed(fit)
         return (self._at_gap(estimate) or estimate) if estimate is fit.estimate else estimate
 
-    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+    def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         fit = roughly(solver, problem, init or self._overestimate(problem, run), run)
         estimate = self._cut(fit)
         if estimate is fit.estimate:  # spurious components may only fade in the full solve
@@ -225,9 +226,9 @@ class CoarseToFine(RankSearch):
 
     step: int | None = None
 
-    def search(self, problem: Problem, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+    def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         most, too_low = self.most(problem), 0
-        step = self.step or min(8, 1 + evidence.safe_rank(problem) // 4)
+        step = self.step or min(8, 1 + diagnostics.safe_rank(problem) // 4)
         init = init or Start(problem, run.rng).at_rank(min(step, most))
         fit = roughly(solver, problem, init, run)
         while larger := grown(fit, most, run, step):

@@ -20,18 +20,18 @@ from manilr.losses import Equality, Squared
 from manilr.observations.base import Residuals
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
-from manilr.solvers import names
+from manilr.problems.terms import Terms
+from manilr.solvers import lookup
+from manilr.solvers.alm.factor_splitting import FactorSplitting
+from manilr.solvers.alm.schedules import SCHEDULES, Turn
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.factor_splitting import FactorSplitting
-from manilr.solvers.schedules import SCHEDULES, Turn
 from manilr.support.checks import check_count, check_number
 
 
 class Split:
     """A problem with its non-smooth terms split off, and all their multipliers."""
 
-    def __init__(self, problem: Problem, start: Estimate, inner: Solver) -> None:
+    def __init__(self, problem: Terms, start: Estimate, inner: Solver) -> None:
         data, self.problem = problem.observations, problem
         self.data = None if problem.loss.smooth else data.split(problem.loss)
         own = problem.penalty is None or problem.penalty.smooth or inner.takes_prox
@@ -65,12 +65,12 @@ class Split:
         spread = self._unit * self.problem.observations.summary.spread
         return max(2 * least, min(2.5 * spread, 25 * least), 1e-3 * spread)
 
-    def inner_problem(self, step: float) -> Problem:
+    def inner_problem(self, step: float) -> Terms:
         inner = self.problem
         if self.data is not None:
             inner = inner.but(observations=self.data.target, loss=Squared(), penalty_scale=step)
         penalty = inner.penalty if self.factors is None else self.factors.pull(step)
-        return inner.but(penalty=penalty, scale=self.scale)
+        return inner.but(penalty=penalty, outer_scale=self.scale)
 
     def update(self, estimate: Estimate, step: float, next_step: float, dual: float) -> Residuals:
         parts = [Residuals(0, 0, 0)]
@@ -148,9 +148,9 @@ class ALM(Solver):
             if getattr(self, name) is not None:
                 check_number(getattr(self, name), name, positive=True)
 
-    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         data, estimate = problem.observations, start
-        inner = names.inner_solver(self.inner, problem)
+        inner = lookup.inner_solver(self.inner, problem)
         if problem.loss.smooth and (problem.smooth or inner.takes_prox):
             return inner.minimise(problem, start, run)
         eps = float(np.finfo(data.dtype).eps)

@@ -15,10 +15,10 @@ import numpy as np
 
 from manilr.kernels import linalg
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
-from manilr.solvers import evidence
+from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.inference import Inference
+from manilr.solvers.bayes.inference import Inference
+from manilr.strategy import diagnostics
 from manilr.support.checks import check_count
 
 # A component is dropped when its mean holds less of its second moment than this. Noise alone
@@ -55,7 +55,7 @@ class _Search:
             return True
         error = state.expected_error()
         # The estimate needs entries to spare. Components that are shrunk hard use up few.
-        if rank > evidence.safe_rank(state.problem) and error > _STRAINED * state.noise:
+        if rank > diagnostics.safe_rank(state.problem) and error > _STRAINED * state.noise:
             return True
         gain, self._judged = self._judged[1] - error, (rank, error)
         return gain > _WORTH * (error - state.noise)
@@ -117,10 +117,10 @@ class VariationalBayes(Solver):
         if self.max_rank is not None:
             check_count(self.max_rank, "max_rank")
 
-    def minimise(self, problem: Problem, start: Estimate, run: Run) -> Fit:
+    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         return self.explore(problem, start, run, self.max_rank or start.rank)
 
-    def explore(self, problem: Problem, start: Estimate, run: Run, bound: int | None) -> Fit:
+    def explore(self, problem: Terms, start: Estimate, run: Run, bound: int | None) -> Fit:
         """A fit whose rank may grow to `bound`, or without one for as long as that pays."""
         data = problem.observations
         if not (problem.least_squares and data.entrywise and problem.penalty is None):

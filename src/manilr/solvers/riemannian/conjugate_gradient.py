@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from manilr.problems.objective import Local
-from manilr.solvers.descent import RiemannianSolver
-from manilr.solvers.linesearch import LineSearch
+from manilr.solvers.riemannian.descent import RiemannianSolver
+from manilr.solvers.riemannian.linesearch import LineSearch
 
 
 class ConjugateGradient(RiemannianSolver):

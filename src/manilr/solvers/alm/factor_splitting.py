@@ -7,14 +7,14 @@ import numpy as np
 from manilr.observations.base import Residuals
 from manilr.penalties.quadratic import Quadratic
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
+from manilr.problems.terms import Terms
 from manilr.support.types import Array, dot
 
 
 class FactorSplitting:
     """Each side's constraint has the weight `stiffness[side] / step`, in the data's units."""
 
-    def __init__(self, problem: Problem, start: Estimate) -> None:
+    def __init__(self, problem: Terms, start: Estimate) -> None:
         self._penalty, data = problem.penalty, problem.observations
         curvature = problem.stiffness * data.density
         self._stiffness = [curvature * (dot(x, x) / start.rank or 1) for x in start.pair[::-1]]

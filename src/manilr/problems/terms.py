@@ -1,0 +1,101 @@
+"""A problem as the solvers see it: its parts, already checked, and the sizes that they imply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from manilr import manifolds
+from manilr.observations import Observations
+from manilr.support.types import Pair, Shape
+
+
+@dataclass(eq=False)
+class Terms:
+    """The parts of a `Problem`, or of one that a solver has derived from it."""
+
+    observations: Observations
+    loss: Any
+    penalty: Any = None
+    offsets: bool = False
+    penalty_scale: float = 1.0  # the ALM loop's inner problems scale the penalty
+    outer_scale: float | None = None  # an inner problem's `scale` is that of the outer one
+    block_preconditioner: bool = False  # each row's own Gram matrix, for thin sampling
+    row_inverses: Pair | None = None  # those blocks' packed inverses, if they are known already
+
+    @property
+    def shape(self) -> Shape:
+        return self.observations.shape
+
+    @property
+    def smooth(self) -> bool:
+        return self.loss.smooth and (self.penalty is None or self.penalty.smooth)
+
+    @property
+    def invariant(self) -> bool:
+        return self.penalty is None or self.penalty.invariant
+
+    @property
+    def least_squares(self) -> bool:
+        return self.loss.smooth and self.loss.cap == np.inf and self.observations.count > 0
+
+    def but(self, **changes: Any) -> Terms:
+        """These terms with other parts, which the caller vouches for."""
+        kept = {field.name: getattr(self, field.name) for field in fields(Terms)}
+        return Terms(**kept | changes)
+
+    def check(self, manifold: type[manifolds.LowRankManifold], rank: int) -> None:
+        """Refuse a penalty that has no meaning on this manifold, or a faulty function."""
+        if manifold.needs_invariance and not self.invariant:
+            raise ValueError(
+                f"{self.penalty!r} depends on the factors, but a point of the {manifold.__name__} "
+                'manifold fixes only their product. Use manifold="factored" or "stiefel".'
+            )
+        if hasattr(self.penalty, "check"):
+            self.penalty.check(self.shape, rank)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """A typical curvature of the loss near a good fit."""
+        if not self.loss.smooth or self.loss.cap is not None:
+            return 1.0
+        targets = self.observations.summary.sample[::16].astype(np.float64)
+        with np.errstate(all="ignore"):
+            for predictions in (self.loss.link(targets), np.zeros_like(targets)):
+                typical = float(np.mean(np.abs(self.loss.curvature(predictions, targets))))
+                if 1e-30 < typical < 1e30:
+                    return typical
+        return 1.0
+
+    @property
+    def cell_curvature(self) -> float:
+        """The mean curvature of the data term in one cell. A gradient over it is a move of X."""
+        return self.observations.density * self.stiffness
+
+    @property
+    def floor(self) -> float:
+        """The cost of an exact fit, if the loss adds the same constant to every entry."""
+        if not self.loss.smooth or self.loss.cap is not None:
+            return 0.0
+        targets = self.observations.summary.sample[:256].astype(np.float64)
+        with np.errstate(all="ignore"):
+            values = self.loss.value(targets, targets)
+        return float(values[0]) * self.observations.total if np.all(values == values[0]) else 0.0
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the data as the loss sees it: for the squared loss, its norm. For others it
+        comes from their slopes at zero, which neither a constant nor a huge outlier inflates."""
+        data = self.observations
+        if self.outer_scale is not None:
+            return self.outer_scale
+        if not data.count or self.loss.cap == np.inf:
+            return data.norm
+        targets = data.summary.sample[::4].astype(np.float64)
+        with np.errstate(all="ignore"):
+            energy = np.mean(self.loss.slope(np.zeros_like(targets), targets) ** 2) / self.stiffness
+        total = data.total if data.entrywise else data.count
+        return float(np.sqrt(total * energy)) if np.isfinite(energy) else 0.0

@@ -1,0 +1,1 @@
+"""The augmented Lagrangian loop, for terms that are not smooth."""

@@ -1,0 +1,1 @@
+"""The Bayes loop, which learns the penalty and the noise."""
