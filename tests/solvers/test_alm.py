@@ -23,6 +23,7 @@ def planted():
     "solver", ["cg", "trust-regions", "gauss-seidel", "sor", *STOCK], ids=label
 )
 @pytest.mark.parametrize("manifold", MANIFOLDS)
+@pytest.mark.filterwarnings("ignore:.*manifold is not used")
 def test_robust_completion_on_every_manifold_with_every_solver(planted, manifold, solver):
     problem = manilr.Problem(planted.data, loss="l1")
     result = manilr.solve(problem, 2, manifold=manifold, solver=solver)

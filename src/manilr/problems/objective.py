@@ -47,15 +47,20 @@ class Local:
         return float(self.manifold.inner_product(self.point, first, second))
 
     @cached_property
-    def eased_gradient(self) -> Any:
-        """The preconditioned gradient: minus a Newton step, roughly."""
+    def preconditioned_gradient(self) -> Any:
+        """Minus a Newton step, roughly."""
         return self.precondition(self.gradient)
+
+    @property
+    def eased_gradient(self) -> Any:
+        """The first name of `preconditioned_gradient`, which plugins use."""
+        return self.preconditioned_gradient
 
     @cached_property
     def gradient_norm(self) -> float:
         """The root of twice the decrease that such a step promises. It is the same on every
         manifold and in any gauge, and for the squared loss it has the units of the data."""
-        return float(np.sqrt(np.maximum(self.inner(self.gradient, self.eased_gradient), 0)))
+        return max(self.inner(self.gradient, self.preconditioned_gradient), 0.0) ** 0.5
 
 
 class Objective:

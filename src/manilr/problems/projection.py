@@ -62,11 +62,11 @@ class RowSystems:
             if curvature <= 0:
                 return solution if solution.any() else search
             solution, rhs = solution + size / curvature * search, rhs - size / curvature * image
-            eased = self._blocks(rhs)
-            size, previous = dot(rhs, eased), size
+            preconditioned = self._blocks(rhs)
+            size, previous = dot(rhs, preconditioned), size
             if size <= np.finfo(rhs.dtype).eps * first:
                 break
-            search = eased + size / previous * search
+            search = preconditioned + size / previous * search
         return solution
 
 

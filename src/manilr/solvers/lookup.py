@@ -1,46 +1,44 @@
-"""Solvers by name, and the choice of one when the user leaves it open."""
+"""The solver for a problem on a manifold. Neither, if the user named it, is ignored in silence.
 
+Sweeps update the factors in closed form, and never consult the manifold. So on a manifold other
+than the plain factor pairs, "auto" means a solver that steps on it.
+"""
+
+from dataclasses import replace
 from typing import Any
 
-from pymanopt.optimizers.optimizer import Optimizer
-
+from manilr.manifolds import Factored, LowRankManifold
 from manilr.problems.terms import Terms
+from manilr.solvers.alm.loop import ALM
 from manilr.solvers.base import Solver
-from manilr.solvers.riemannian.conjugate_gradient import ConjugateGradient
-from manilr.solvers.riemannian.stock import Stock
-from manilr.solvers.riemannian.trust_regions import TrustRegions
-from manilr.solvers.sweeps import SOR, GaussSeidel
-from manilr.support.checks import is_auto
-from manilr.support.registry import Registry
+from manilr.solvers.registry import inner_solver, registry
+from manilr.support.checks import is_auto, warn
 
-registry = Registry(
-    "solver",
-    "solvers",
-    {
-        "auto": ConjugateGradient,
-        "cg": ConjugateGradient,
-        "trust-regions": TrustRegions,
-        "gauss-seidel": GaussSeidel,
-        "sor": SOR,
-    },
-)
+__all__ = ["inner_solver", "registry", "solver_for"]
+
+_REMEDY = 'Use solver="cg" or "trust-regions".'
 
 
-def inner_solver(solver: Any, problem: Terms) -> Solver:
-    """The solver that a name, class or object stands for, on this problem."""
-    if is_auto(solver) and problem.observations.tiled and not problem.loss.smooth:
-        penalty = problem.penalty
-        if penalty is None or hasattr(penalty, "shrink"):
-            return GaussSeidel()
-    if isinstance(solver, str):
-        solver = registry[solver]
-    if isinstance(solver, type):
-        solver = solver()
-    if isinstance(solver, Solver):
+def solver_for(choice: Any, problem: Terms, manifold: type[LowRankManifold]) -> Solver:
+    """The solver that `choice` stands for, inside the ALM loop if the problem needs that."""
+    solver: Any = _on_manifold(choice, problem, manifold)
+    if solver.splits and hasattr(solver, "inner"):  # that loop, as the user set it up
+        if manifold is Factored:
+            return solver
+        return replace(solver, inner=_on_manifold(solver.inner, problem, manifold))
+    return solver if problem.smooth or solver.splits else ALM(inner=solver)
+
+
+def _on_manifold(choice: Any, problem: Terms, manifold: type[LowRankManifold]) -> Solver:
+    solver = inner_solver(choice, problem)
+    if not solver.ignores_manifold or manifold is Factored:
         return solver
-    if isinstance(solver, Optimizer):
-        return Stock(solver)
-    raise TypeError(
-        f"solver must be a name, an object from manilr.solvers or a pymanopt optimizer, "
-        f"not {solver!r}."
-    )
+    if is_auto(choice):
+        return inner_solver("cg", problem)
+    if manifold in getattr(solver, "keeps_to", ()):
+        return solver
+    name, where = type(solver).__name__, f"the {manifold.__name__} manifold"
+    if not manifold.holds_every_matrix:
+        raise ValueError(f"{name} would leave {where}. {_REMEDY}")
+    warn(f"{name} updates the factors directly, so {where} is not used. {_REMEDY}")
+    return solver

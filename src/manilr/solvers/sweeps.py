@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from manilr.kernels import linalg
+from manilr.manifolds import Stiefel
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
@@ -150,6 +151,7 @@ class GaussSeidel(Solver):
     name = "gauss-seidel"
     takes_prox = True
     ignores_manifold = True
+    keeps_to = (Stiefel,)  # there, each update leaves one factor orthonormal
 
     def _relaxation(self) -> Relaxation | None:
         return None

@@ -30,7 +30,7 @@ def _attempt(problem: Terms, start: Estimate, weights: Array, run: Run, best: fl
     return wiberg.descend(problem, start, weights, run.but(until=hopeless))
 
 
-def _eased(problem: Terms, start: Estimate, weights: Array, run: Run) -> Estimate:
+def _ridge_continuation(problem: Terms, start: Estimate, weights: Array, run: Run) -> Estimate:
     """Where a vanishing ridge leads. It stops thinly observed rows from running away."""
     stage = run.but(limit=25, until=lambda steps: _slowed(steps, 1e-3, 1))
     for ridge in problem.observations.density * np.geomspace(1e-2, 1e-6, 5):
@@ -52,7 +52,7 @@ def lowest_minimum(problem: Terms, start: Estimate, run: Run) -> Fit:
         pair = list(data.zeros(start.rank))
         pair[side] = run.rng.standard_normal(pair[side].shape, dtype=data.dtype)
         start = Estimate(pair[0], pair[1])
-        start = _eased(problem, start, weights, run) if count % 3 else start
+        start = _ridge_continuation(problem, start, weights, run) if count % 3 else start
         fit = _attempt(problem, start, weights, run, best.cost)
         same = math.isclose(fit.cost, best.cost, rel_tol=1e-6)
         recurred = same or (recurred and fit.cost > best.cost)

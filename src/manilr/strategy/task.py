@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from manilr.lowrank import LowRank
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.result import Result
-from manilr.solvers import ALM, lookup
+from manilr.solvers import lookup
 from manilr.solvers.base import Run, Solver
 from manilr.strategy.spectral import residual_spectrum
 from manilr.strategy.start import Start
-from manilr.support.checks import is_auto
 
 
 @dataclass(frozen=True)
@@ -29,21 +28,7 @@ class Task:
 
     def solver(self, problem: Terms) -> Solver:
         """The solver that the user named, inside the ALM loop if the problem needs that."""
-        solver = lookup.inner_solver(self.choice, problem)
-        if not self.run.manifold.holds_every_matrix:
-            solver = self._confined(solver, problem)
-        return solver if problem.smooth or solver.splits else ALM(inner=solver)
-
-    def _confined(self, solver: Solver, problem: Terms) -> Solver:
-        """`solver`, provided that it keeps to a manifold that is a constraint of its own."""
-        choice = solver.inner if isinstance(solver, ALM) else self.choice
-        inner = lookup.inner_solver("cg" if is_auto(choice) else choice, problem)
-        if inner.ignores_manifold:
-            raise ValueError(
-                f"{type(inner).__name__} would leave the {self.run.manifold.__name__} manifold. "
-                'Use solver="cg" or "trust-regions".'
-            )
-        return replace(solver, inner=inner) if isinstance(solver, ALM) else inner
+        return lookup.solver_for(self.choice, problem, self.run.manifold)
 
     def init(self, problem: Terms, most: int, *, exactly: bool = False) -> Estimate | None:
         """The user's start, cut to the rank `most`, or extended to it if that is wanted."""

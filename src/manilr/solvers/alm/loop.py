@@ -21,10 +21,10 @@ from manilr.observations.base import Residuals
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
-from manilr.solvers import lookup
 from manilr.solvers.alm.factor_splitting import FactorSplitting
 from manilr.solvers.alm.schedules import SCHEDULES, Turn
 from manilr.solvers.base import Fit, Run, Solver
+from manilr.solvers.registry import inner_solver
 from manilr.support.checks import check_count, check_number
 
 
@@ -150,7 +150,7 @@ class ALM(Solver):
 
     def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         data, estimate = problem.observations, start
-        inner = lookup.inner_solver(self.inner, problem)
+        inner = inner_solver(self.inner, problem)
         if problem.loss.smooth and (problem.smooth or inner.takes_prox):
             return inner.minimise(problem, start, run)
         eps = float(np.finfo(data.dtype).eps)

@@ -18,7 +18,7 @@ class ConjugateGradient(RiemannianSolver):
 
     def iterate(self, at: Callable[[Any], Local], start: Local, rounding: float) -> Iterator[Local]:
         search, here, beta = LineSearch(at, rounding), start, 0.0
-        direction = -here.eased_gradient
+        direction = -here.preconditioned_gradient
         del start  # it may hold per-entry vectors
         while True:
             slope = here.inner(here.gradient, direction)
@@ -26,11 +26,13 @@ class ConjugateGradient(RiemannianSolver):
             if found is None:
                 if beta == 0:
                     return
-                direction, beta = -here.eased_gradient, 0.0
+                direction, beta = -here.preconditioned_gradient, 0.0
                 continue
             there, carried = found
             yield there
-            previous = there.manifold.transport(here.point, there.point, here.eased_gradient)
+            previous = there.manifold.transport(
+                here.point, there.point, here.preconditioned_gradient
+            )
             change = there.gradient_norm**2 - there.inner(there.gradient, previous)
             beta = max(change / here.gradient_norm**2, 0.0)
-            here, direction = there, beta * carried - there.eased_gradient
+            here, direction = there, beta * carried - there.preconditioned_gradient

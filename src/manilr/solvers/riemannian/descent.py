@@ -142,7 +142,7 @@ class RiemannianSolver(Optimizer, Solver):
         """Yield each accepted iterate, and return when no step helps. The caller stops it.
 
         `at(point)` evaluates the cost near a point of `start.manifold`. What it returns has
-        `point`, `cost`, `gradient`, `eased_gradient` (preconditioned), `gradient_norm`,
+        `point`, `cost`, `gradient`, `preconditioned_gradient`, `gradient_norm`,
         `inner(a, b)`, `hessian(v)`, `precondition(v)` and `step(v, slope)`. Changes in the cost
         below `rounding` are noise.
         """

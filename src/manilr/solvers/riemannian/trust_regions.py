@@ -23,7 +23,7 @@ class _Proposal(NamedTuple):
 
 def _truncated_cg(here: Local, radius: float, accuracy: float) -> _Proposal:
     """Minimise the quadratic model until the residual has shrunk by `accuracy`, or to the edge."""
-    residual, search = here.gradient, -here.eased_gradient
+    residual, search = here.gradient, -here.preconditioned_gradient
     step, decrease = 0.0 * search, 0.0
     size = search_search = here.gradient_norm**2
     step_step = step_search = 0.0  # inner products in the preconditioner's norm
@@ -38,12 +38,12 @@ def _truncated_cg(here: Local, radius: float, accuracy: float) -> _Proposal:
             return _Proposal(step, radius, decrease)
         step_step += alpha * (2 * step_search + alpha * search_search)
         residual = here.manifold.to_tangent_space(here.point, residual + alpha * image)
-        eased = here.precondition(residual)
-        size, previous = here.inner(residual, eased), size
+        preconditioned = here.precondition(residual)
+        size, previous = here.inner(residual, preconditioned), size
         if size <= (accuracy * here.gradient_norm) ** 2:
             break
         beta = size / previous
-        search = beta * search - eased
+        search = beta * search - preconditioned
         step_search = beta * (step_search + alpha * search_search)
         search_search = size + beta**2 * search_search
     return _Proposal(step, math.sqrt(step_step), decrease)
