@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from manilr.penalties.base import Penalty
+from manilr.penalties.base import Penalty, Term
 from manilr.penalties.factors import L1, FactorTerm, NonNegative, Ridge, Separable
 from manilr.penalties.function import FunctionPenalty
 from manilr.penalties.quadratic import Quadratic
@@ -30,13 +30,13 @@ def _instance(penalty: Any) -> Any:
     return penalty() if isinstance(penalty, type) else penalty
 
 
-def resolve(penalty: Any) -> Penalty | Separable | None:
+def resolve(penalty: Any) -> Term | None:
     """The penalty that a name, class, object, function or list of factor terms stands for."""
     several = isinstance(penalty, list | tuple)
     terms = [_instance(term) for term in (penalty if several else [penalty])]
     if not terms or terms == [None]:
         return None
-    if len(terms) == 1 and isinstance(terms[0], Penalty | Separable):
+    if len(terms) == 1 and isinstance(terms[0], Term):
         return terms[0]
     if any(hasattr(term, "groups") for term in terms):
         raise TypeError(f"{penalty!r} is a loss. For a penalty, use one from manilr.penalties.")

@@ -1,15 +1,48 @@
-"""The interface of a smooth penalty, as a function of the factors of X = L @ R.T."""
+"""The interface of a penalty, as a function of the factors of X = L @ R.T."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
-from manilr.support.types import Array, Pair
+from manilr.support.types import Array, Pair, Shape
 
 
-class Penalty(ABC):
+class Term(ABC):
+    """What solvers may ask of any penalty, smooth or not. Side 0 is the left factor.
+
+    Attributes
+    ----------
+    shrink : method or None
+        ``shrink(values, step)`` is the proximal operator of a function of the singular values.
+    factor_update : method or None
+        ``factor_update(side, gram, product, step)`` is the factor F on that side that minimises
+        ``trace(F @ gram @ F.T) / 2 - vdot(F, product) + step * penalty``.
+    constant_on_stiefel : bool
+        Whether, for a given right factor, its value is the same at every orthonormal left one.
+    """
+
+    smooth: bool
+    invariant = False
+    shrink: Any = None
+    factor_update: Any = None
+    constant_on_stiefel = False
+
+    @abstractmethod
+    def value(self, left: Array, right: Array) -> float: ...
+
+    def check(self, shape: Shape, rank: int) -> None:  # noqa: B027
+        """Raise a `ValueError` if this penalty cannot be trusted on factors of this size."""
+
+    @property
+    def zero_radius(self) -> float:
+        """X = 0 is a minimum if the loss's gradient there has at most this spectral norm."""
+        return 0.0
+
+
+class Penalty(Term):
     """A smooth penalty. A subclass defines `value`, `gradient` and `hessian`.
 
     Attributes
@@ -20,7 +53,6 @@ class Penalty(ABC):
     """
 
     smooth = True
-    invariant = False
 
     @abstractmethod
     def value(self, left: Array, right: Array) -> float: ...
@@ -47,8 +79,3 @@ class Penalty(ABC):
     def relaxed(self) -> Penalty:
         """A smoother function of free factors, with the same minimum for each product."""
         return self
-
-    @property
-    def zero_radius(self) -> float:
-        """X = 0 is a minimum if the loss's gradient there has at most this spectral norm."""
-        return 0.0

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from manilr.penalties.base import Term
 from manilr.support.checks import check_number
 from manilr.support.types import Array
 
@@ -92,7 +93,7 @@ class NonNegative(FactorTerm):
         return np.maximum(v, 0)
 
 
-class Separable:
+class Separable(Term):
     """A sum of terms on the factors. Side 0 is the left factor and side 1 the right.
 
     The proximal operators of one side are composed, with ridges last. For the built-in terms
@@ -100,8 +101,6 @@ class Separable:
     """
 
     smooth = False
-    invariant = False
-    zero_radius = 0.0
 
     def __init__(self, terms: Sequence[Any]) -> None:
         self.terms = sorted(terms, key=lambda term: isinstance(term, Ridge))
@@ -112,6 +111,7 @@ class Separable:
                 raise ValueError(f'factor must be "left", "right" or "both", not {factor!r}.')
             for side in _SIDES[factor]:
                 self._by_side[side].append(term)
+        self.constant_on_stiefel = not self._by_side[0]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))

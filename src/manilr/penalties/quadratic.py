@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from manilr.kernels import linalg
 from manilr.penalties.base import Penalty
 from manilr.support.types import Array, Pair, dot
 
@@ -34,6 +35,16 @@ class Quadratic(Penalty):
     def metric(self, left: Array, right: Array) -> Pair:
         identity = np.eye(left.shape[1])
         return self.weights[0] * identity, self.weights[1] * identity
+
+    def factor_update(self, side: int, gram: Array, product: Array, step: float) -> Array:
+        weight, anchor = step * self.weights[side], self.anchors[side]
+        if anchor is not None:
+            product = product + weight * anchor
+        return product @ linalg.inverse(gram + weight * np.eye(len(gram))).astype(product.dtype)
+
+    @property
+    def constant_on_stiefel(self) -> bool:  # type: ignore[override]
+        return self.anchors[0] is None
 
     @property
     def zero_radius(self) -> float:

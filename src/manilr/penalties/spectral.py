@@ -17,6 +17,10 @@ from manilr.penalties.quadratic import Quadratic
 from manilr.support.checks import check_number
 from manilr.support.types import Array, Pair
 
+# Iterations for a proximal operator that has no closed form. The fixed point of the logarithm
+# only has to be rough, and Newton's method reaches rounding error from its start in fewer.
+_FIXED_POINT_STEPS, _NEWTON_STEPS = 10, 20
+
 
 class Spectral(Penalty):
     """A subclass gives phi, its slope, and the divided differences of phi'(s) / s in s**2."""
@@ -127,7 +131,7 @@ class Logarithmic(Spectral):
     def shrink(self, values: Array, step: float) -> Array:
         """The proximal operator, on singular values."""
         s = values
-        for _ in range(10):
+        for _ in range(_FIXED_POINT_STEPS):
             s = np.maximum(values - step * self._slope(s), 0)
         return s
 
@@ -170,6 +174,6 @@ class Frobenius(Spectral):
             return values / growth
         # Newton's method on an increasing, concave function, from below its root.
         s = np.maximum(values / growth, (push / growth) ** 0.25)
-        for _ in range(20):
+        for _ in range(_NEWTON_STEPS):
             s = s - (growth * s - push / s**3 - values) / (growth + 3 * push / s**4)
         return s

@@ -12,6 +12,12 @@ from manilr import manifolds
 from manilr.observations import Observations
 from manilr.support.types import Pair, Shape
 
+# A loss is probed on part of the data's sample, since a user's function may be slow. An order of
+# magnitude is enough for its curvature, and the scale needs a digit.
+_FOR_CURVATURE, _FOR_SCALE, _FOR_FLOOR = np.s_[::16], np.s_[::4], np.s_[:256]
+# A curvature beyond this, or below its inverse, has overflowed or vanished in float32.
+_EXTREME = 1e30
+
 
 @dataclass(eq=False)
 class Terms:
@@ -54,7 +60,7 @@ class Terms:
                 f"{self.penalty!r} depends on the factors, but a point of the {manifold.__name__} "
                 'manifold fixes only their product. Use manifold="factored" or "stiefel".'
             )
-        if hasattr(self.penalty, "check"):
+        if self.penalty is not None:
             self.penalty.check(self.shape, rank)
 
     @cached_property
@@ -62,11 +68,11 @@ class Terms:
         """A typical curvature of the loss near a good fit."""
         if not self.loss.smooth or self.loss.cap is not None:
             return 1.0
-        targets = self.observations.summary.sample[::16].astype(np.float64)
+        targets = self.observations.summary.sample[_FOR_CURVATURE].astype(np.float64)
         with np.errstate(all="ignore"):
             for predictions in (self.loss.link(targets), np.zeros_like(targets)):
                 typical = float(np.mean(np.abs(self.loss.curvature(predictions, targets))))
-                if 1e-30 < typical < 1e30:
+                if 1 / _EXTREME < typical < _EXTREME:
                     return typical
         return 1.0
 
@@ -80,7 +86,7 @@ class Terms:
         """The cost of an exact fit, if the loss adds the same constant to every entry."""
         if not self.loss.smooth or self.loss.cap is not None:
             return 0.0
-        targets = self.observations.summary.sample[:256].astype(np.float64)
+        targets = self.observations.summary.sample[_FOR_FLOOR].astype(np.float64)
         with np.errstate(all="ignore"):
             values = self.loss.value(targets, targets)
         return float(values[0]) * self.observations.total if np.all(values == values[0]) else 0.0
@@ -94,7 +100,7 @@ class Terms:
             return self.outer_scale
         if not data.count or self.loss.cap == np.inf:
             return data.norm
-        targets = data.summary.sample[::4].astype(np.float64)
+        targets = data.summary.sample[_FOR_SCALE].astype(np.float64)
         with np.errstate(all="ignore"):
             energy = np.mean(self.loss.slope(np.zeros_like(targets), targets) ** 2) / self.stiffness
         total = data.total if data.entrywise else data.count

@@ -30,7 +30,7 @@ def inner_solver(solver: Any, problem: Terms) -> Solver:
     """The solver that a name, class or object stands for, on this problem."""
     if is_auto(solver) and problem.observations.tiled and not problem.loss.smooth:
         penalty = problem.penalty
-        if penalty is None or hasattr(penalty, "shrink"):
+        if penalty is None or penalty.shrink:
             return GaussSeidel()
     if isinstance(solver, str):
         solver = registry[solver]

@@ -15,12 +15,19 @@ import numpy as np
 
 from manilr.kernels import linalg
 from manilr.manifolds import Stiefel
+from manilr.penalties.base import Term
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.stopping import default_tol
 from manilr.support.types import Array, Pair
+
+_MOST_SWEEPS = 5000
+# The constants of Wen, Yin and Zhang's rule. A sweep that leaves this share of the residual is
+# slow. The relaxation then grows by at least the second share of its excess over 1, and after
+# a refused sweep its increment is cut to the third.
+_SLOW, _GROWTH, _CUT = 0.7, 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -64,15 +71,10 @@ def shrink_update(z: Filled) -> Pair:
     return basis @ (u * z.penalty.shrink(values, z.step)), right @ vt.T
 
 
-def ridge_update(z: Filled) -> Pair:
-    """Exact minimisation over each factor in turn, under a ridge on them."""
-
-    def solve(product: Array, other: Array, weight: float) -> Array:
-        system = linalg.gram(other) + z.step * weight * np.eye(other.shape[1])
-        return product @ linalg.inverse(system).astype(product.dtype)
-
-    left = solve(z.times(z.right), z.right, z.penalty.weights[0])
-    return left, solve(z.transposed_times(left), left, z.penalty.weights[1])
+def alternating_update(z: Filled) -> Pair:
+    """Exact minimisation over each factor in turn, which the penalty does by itself."""
+    left = z.penalty.factor_update(0, linalg.gram(z.right), z.times(z.right), z.step)
+    return left, z.penalty.factor_update(1, linalg.gram(left), z.transposed_times(left), z.step)
 
 
 def proximal_update(z: Filled) -> Pair:
@@ -91,20 +93,21 @@ def orthonormal_update(z: Filled) -> Pair:
     """The best orthonormal left factor, and then the best right one under its penalty."""
     left = linalg.polar(z.times(z.right))
     product = z.transposed_times(left)
-    if hasattr(z.penalty, "prox"):
-        return left, z.penalty.prox(1, product, z.step)
-    return left, product / (1 + z.step * z.penalty.weights[1])
+    if z.penalty.smooth:
+        return left, z.penalty.factor_update(1, np.eye(left.shape[1]), product, z.step)
+    return left, z.penalty.prox(1, product, z.step)
 
 
-def _update_for(penalty: Any, free_factors: bool) -> Callable[[Filled], Pair]:
+def _update_for(penalty: Term | None, free_factors: bool) -> Callable[[Filled], Pair]:
     if penalty is None:
         return qr_update
-    if hasattr(penalty, "shrink"):
+    if penalty.shrink:
         return shrink_update
-    if free_factors and (hasattr(penalty, "prox") or hasattr(penalty, "weights")):
-        return proximal_update if hasattr(penalty, "prox") else ridge_update
-    if hasattr(penalty, "weights") or getattr(penalty, "sides", None) == [1]:
-        return orthonormal_update
+    if penalty.factor_update or not penalty.smooth:
+        if free_factors:
+            return alternating_update if penalty.smooth else proximal_update
+        if penalty.constant_on_stiefel:
+            return orthonormal_update
     raise ValueError(
         f"A sweep has no factor update for {penalty!r} on this manifold. "
         'Use solver="cg" or "trust-regions".'
@@ -113,7 +116,7 @@ def _update_for(penalty: Any, free_factors: bool) -> Callable[[Filled], Pair]:
 
 @dataclass
 class Relaxation:
-    """How far a sweep leans, adapted by the rule of Wen, Yin and Zhang."""
+    """The factor of over-relaxation, adapted by the rule of Wen, Yin and Zhang."""
 
     factor: float = 1.0
     increment: float = 1.0
@@ -122,10 +125,10 @@ class Relaxation:
         """Learn from the cost before and after a sweep. One that went too far is refused."""
         ratio = after / before if before > 0 else 0.0
         if self.factor > 1 and not ratio < 1:
-            self.factor, self.increment = 1.0, 0.1 * max(self.factor - 1, self.increment)
+            self.factor, self.increment = 1.0, _CUT * max(self.factor - 1, self.increment)
             return False
-        if ratio > 0.7**2:  # slow: lean further
-            self.increment = max(self.increment, (self.factor - 1) / 4)
+        if ratio > _SLOW**2:
+            self.increment = max(self.increment, _GROWTH * (self.factor - 1))
             self.factor += self.increment
         return True
 
@@ -179,7 +182,7 @@ class GaussSeidel(Solver):
             )
         data, update = problem.observations, self.update
         update = update or _update_for(problem.penalty, run.manifold.free_factors)
-        monitor = run.monitor(self.name, default_tol(float(np.finfo(data.dtype).eps)), 5000)
+        monitor = run.monitor(self.name, default_tol(float(np.finfo(data.dtype).eps)), _MOST_SWEEPS)
         here, relaxation = Evaluation(problem, start), self._relaxation()
         wants_cost = relaxation is not None or not run.budget.silent
         while True:

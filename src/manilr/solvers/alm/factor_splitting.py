@@ -35,8 +35,8 @@ class FactorSplitting:
         value = self._penalty.value(*self._copies.values())
         return Residuals(math.sqrt(violations), math.sqrt(sizes), value)
 
-    def pull(self, step: float) -> Quadratic:
-        """The smooth penalty that stands in for the split one."""
+    def augmentation(self, step: float) -> Quadratic:
+        """The terms that the constraint adds to the Lagrangian, in place of the penalty."""
         weights: list[float] = [0.0, 0.0]
         anchors: list[Array | None] = [None, None]
         for side, multiplier in self._multipliers.items():

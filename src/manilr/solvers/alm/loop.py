@@ -4,7 +4,8 @@
 
 Each turn has the inner solver improve X on a least-squares problem, applies the loss's proximal
 operator to find E, and moves the multipliers. A non-smooth penalty on a factor is split off in
-the same way. The code works with step = 1 / mu, which for the l1 loss is its threshold.
+the same way. The weight mu of the quadratic term is the penalty parameter. A `step` is 1 / mu, the
+length of the proximal step, which for the l1 loss is its threshold.
 """
 
 from __future__ import annotations
@@ -26,6 +27,25 @@ from manilr.solvers.alm.schedules import SCHEDULES, Turn
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.registry import inner_solver
 from manilr.support.checks import check_count, check_number
+
+_DEFAULT_TOL, _MOST_TURNS = 1e-7, 2000
+# Residuals are sums of a few rounded terms. These many epsilons of the data are the tightest
+# tolerance that can be met, and the part of a gradient that is only rounding.
+_REACHABLE, _ROUNDING = 20, 4
+# The penalty parameter may grow by this over tol, which is more than the tolerance ever needs.
+_GROWTH_RANGE = 100
+# An inner solve ends at this share of the primal residual: the next turn would undo the rest.
+_INNER_ACCURACY = 0.01
+# By default it also ends after this many gradient steps, or with this share of its gradient left.
+_INNER_STEPS, _INNER_REDUCTION = 3, 0.2
+# Exact ALM first moves the multipliers at this stationarity, and then asks for less and less.
+_FIRST_ACCURACY = 0.1
+# The first threshold, in spreads of the data: wide enough for large rows to reach their values.
+_COLD_START = 2.5
+# Its bounds, in noise levels of the start. A good start would be lost under a wider one.
+_WARM_START = 2, 25
+# Its least value in spreads, for a start that fits most entries exactly.
+_EXACT_START = 1e-3
 
 
 class Split:
@@ -63,13 +83,14 @@ class Split:
             return 1.0
         least = self.least_step(start)
         spread = self._unit * self.problem.observations.summary.spread
-        return max(2 * least, min(2.5 * spread, 25 * least), 1e-3 * spread)
+        low, high = (levels * least for levels in _WARM_START)
+        return max(low, min(_COLD_START * spread, high), _EXACT_START * spread)
 
     def inner_problem(self, step: float) -> Terms:
         inner = self.problem
         if self.data is not None:
             inner = inner.but(observations=self.data.target, loss=Squared(), penalty_scale=step)
-        penalty = inner.penalty if self.factors is None else self.factors.pull(step)
+        penalty = inner.penalty if self.factors is None else self.factors.augmentation(step)
         return inner.but(penalty=penalty, outer_scale=self.scale)
 
     def update(self, estimate: Estimate, step: float, next_step: float, dual: float) -> Residuals:
@@ -154,48 +175,50 @@ class ALM(Solver):
         if problem.loss.smooth and (problem.smooth or inner.takes_prox):
             return inner.minimise(problem, start, run)
         eps = float(np.finfo(data.dtype).eps)
-        monitor = run.monitor("alm", max(1e-7, 20 * eps), 2000)
+        monitor = run.monitor("alm", max(_DEFAULT_TOL, _REACHABLE * eps), _MOST_TURNS)
         split, tol = self._split(problem, start, inner), monitor.tol
-        natural = split.first_step(start)
-        step = first_step = 1 / self.mu if self.mu else natural
-        smallest = 1 / self.max_mu if self.max_mu else first_step * max(tol / 100, eps)
-        state = split.update(estimate, step, step, self.dual_step)
+        default = 1 / split.first_step(start)
+        penalty_parameter = first = self.mu or default
+        largest = self.max_mu or first / max(tol / _GROWTH_RANGE, eps)
+        # Where the multipliers vanish, as in an exact fit, this stands in for their size.
+        least_multiplier = math.sqrt(tol) * split.scale * min(first, default)
+        state = split.update(estimate, 1 / first, 1 / first, self.dual_step)
         schedule = SCHEDULES[self.schedule if self.dual_step else "geometric"]()
         turns: list[Turn] = []
-        accuracy, feasibility = 0.1, state.violation / split.scale
-        limit = self.inner_steps or (1 if inner.takes_prox else 3)
+        accuracy, primal_residual = _FIRST_ACCURACY, state.violation / split.scale
+        limit = self.inner_steps or (1 if inner.takes_prox else _INNER_STEPS)
+        until = None if self.inner_steps else _reduced_enough
         while True:
-            # What the inner gradient is measured against: the pull of the constraints on X.
-            pull = max(step * state.multiplier, state.violation)
-            pull += math.sqrt(tol) * split.scale * step / max(first_step, natural)
-            # There is no use in solving for X much better than the constraints hold.
-            inner_tol = max(0.01 * min(state.violation, pull) / split.scale, eps)
-            inner_run = Run(run.budget.nested(), run.manifold, run.rng, inner_tol, limit)
-            if not self.inner_steps:
-                inner_run = inner_run.but(until=_reduced_enough)
+            step = 1 / penalty_parameter
+            inner_tol = max(_INNER_ACCURACY * primal_residual, eps)
+            inner_run = Run(run.budget.nested(), run.manifold, run.rng, inner_tol, limit, until)
             fit = inner.minimise(split.inner_problem(step), estimate, inner_run)
-            estimate, lag = fit.estimate, fit.monitor.steps[0].gradient_norm * split.scale
-            stationarity = max(lag - 4 * eps * split.scale, 0) / pull
-            next_step, dual_step = step, 0.0
+            estimate, dual_residual = fit.estimate, fit.monitor.steps[0].gradient_norm
+            multipliers = max(step * state.multiplier, state.violation) + step * least_multiplier
+            stationarity = max(dual_residual - _ROUNDING * eps, 0) * split.scale / multipliers
+            dual_step = 0.0
             if not self.exact or stationarity <= max(accuracy, math.sqrt(tol)):
                 dual_step, accuracy = self.dual_step, accuracy / self.growth
-                least = split.least_step(estimate)
-                turns.append(Turn(feasibility, stationarity, lag / split.scale, step, least))
-                enough = feasibility <= tol and not self._stops_at_rest
-                floor = step if enough else min(step, smallest)
-                next_step = max(schedule(turns, self.growth), floor)
-            state = split.update(estimate, step, next_step, dual_step)
-            step, feasibility = next_step, state.violation / split.scale
-            at_rest = self._stops_at_rest and lag <= tol * split.scale
+                ceiling = 1 / least if (least := split.least_step(estimate)) else math.inf
+                turns.append(
+                    Turn(primal_residual, dual_residual, stationarity, penalty_parameter, ceiling)
+                )
+                may_grow = primal_residual > tol or self._stops_at_rest
+                most = max(penalty_parameter, largest) if may_grow else penalty_parameter
+                penalty_parameter = min(schedule(turns, self.growth), most)
+            state = split.update(estimate, step, 1 / penalty_parameter, dual_step)
+            primal_residual = state.violation / split.scale
+            at_rest = self._stops_at_rest and dual_residual <= tol
             # Without multipliers, a capped mu leaves the constraints as close as they will get.
-            feasible = feasibility <= tol or (at_rest and not self.dual_step and step <= smallest)
+            capped = not self.dual_step and penalty_parameter >= largest
+            feasible = primal_residual <= tol or (at_rest and capped)
             met = feasible and (at_rest or stationarity <= math.sqrt(tol))
             cost = state.loss if split.data else state.loss + fit.cost
-            if monitor.done(cost, stationarity, start.rank, feasibility=feasibility, met=met):
+            if monitor.done(cost, stationarity, start.rank, feasibility=primal_residual, met=met):
                 noise = split.data and split.data.noise(*estimate.whole)
-                estimate, cost, outliers = split.finish(estimate, step)
+                estimate, cost, outliers = split.finish(estimate, 1 / penalty_parameter)
                 return Fit(problem, estimate, cost, monitor, outliers, noise)
 
 
 def _reduced_enough(steps: list[Any]) -> bool:
-    return steps[-1].gradient_norm <= 0.2 * steps[0].gradient_norm
+    return steps[-1].gradient_norm <= _INNER_REDUCTION * steps[0].gradient_norm
