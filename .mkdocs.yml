@@ -20,6 +20,7 @@ nav:
       - files.md
   - Methods:
       - problems.md
+      - losses.md
       - extending.md
       - papers.md
   - Project:

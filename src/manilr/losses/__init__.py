@@ -3,10 +3,12 @@
 from typing import Any
 
 from manilr.losses.base import Loss, ProximalLoss
+from manilr.losses.counts import NegativeBinomial
 from manilr.losses.function import FunctionLoss
-from manilr.losses.ordinal import OrdinalHinge
+from manilr.losses.ordinal import Ordinal, OrdinalHinge
 from manilr.losses.proximal import L1, L21, Equality, Quantile, UserTerm
 from manilr.losses.smooth import Cauchy, Huber, Logistic, Poisson, Squared
+from manilr.losses.student import StudentT
 from manilr.support.registry import Registry
 
 __all__ = [
@@ -17,11 +19,14 @@ __all__ = [
     "Huber",
     "Logistic",
     "Loss",
+    "NegativeBinomial",
+    "Ordinal",
     "OrdinalHinge",
     "Poisson",
     "ProximalLoss",
     "Quantile",
     "Squared",
+    "StudentT",
 ]
 
 registry = Registry(
@@ -31,8 +36,11 @@ registry = Registry(
         "squared": Squared,
         "huber": Huber,
         "cauchy": Cauchy,
+        "student-t": StudentT,
         "logistic": Logistic,
         "poisson": Poisson,
+        "negative-binomial": NegativeBinomial,
+        "ordinal": Ordinal,
         "ordinal-hinge": OrdinalHinge,
         "l1": L1,
         "l21": L21,

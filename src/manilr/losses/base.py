@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from manilr.losses import differences
 from manilr.support.summary import Summary
 from manilr.support.types import Array
 
@@ -14,6 +15,19 @@ NO_PARAMETERS = np.empty(0)
 
 
 class _Term:
+    # Members that only restate others more quickly, each with those that it restates.
+    _shortcuts: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Drop an inherited shortcut when what it restates is overridden, or it would win."""
+        super().__init_subclass__(**options)
+        for shortcut, sources in cls._shortcuts.items():
+            owners = [kind for kind in cls.__mro__ if shortcut in vars(kind)]
+            newer = cls.__mro__[: cls.__mro__.index(owners[0])]
+            if len(owners) > 1 and any(name in vars(kind) for kind in newer for name in sources):
+                general = next(kind for kind in owners if "_shortcuts" in vars(kind))
+                setattr(cls, shortcut, vars(general)[shortcut])
+
     def prepare(self, data: Summary) -> Self:
         """This loss with its defaults chosen for `data`. Raise ValueError if it cannot fit it."""
         return self
@@ -35,10 +49,19 @@ class _Term:
 class Loss(_Term, ABC):
     """A smooth, element-wise loss. A subclass defines `value` and `slope`.
 
-    Both take 1-D arrays, and are called on chunks of the data from several threads.
+    Both take 1-D arrays, and are called on chunks of the data from several threads. One that
+    sets `likelihood` says that its value is a negative log-likelihood as it stands, so that it
+    needs no factor for the size of the noise.
     """
 
     smooth = True
+    likelihood = False
+    _shortcuts: ClassVar = {
+        "cap": ("value", "slope", "evaluate", "parameters"),
+        "curvature": ("value", "slope"),
+        "evaluate": ("value", "slope", "parameters"),
+        "parameter_hessian": ("value", "slope", "evaluate", "parameters"),
+    }
 
     @abstractmethod
     def value(self, prediction: Array, target: Array) -> Array:
@@ -50,9 +73,7 @@ class Loss(_Term, ABC):
 
     def curvature(self, prediction: Array, target: Array) -> Array:
         """The derivative of `slope`; by default, a central difference."""
-        p, y = prediction.astype(np.float64), target.astype(np.float64)
-        step = 1e-6 * (np.abs(p - y).mean() + 1e-3 * np.abs(p).mean()) or 1e-6
-        return (self.slope(p + step, y) - self.slope(p - step, y)) / (2 * step)
+        return differences.curvature(self, prediction, target)
 
     def __call__(self, prediction: Array, target: Array) -> Array:
         return self.value(prediction, target)
@@ -69,15 +90,23 @@ class Loss(_Term, ABC):
     def evaluate(
         self, prediction: Array, target: Array, weights: Array | None
     ) -> tuple[Array, Array, Array]:
-        """`value`, `slope`, and the weighted gradient in `parameters`, which can share work."""
-        return self.value(prediction, target), self.slope(prediction, target), NO_PARAMETERS
+        """`value`, `slope`, and the weighted gradient in `parameters`, which can share work.
+
+        By default that gradient is a central difference.
+        """
+        gradient = NO_PARAMETERS
+        if self.parameters.size:
+            gradient = differences.parameter_gradient(self, prediction, target, weights)
+        return self.value(prediction, target), self.slope(prediction, target), gradient
 
     def parameter_hessian(
         self, prediction: Array, target: Array, weights: Array | None, change: Array, shift: Array
     ) -> tuple[Any, Array]:
         """When predictions `change` and parameters `shift`: what the shift adds to the slopes,
-        and the whole change of the weighted gradient in `parameters`."""
-        return 0.0, NO_PARAMETERS
+        and the whole change of the weighted gradient in `parameters`; by default, differences."""
+        if not self.parameters.size:
+            return 0.0, NO_PARAMETERS
+        return differences.parameter_hessian(self, prediction, target, weights, change, shift)
 
 
 class ProximalLoss(_Term, ABC):
@@ -90,6 +119,7 @@ class ProximalLoss(_Term, ABC):
 
     smooth = False
     groups: str | None = None
+    _shortcuts: ClassVar = {"clipping": ("value", "prox")}
 
     @abstractmethod
     def value(self, residual: Array) -> Array:

@@ -16,10 +16,13 @@ Clipping = tuple[float, float, float]
 
 class _Clipped(ProximalLoss):
     @abstractmethod
-    def clipping(self, step: float) -> Clipping: ...
+    def _clipping(self, step: float) -> Clipping: ...
+
+    def clipping(self, step: float) -> Clipping | None:
+        return self._clipping(step)
 
     def prox(self, v: Array, step: float) -> Array:
-        slope, low, high = self.clipping(step)
+        slope, low, high = self._clipping(step)
         return v - np.clip(slope * v, low, high)
 
 
@@ -46,7 +49,7 @@ class L1(_Clipped):
         small = np.minimum(size, self.noise)
         return size - small + small**2 / (2 * self.noise)
 
-    def clipping(self, step: float) -> Clipping:
+    def _clipping(self, step: float) -> Clipping:
         return step / (step + self.noise), -step, step
 
     def gross(self, residual: Array) -> Array:
@@ -72,7 +75,7 @@ class Quantile(_Clipped):
     def value(self, residual: Array) -> Array:
         return np.maximum(self.level * residual, (self.level - 1) * residual)
 
-    def clipping(self, step: float) -> Clipping:
+    def _clipping(self, step: float) -> Clipping:
         return 1.0, (self.level - 1) * step, self.level * step
 
 
@@ -83,7 +86,7 @@ class Equality(_Clipped):
     def value(self, residual: Array) -> Array:
         return np.zeros_like(residual)
 
-    def clipping(self, step: float) -> Clipping:
+    def _clipping(self, step: float) -> Clipping:
         return 1.0, -np.inf, np.inf
 
 

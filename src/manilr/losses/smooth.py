@@ -60,8 +60,9 @@ class Huber(_WithWidth):
         return self._width
 
     def value(self, prediction: Array, target: Array) -> Array:
-        slope = self.slope(prediction, target)
-        return slope * (prediction - target - slope / 2)
+        error = prediction - target
+        inner = np.clip(error, -self._width, self._width)
+        return inner * (error - inner / 2)
 
     def slope(self, prediction: Array, target: Array) -> Array:
         return np.clip(prediction - target, -self._width, self._width)
@@ -107,6 +108,8 @@ class Logistic(Loss):
 
     signed: bool = False
 
+    likelihood = True
+
     def prepare(self, data: Summary) -> Self:
         signed = data.low == -1 and data.high <= 1 and 0 not in data.levels()
         if (data.low < 0 and not signed) or data.high > 1:
@@ -139,6 +142,8 @@ class Logistic(Loss):
 @dataclass(frozen=True)
 class Poisson(Loss):
     """``exp(p) - y * p``: the matrix holds the logarithms of the rates of counts."""
+
+    likelihood = True
 
     def prepare(self, data: Summary) -> Self:
         if data.low < 0:

@@ -55,7 +55,7 @@ class Problem(Terms):
         if data.count:
             check_not_tiny(data.summary)
         loss = losses.resolve(loss)
-        if not isinstance(loss, losses.Squared):
+        if loss != losses.Squared():  # which needs no summary, and so no pass over the data
             loss = loss.prepare(data.summary)
         penalty = penalties.resolve(penalty)
         if offsets not in (True, False):

@@ -13,6 +13,7 @@ from manilr.support.types import Array
 from manilr.testing.verdict import Verdict, expect, expect_close
 
 _COUNT = 240
+_STEP = 1e-5  # in the parameters: large enough for a gradient that is itself a difference
 
 
 def check_loss(loss: Any, *, targets: ArrayLike | None = None) -> None:
@@ -122,13 +123,18 @@ def _check_smooth(loss: Any, target: Array, verdict: Verdict, rng: np.random.Gen
             clipped = np.clip(prediction - target, -loss.cap, loss.cap)
             expect_close(loss.slope(prediction, target), clipped)
     if loss.parameters.size:
-        _check_parameters(loss, prediction, target, verdict, rng)
+        _check_parameters(loss, prediction, target, scale, verdict, rng)
 
 
 def _check_parameters(
-    loss: Any, prediction: Array, target: Array, verdict: Verdict, rng: np.random.Generator
+    loss: Any,
+    prediction: Array,
+    target: Array,
+    scale: float,
+    verdict: Verdict,
+    rng: np.random.Generator,
 ) -> None:
-    weights, change = rng.uniform(0.5, 2, _COUNT), rng.standard_normal(_COUNT)
+    weights, change = rng.uniform(0.5, 2, _COUNT), scale * rng.standard_normal(_COUNT)
     shift = rng.standard_normal(loss.parameters.size)
 
     def rate(part: int, move: Any) -> Array:
@@ -136,9 +142,9 @@ def _check_parameters(
             loss.with_parameters(loss.parameters + t * shift).evaluate(
                 prediction + t * move, target, weights
             )[part]
-            for t in (1e-7, -1e-7)
+            for t in (_STEP, -_STEP)
         )
-        return (ahead - behind) / 2e-7
+        return (ahead - behind) / (2 * _STEP)
 
     with verdict.that("evaluate gives the weighted gradient in parameters"):
         gradient = loss.evaluate(prediction, target, weights)[2]
