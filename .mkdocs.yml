@@ -68,7 +68,7 @@ plugins:
           # Members that only the library calls. tests/test_public_interface.py reads these too.
           filters:
             - "!^_"
-            - "!^(but|cell_curvature|check|floor|invariant|least_squares|scale|smooth|stiffness)$"
+            - "!^(but|cell_curvature|check|floor|invariant|least_squares|scale|smooth|(parameter_)?stiffness)$"
             - "!^(block_preconditioner|outer_scale|penalty_scale|row_inverses)$"
             - "!^(explore|kept_side|minimise|most|search|shrink)$"
-            - "!^(adapt|cap|clipping|gross|near|relaxed|zero_radius)$"
+            - "!^(adapt|cap|clipping|energy|gross|near|relaxed|zero_radius)$"

@@ -100,3 +100,21 @@ def test_solve_learns_the_planted_parameters(name, solver):
     found = np.hstack([getattr(result.loss, field, []) for field in fields])
     assert result.converged
     np.testing.assert_allclose(found, expected, rtol=0.15)
+
+
+def test_student_t_takes_the_same_steps_at_any_scale():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(60, 2)) @ rng.normal(size=(2, 50)) + 0.01 * rng.standard_t(3, (60, 50))
+    fits = [manilr.solve(manilr.Problem(s * data, loss="student-t"), 2) for s in (1e-6, 1e6)]
+    assert all(fit.converged and len(fit.history) < 100 for fit in fits)
+    assert fits[1].loss.scale == pytest.approx(1e12 * fits[0].loss.scale, rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_large_poisson_counts_end_with_no_dispersion(dtype):
+    rng = np.random.default_rng(0)
+    truth = 11 + rng.normal(size=(60, 2)) @ rng.normal(size=(2, 50)) / 2
+    counts = rng.poisson(np.exp(truth)).astype(dtype)
+    result = manilr.solve(manilr.Problem(counts, loss="negative-binomial", offsets=True), 2)
+    assert result.converged and result.loss.dispersion < 1e-5
+    assert np.std(result.matrix - truth) < 0.005

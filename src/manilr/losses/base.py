@@ -12,6 +12,7 @@ from manilr.support.summary import Summary
 from manilr.support.types import Array
 
 NO_PARAMETERS = np.empty(0)
+_LARGEST_CURVATURE = 1e30  # it and its inverse leave room for sums in single precision
 
 
 class _Term:
@@ -60,6 +61,7 @@ class Loss(_Term, ABC):
         "cap": ("value", "slope", "evaluate", "parameters"),
         "curvature": ("value", "slope"),
         "evaluate": ("value", "slope", "parameters"),
+        "parameter_stiffness": ("parameters",),
         "parameter_hessian": ("value", "slope", "evaluate", "parameters"),
     }
 
@@ -86,6 +88,28 @@ class Loss(_Term, ABC):
     def cap(self) -> float | None:
         """The width at which this loss is Huber's, if it is one. Those run in a fused kernel."""
         return None
+
+    def stiffness(self, target: Array) -> float:
+        """A typical curvature near a good fit to these targets, for preconditioners."""
+        with np.errstate(all="ignore"):
+            for prediction in (self.link(target), np.zeros_like(target)):
+                typical = float(np.mean(np.abs(self.curvature(prediction, target))))
+                if 1 / _LARGEST_CURVATURE < typical < _LARGEST_CURVATURE:
+                    return typical
+        return 1.0
+
+    def energy(self, target: Array) -> float:
+        """Twice what a fit saves on a typical entry, roughly. It comes from the slopes at zero,
+        which neither a constant nor a huge outlier inflates."""
+        with np.errstate(all="ignore"):
+            slopes = self.slope(np.zeros_like(target), target)
+            return float(np.mean(slopes**2)) / self.stiffness(target)
+
+    def parameter_stiffness(self, target: Array) -> Array:
+        """The same in each of the `parameters`, for one entry. By default they share a curvature:
+        1 for a likelihood, which has no units, and otherwise that of the predictions."""
+        count = self.parameters.size
+        return np.full(count, 1.0 if self.likelihood else self.stiffness(target)) / max(count, 1)
 
     def evaluate(
         self, prediction: Array, target: Array, weights: Array | None

@@ -1,28 +1,30 @@
-"""The negative binomial: counts with mean m = exp(p) and variance m + a m**2.
+"""The negative binomial: counts y with mean m = exp(p) and variance m + a m**2.
 
-With r = 1 / a and z = p + log(a), an entry costs
+For large counts, or a small dispersion a, the terms of the usual formula are far larger than their
+sum. So an entry's cost is written about the mean m = y, where they cancel on paper. With r = 1 / a,
+d = p - log(y), w = y / (y + r), and S for the error of Stirling's formula, it is
 
-    (y + r) log(1 + exp(z)) - y p - log(gamma(r + y) / (gamma(r) r**y)) + log(y!),
+    (y + r) log(1 + w (exp(d) - 1)) - y d  +  log(2 pi y (1 + a y)) / 2 + S(y) + S(r) - S(y + r).
 
-which tends to Poisson's cost as the dispersion a vanishes. For large counts these terms are far
-larger than their sum, so they are always formed in double precision.
+A count of 0 is written about m = 1. All of it is in double precision.
 """
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import gammaln
 
 from manilr.losses.base import Loss
 from manilr.losses.differences import total
-from manilr.losses.special import log_rising, softplus
+from manilr.losses.special import stirling_error
 from manilr.support.checks import check_number
 from manilr.support.summary import Summary
 from manilr.support.types import Array
 
-_LARGEST_PARAMETER = 30.0  # a dispersion of exp(-30) is Poisson's for any count up to 1e9
-_LARGEST_PREDICTION = 1e100  # times any count, it is still finite
+_LOG_DISPERSIONS = -50.0, 15.0  # from Poisson's to double precision, to nearly all zeros
+_FARTHEST = 1e100  # times any count, it is still finite
+_LINEAR_FROM = 200.0  # beyond it the cost is linear to double precision, and before it finite
+_BELOW_ONE = 1 - np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -52,44 +54,60 @@ class NegativeBinomial(Loss):
             )
         return self
 
-    def _log_odds(self, prediction: Array) -> Array:
-        p = np.clip(prediction.astype(np.float64), -_LARGEST_PREDICTION, _LARGEST_PREDICTION)
-        return p + np.log(self.dispersion)
+    def _at_anchor(self, counts: Array) -> tuple[Array, Array]:
+        """The cost where the mean is the count's anchor, and its derivative in log(a)."""
+        a, r, y = self.dispersion, 1 / self.dispersion, _anchors(counts)
+        (of_r, slope_r), (of_sum, slope_sum) = stirling_error(r), stirling_error(y + r)
+        value = np.log(2 * np.pi * y * (1 + a * y)) / 2 + stirling_error(y)[0] + (of_r - of_sum)
+        slope = y / (y + r) / 2 - r * (slope_r - slope_sum)
+        zero = r * np.log1p(a)
+        return np.where(counts, value, zero), np.where(counts, slope, 1 / (1 + a) - zero)
 
-    def _normaliser(self, counts: Array) -> tuple[Array, Array]:
-        """The terms without the prediction, and their derivative in log(a)."""
+    def _constants(self, counts: Array) -> tuple[Array, Array]:
+        """`_at_anchor`, from a table if the counts are whole and repeat themselves."""
         whole = counts.astype(np.intp)
-        repeats = 0 <= whole.min(initial=0) <= whole.max(initial=0) < counts.size
-        tabulated = repeats and np.array_equal(whole, counts)
-        distinct = np.arange(whole.max() + 1.0) if tabulated else counts
-        rising, slope = log_rising(1 / self.dispersion, distinct)
-        value = gammaln(distinct + 1) - rising
-        return (value[whole], slope[whole]) if tabulated else (value, slope)
+        repeat = 0 <= whole.min(initial=0) <= whole.max(initial=0) < counts.size
+        if not (repeat and np.array_equal(whole, counts)):
+            return self._at_anchor(counts)
+        value, slope = self._at_anchor(np.arange(whole.max() + 1.0))
+        return value[whole], slope[whole]
 
     def _evaluate(self, prediction: Array, target: Array) -> tuple[Array, Array, Array]:
         """Each entry's value, and its derivatives in p and in log(a)."""
-        r, y, z = 1 / self.dispersion, target.astype(np.float64), self._log_odds(prediction)
-        (soft, share), (constant, constant_slope) = softplus(z), self._normaliser(y)
-        values = (y + r) * soft - y * (z + np.log(r)) + constant
-        pull = (y + r) * share
-        return values, (pull - y).astype(prediction.dtype), pull - r * soft + constant_slope
+        r, y = 1 / self.dispersion, target.astype(np.float64)
+        anchors, (constant, constant_slope) = _anchors(y), self._constants(y)
+        d = np.clip(prediction - np.log(anchors), -_FARTHEST, _FARTHEST)
+        near, w = np.minimum(d, _LINEAR_FROM), np.minimum(anchors / (anchors + r), _BELOW_ONE)
+        rise = w * np.expm1(near)
+        logs = np.log1p(rise) + (d - near)
+        pull = r * (y + r) / (anchors + r) * rise / (1 + rise)
+        slopes = (pull + r * w * (y == 0)).astype(prediction.dtype)
+        return (y + r) * logs - y * d + constant, slopes, pull - r * logs + constant_slope
+
+    def _odds(self, prediction: Array) -> Array:
+        """a m, which is 1 where the variance is twice Poisson's."""
+        return self.dispersion * np.exp(np.minimum(prediction, _LINEAR_FROM), dtype=np.float64)
 
     def value(self, prediction: Array, target: Array) -> Array:
         return self._evaluate(prediction, target)[0]
 
     def slope(self, prediction: Array, target: Array) -> Array:
-        y, share = target.astype(np.float64), softplus(self._log_odds(prediction))[1]
-        return ((y + 1 / self.dispersion) * share - y).astype(prediction.dtype)
+        odds = self._odds(prediction)
+        return ((odds / self.dispersion - target) / (1 + odds)).astype(prediction.dtype)
 
     def curvature(self, prediction: Array, target: Array) -> Array:
-        tail = np.exp(-np.abs(self._log_odds(prediction)))
-        return (tail / (1 + tail) ** 2 * (target + 1 / self.dispersion)).astype(prediction.dtype)
+        odds = self._odds(prediction)
+        return (odds / (1 + odds) ** 2 * (target + 1 / self.dispersion)).astype(prediction.dtype)
 
     def evaluate(
         self, prediction: Array, target: Array, weights: Array | None
     ) -> tuple[Array, Array, Array]:
         values, slopes, by_parameter = self._evaluate(prediction, target)
         return values, slopes, np.array([total(by_parameter, weights)])
+
+    def energy(self, target: Array) -> float:
+        """The slopes at zero grow with the counts, but the curvature near a fit does not."""
+        return self.stiffness(target) * float(np.mean(self.link(target) ** 2))
 
     def link(self, target: Array) -> Array:
         return np.log(target + 0.5)
@@ -101,6 +119,15 @@ class NegativeBinomial(Loss):
     def parameters(self) -> Array:
         return np.log([self.dispersion])
 
+    def parameter_stiffness(self, target: Array) -> Array:
+        """Fisher's information, as if the counts were Gaussian with their variance."""
+        excess = self.dispersion * (target + 0.5)
+        return np.array([np.mean((excess / (1 + excess)) ** 2) / 2])
+
     def with_parameters(self, parameters: Array) -> Self:
-        bounded = np.clip(np.nan_to_num(parameters[0]), -_LARGEST_PARAMETER, _LARGEST_PARAMETER)
+        bounded = np.clip(np.nan_to_num(parameters[0]), *_LOG_DISPERSIONS)
         return replace(self, dispersion=np.exp(float(bounded)))
+
+
+def _anchors(counts: Array) -> Array:
+    return counts + (counts == 0)

@@ -1,5 +1,6 @@
 """A Python function as a loss, differentiated by autograd."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -35,7 +36,30 @@ class FunctionLoss(Loss):
         pull_back, values = make_vjp(self.function)(prediction, target)
         return values, pull_back(np.ones_like(values)), NO_PARAMETERS
 
+    @property
+    def _name(self) -> str:
+        return getattr(self.function, "__name__", repr(self.function))
+
+    def _check_arguments(self) -> None:
+        # A ufunc of one argument, as it is or in autograd's wrapper, would write to the target.
+        if getattr(getattr(self.function, "fun", self.function), "nin", None) == 1:
+            raise ValueError(
+                f"The loss {self._name} must take two arguments, (prediction, target), not one."
+            )
+        try:
+            signature = inspect.signature(self.function, follow_wrapped=False)
+        except ValueError:  # a compiled function need not have one
+            return
+        try:
+            signature.bind("prediction", "target")
+        except TypeError as error:
+            raise ValueError(
+                f"The loss {self._name} must take two arguments, (prediction, target), but it "
+                f"takes {signature}: {error}."
+            ) from None
+
     def prepare(self, data: Summary) -> Self:
+        self._check_arguments()
         target = np.resize(data.sample[:: max(1, data.sample.size // 128)], 256).astype(np.float64)
         # Some losses compare p with y and some take it for a logarithm, so try both scales.
         noise = np.random.default_rng(0).standard_normal(target.size)
@@ -44,8 +68,7 @@ class FunctionLoss(Loss):
             faults = [self._fault(prediction, target, scale) for prediction, scale in trials]
         usable = [fault for finite, fault in faults if finite] or [faults[0][1]]
         if all(usable):
-            name = getattr(self.function, "__name__", repr(self.function))
-            raise ValueError(f"The loss {name} {usable[0]}")
+            raise ValueError(f"The loss {self._name} {usable[0]}")
         return self
 
     def _fault(self, prediction: Array, target: Array, scale: float) -> tuple[bool, str]:

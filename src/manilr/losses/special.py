@@ -14,23 +14,13 @@ def softplus(z: Array) -> tuple[Array, Array]:
     return np.maximum(z, 0) + tail, np.exp(np.minimum(z, 0) - tail)
 
 
-def log_rising(r: float, y: Array) -> tuple[Array, Array]:
-    """``log(gamma(r + y) / (gamma(r) * r**y))``, and its derivative in ``log(r)``.
-
-    Both vanish as `r` grows, while the log-gammas that they are differences of grow without
-    bound. Stirling's series lets the large terms cancel on paper.
-    """
-    if r < _STIRLING_FROM:
-        value = gammaln(r + y) - gammaln(r) - y * np.log(r)
-        return value, r * (digamma(r + y) - digamma(r)) - y
-    growth = np.log1p(y / r)
-    (end, end_slope), (start, start_slope) = _stirling(r + y), _stirling(np.asarray(r))
-    value = (r + y - 0.5) * growth - y + (end - start)
-    return value, r * growth - y + y / (2 * (r + y)) + r * (end_slope - start_slope)
-
-
-def _stirling(x: Array) -> tuple[Array, Array]:
-    """What Stirling's formula leaves of ``log(gamma(x))``, and the derivative of that."""
-    u = 1 / x**2
-    value = (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u / 1680))) / x
-    return value, -u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u / 240)))
+def stirling_error(x: Array | float) -> tuple[Array, Array]:
+    """``log(gamma(x)) - (x - 1/2) log(x) + x - log(2 pi) / 2``, and its derivative."""
+    small, large = np.minimum(x, _STIRLING_FROM), np.maximum(x, _STIRLING_FROM)
+    log, u = np.log(small), 1 / large**2
+    direct = gammaln(small) - (small - 0.5) * log + small - np.log(2 * np.pi) / 2
+    direct_slope = digamma(small) - log + 0.5 / small
+    series = (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u / 1680))) / large
+    series_slope = -u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u / 240)))
+    far = x > _STIRLING_FROM
+    return np.where(far, series, direct), np.where(far, series_slope, direct_slope)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import betaln, digamma, expit, logit
+from scipy.special import betaln, digamma, expit, logit, polygamma
 
 from manilr.losses.base import Loss
 from manilr.losses.differences import total
@@ -22,7 +22,7 @@ from manilr.support.types import Array
 _FEWEST_DEGREES = 1.0
 _MOST_DEGREES = 100.0  # as good as Gaussian
 _FLOOR = 1e-6  # of the data's spread: about the rounding of single precision
-_LARGEST_PARAMETER = 30.0  # beyond it, the bounds are met to double precision
+_LARGEST_PARAMETER = 50.0  # beyond it, the bounds are met to double precision
 _LARGEST_Z = 1e18  # its square is finite in single precision
 
 
@@ -105,12 +105,8 @@ class StudentT(Loss):
         by_log_width = total(1 - (v + 1) * (squares / (1 + squares)), weights)
         normaliser = float(digamma(v / 2) - digamma((v + 1) / 2))
         by_log_degrees = (by_log_width + v * total(logs + normaliser, weights)) / 2
-        share = self._share
-        gradient = [
-            by_log_width * (1 - self._least / self._scale),
-            by_log_degrees * np.log(_MOST_DEGREES / _FEWEST_DEGREES) * share * (1 - share),
-        ]
-        return self._values(logs), self._slopes(z), np.array(gradient)
+        gradient = np.array([by_log_width, by_log_degrees]) * self._jacobian
+        return self._values(logs), self._slopes(z), gradient
 
     # The parameters are the logarithm of the scale above its floor, in units of the data's spread,
     # and the log-odds of where log(v) lies between its bounds.
@@ -125,6 +121,19 @@ class StudentT(Loss):
         with np.errstate(divide="ignore"):
             found = [np.log((self._scale / self._least - 1) * _FLOOR), logit(self._share)]
         return np.clip(found, -_LARGEST_PARAMETER, _LARGEST_PARAMETER)
+
+    def parameter_stiffness(self, target: Array) -> Array:
+        """Fisher's information, carried over to the parameters."""
+        v = self.degrees_of_freedom
+        trigammas = polygamma(1, v / 2) - polygamma(1, (v + 1) / 2)
+        of_degrees = trigammas / 4 - (v + 5) / (2 * v * (v + 1) * (v + 3))
+        return np.array([2 * v / (v + 3), v**2 * of_degrees]) * self._jacobian**2
+
+    @property
+    def _jacobian(self) -> Array:
+        """The derivatives of log(s) and log(v) in their parameters."""
+        of_degrees = np.log(_MOST_DEGREES / _FEWEST_DEGREES) * self._share * (1 - self._share)
+        return np.array([1 - self._least / self._scale, of_degrees])
 
     def with_parameters(self, parameters: Array) -> Self:
         bounded = np.clip(np.nan_to_num(parameters), -_LARGEST_PARAMETER, _LARGEST_PARAMETER)

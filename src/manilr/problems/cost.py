@@ -96,7 +96,12 @@ class Evaluation:
 
     @cached_property
     def precondition(self) -> Preconditioner:
-        return Preconditioner(self.problem, self.estimate, self.penalty_metric)
+        problem, curvatures = self.problem, np.empty(0)
+        if self.loss.parameters.size:  # they change its curvature, and none moves by more than 1
+            problem = problem.but(loss=self.loss)
+            curvatures = problem.observations.total * problem.parameter_stiffness
+            curvatures = np.maximum(curvatures, np.abs(self.misfit.gradient[2]))
+        return Preconditioner(problem, self.estimate, self.penalty_metric, curvatures)
 
     def step(self, direction: Any, slope: float, rough: bool) -> float | None:
         """The best step along `direction`, on which the cost starts with `slope`.

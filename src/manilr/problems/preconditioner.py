@@ -38,7 +38,8 @@ def _pooled(moment: Array, metric: Array, totals: Array) -> Solve:
 class Preconditioner:
     """Call it on a gradient in the coordinates."""
 
-    def __init__(self, problem: Terms, estimate: Estimate, metric: Pair) -> None:
+    def __init__(self, problem: Terms, estimate: Estimate, metric: Pair, own: Array) -> None:
+        self._own = own  # the curvatures in the loss's parameters
         self._problem, self._estimate, self._metric = problem, estimate, metric
         self._solves: dict[int, Solve] = {}
 
@@ -69,10 +70,8 @@ class Preconditioner:
     def block(self, gradient: Array) -> Array:
         """The solve for offsets and thresholds."""
         problem, data = self._problem, self._problem.observations
-        totals = list(data.totals) if problem.offsets else []
-        own = gradient.size - sum(map(len, totals))
-        totals.append(np.full(own, data.total / max(own, 1), data.dtype))
-        diagonal = problem.stiffness * np.concatenate(totals)
+        offsets = [problem.stiffness * totals for totals in data.totals] if problem.offsets else []
+        diagonal = np.concatenate([*offsets, self._own], dtype=data.dtype)
         return np.divide(gradient, diagonal, out=np.zeros_like(gradient), where=diagonal > 0)
 
     def __call__(self, gradient: Any) -> Vector:

@@ -10,13 +10,11 @@ import numpy as np
 
 from manilr import manifolds
 from manilr.observations import Observations
-from manilr.support.types import Pair, Shape
+from manilr.support.types import Array, Pair, Shape
 
 # A loss is probed on part of the data's sample, since a user's function may be slow. An order of
 # magnitude is enough for its curvature, and the scale needs a digit.
 _FOR_CURVATURE, _FOR_SCALE, _FOR_FLOOR = np.s_[::16], np.s_[::4], np.s_[:256]
-# A curvature beyond this, or below its inverse, has overflowed or vanished in float32.
-_EXTREME = 1e30
 
 
 @dataclass(eq=False)
@@ -68,13 +66,15 @@ class Terms:
         """A typical curvature of the loss near a good fit."""
         if not self.loss.smooth or self.loss.cap is not None:
             return 1.0
-        targets = self.observations.summary.sample[_FOR_CURVATURE].astype(np.float64)
-        with np.errstate(all="ignore"):
-            for predictions in (self.loss.link(targets), np.zeros_like(targets)):
-                typical = float(np.mean(np.abs(self.loss.curvature(predictions, targets))))
-                if 1 / _EXTREME < typical < _EXTREME:
-                    return typical
-        return 1.0
+        return self.loss.stiffness(self._targets(_FOR_CURVATURE))
+
+    @cached_property
+    def parameter_stiffness(self) -> Array:
+        """The same in each of the loss's own parameters, for one entry."""
+        return self.loss.parameter_stiffness(self._targets(_FOR_CURVATURE))
+
+    def _targets(self, part: slice) -> Array:
+        return self.observations.summary.sample[part].astype(np.float64)
 
     @property
     def cell_curvature(self) -> float:
@@ -86,22 +86,19 @@ class Terms:
         """The cost of an exact fit, if the loss adds the same constant to every entry."""
         if not self.loss.smooth or self.loss.cap is not None:
             return 0.0
-        targets = self.observations.summary.sample[_FOR_FLOOR].astype(np.float64)
+        targets = self._targets(_FOR_FLOOR)
         with np.errstate(all="ignore"):
             values = self.loss.value(targets, targets)
         return float(values[0]) * self.observations.total if np.all(values == values[0]) else 0.0
 
     @cached_property
     def scale(self) -> float:
-        """The size of the data as the loss sees it: for the squared loss, its norm. For others it
-        comes from their slopes at zero, which neither a constant nor a huge outlier inflates."""
+        """The size of the data as the loss sees it: for the squared loss, its norm."""
         data = self.observations
         if self.outer_scale is not None:
             return self.outer_scale
         if not data.count or self.loss.cap == np.inf:
             return data.norm
-        targets = data.summary.sample[_FOR_SCALE].astype(np.float64)
-        with np.errstate(all="ignore"):
-            energy = np.mean(self.loss.slope(np.zeros_like(targets), targets) ** 2) / self.stiffness
+        energy = self.loss.energy(self._targets(_FOR_SCALE))
         total = data.total if data.entrywise else data.count
         return float(np.sqrt(total * energy)) if np.isfinite(energy) else 0.0
