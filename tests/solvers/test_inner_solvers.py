@@ -10,7 +10,7 @@ from manilr.datasets import make_low_rank
 from manilr.solvers import ConjugateGradient, TrustRegions
 
 STOCK = [optimizers.SteepestDescent(), optimizers.ConjugateGradient(), optimizers.TrustRegions()]
-SOLVERS = ["cg", "trust-regions", "gauss-seidel", "sor", *STOCK]
+SOLVERS = ["cg", "trust-regions", "lbfgs", "gauss-newton", "gauss-seidel", "sor", *STOCK]
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ ever needs an m x n array.
 """
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,11 @@ from pymanopt.manifolds.manifold import Manifold
 
 from manilr.support.checks import check_rank, check_shape
 from manilr.support.types import Array, Shape, Vector, dot
+
+
+def standard_normal(shape: tuple[int, ...]) -> Array:
+    """From NumPy's global state, as pymanopt's manifolds draw, so `numpy.random.seed` seeds it."""
+    return np.random.standard_normal(shape)  # noqa: NPY002
 
 
 class LowRankManifold(Manifold):
@@ -53,6 +59,12 @@ class LowRankManifold(Manifold):
 
     def count_dimensions(self) -> int:
         return self.rank * (sum(self.shape) - self.rank)
+
+    @cached_property
+    def point_layout(self) -> int:
+        """The number of arrays in a point. pymanopt passes a cost one argument for each."""
+        point = self.from_factors(*(np.eye(size, self.rank) for size in self.shape))
+        return len(point) if isinstance(point, tuple | list) else 1
 
     @abstractmethod
     def factors(self, point: Any) -> tuple[Array, ...]:
@@ -96,12 +108,10 @@ class LowRankManifold(Manifold):
         return self.projection(point, Vector(map(np.zeros_like, self.factors(point))))
 
     def random_point(self) -> Any:
-        rng = np.random.default_rng()
-        return self.from_factors(*(rng.standard_normal((size, self.rank)) for size in self.shape))
+        return self.from_factors(*(standard_normal((size, self.rank)) for size in self.shape))
 
     def random_tangent_vector(self, point: Any) -> Any:
-        rng = np.random.default_rng()
-        noise = Vector(rng.standard_normal(x.shape).astype(x.dtype) for x in self.factors(point))
+        noise = Vector(standard_normal(x.shape).astype(x.dtype) for x in self.factors(point))
         vector = self.projection(point, noise)
         return vector / self.norm(point, vector)
 

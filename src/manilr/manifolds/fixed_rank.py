@@ -27,6 +27,20 @@ def _tangent(point: Any, times_v: Array, transposed_times_u: Array) -> Vector:
     return Vector((times_v - u @ middle, middle, reject(vt.T, transposed_times_u)))
 
 
+def _from_svd_gradient(point: Any, by_u: Array, by_s: Array, by_vt: Array) -> Vector:
+    """The gradient of a cost that is written in (U, s, Vt), through the derivative of the SVD.
+
+    That has no limit between equal singular values. There the cost is taken as one of U s Vt.
+    """
+    u, s, vt = point
+    first, second, gaps = u.T @ by_u, vt @ by_vt.T, s**2 - s[:, None] ** 2
+    apart = np.abs(gaps) > np.finfo(s.dtype).eps ** 0.5 * s**2
+    turns = (first - first.T) * s + s[:, None] * (second - second.T)
+    middle = np.divide(turns, gaps, out=first / s, where=apart)
+    np.fill_diagonal(middle, by_s)
+    return Vector((reject(u, by_u) / s, middle, reject(vt.T, by_vt.T) / s))
+
+
 class FixedRank(LowRankManifold):
     """The embedded manifold of rank-r matrices, held as a singular value decomposition."""
 
@@ -59,6 +73,8 @@ class FixedRank(LowRankManifold):
         return Vector((reject(point[0], vector[0]), vector[1], reject(point[2].T, vector[2])))
 
     def euclidean_to_riemannian_gradient(self, point: Any, euclidean_gradient: Any) -> Vector:
+        if len(euclidean_gradient) == len(point):  # from pymanopt's automatic differentiation
+            return _from_svd_gradient(point, *euclidean_gradient)
         root = np.sqrt(point[1])
         return _tangent(point, euclidean_gradient[0] / root, euclidean_gradient[1] / root)
 

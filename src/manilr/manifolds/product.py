@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from manilr.manifolds.base import LowRankManifold
+from manilr.manifolds.base import LowRankManifold, standard_normal
 from manilr.support.types import Array, Vector, dot
 
 
@@ -74,4 +74,4 @@ class WithParameters(Manifold):
         return Vector((moved, tangent_vector_a[1]))
 
     def random_point(self) -> Any:
-        return self.base.random_point(), np.random.default_rng().standard_normal(self.size)
+        return self.base.random_point(), standard_normal((self.size,))

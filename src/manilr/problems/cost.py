@@ -14,6 +14,7 @@ import numpy as np
 from manilr.problems.estimate import Estimate
 from manilr.problems.preconditioner import Preconditioner
 from manilr.problems.terms import Terms
+from manilr.support.deadline import check_deadline
 from manilr.support.types import Array, Pair, Vector
 
 
@@ -38,12 +39,18 @@ class Evaluation:
     """The cost and its derivatives at one estimate, each computed when first asked for."""
 
     def __init__(self, problem: Terms, estimate: Estimate) -> None:
+        check_deadline()
         self.problem, self.estimate = problem, estimate
         self.loss = problem.loss
         if estimate.parameters is not None:
             self.loss = problem.loss.with_parameters(estimate.parameters)
         self._whole = estimate.whole
         self.misfit = problem.observations.misfit(self.loss, *self._whole)
+
+    @property
+    def full(self) -> Evaluation:
+        """The evaluation in both factors, for code that may be given one in a single factor."""
+        return self
 
     @cached_property
     def _penalty(self) -> Any:
@@ -81,12 +88,15 @@ class Evaluation:
         penalty = self._penalty
         return self._join(self.misfit.gradient, penalty and penalty.gradient(*self.estimate.pair))
 
-    def hessian(self, direction: Any) -> Vector:
-        penalty = self._penalty
-        return self._join(
-            self.misfit.hessian(*self._extend(direction)),
-            penalty and penalty.hessian(*self.estimate.pair, direction[:2]),
-        )
+    def hessian(self, direction: Any, linearised: bool = False) -> Vector:
+        """If `linearised`, it lacks the data's term in the residuals: Gauss and Newton's matrix."""
+        check_deadline()
+        penalty, move = self._penalty, self._extend(direction)
+        left, right, own = self.misfit.hessian(*move)
+        if linearised:
+            left, right = Vector((left, right)) - self.misfit.products(*move[:2])
+        curvature = penalty and penalty.hessian(*self.estimate.pair, direction[:2])
+        return self._join((left, right, own), curvature)
 
     @cached_property
     def penalty_metric(self) -> Pair:

@@ -26,6 +26,11 @@ class Local:
     def cost(self) -> float:
         return self.evaluation.value
 
+    @property
+    def has_residuals(self) -> bool:
+        """Whether the cost fits data. Only then does the preconditioner have the Hessian's size."""
+        return self.evaluation.full.problem.observations.count > 0
+
     @cached_property
     def gradient(self) -> Any:
         return self.manifold.euclidean_to_riemannian_gradient(self.point, self.evaluation.gradient)
@@ -33,7 +38,18 @@ class Local:
     def hessian(self, vector: Any) -> Any:
         manifold, point, evaluation = self.manifold, self.point, self.evaluation
         ambient = evaluation.hessian(manifold.embedding(point, vector))
-        return manifold.euclidean_to_riemannian_hessian(point, evaluation.gradient, ambient, vector)
+        gradient = evaluation.gradient
+        try:
+            return manifold.euclidean_to_riemannian_hessian(point, gradient, ambient, vector)
+        except NotImplementedError:  # without the manifold's own curvature, it is still a model
+            return manifold.euclidean_to_riemannian_gradient(point, ambient)
+
+    def gauss_newton(self, vector: Any) -> Any:
+        """The Hessian as it would be if the predictions were linear in the step."""
+        if not self.has_residuals:
+            return self.hessian(vector)
+        ambient = self.evaluation.hessian(self.manifold.embedding(self.point, vector), True)
+        return self.manifold.euclidean_to_riemannian_gradient(self.point, ambient)
 
     def precondition(self, vector: Any) -> Any:
         step = self.evaluation.precondition(self.manifold.lower(self.point, vector))
@@ -109,15 +125,28 @@ class Objective:
         return Local(self.manifold, point, projected)
 
     def to_pymanopt(self) -> pymanopt.Problem:
-        at = remembering(self.at)
-        function = pymanopt.function.numpy(self.manifold)
-        return pymanopt.Problem(
-            self.manifold,
-            function(lambda point: at(point).cost),
-            riemannian_gradient=function(lambda point: at(point).gradient),
-            riemannian_hessian=function(lambda point, vector: at(point).hessian(vector)),
+        return _Exported(self.manifold, remembering(self.at))
+
+
+class _Exported(pymanopt.Problem):
+    """Takes each point whole. pymanopt would unpack it into arrays, which loses its type."""
+
+    def __init__(self, manifold: Any, at: Any) -> None:
+        super().__init__(
+            manifold,
+            pymanopt.function.numpy(manifold)(lambda point: at(point).cost),
             preconditioner=lambda point, vector: at(point).precondition(vector),
         )
+        self._at = at
+
+    def cost(self, point: Any) -> float:
+        return self._at(point).cost
+
+    def riemannian_gradient(self, point: Any) -> Any:
+        return self._at(point).gradient
+
+    def riemannian_hessian(self, point: Any, tangent_vector: Any) -> Any:
+        return self._at(point).hessian(tangent_vector)
 
 
 def _fingerprint(point: Any) -> Any:
@@ -126,13 +155,13 @@ def _fingerprint(point: Any) -> Any:
     return np.asarray(point).tobytes()
 
 
-def remembering(at: Any) -> Any:
+def remembering(at: Any, *known: Local) -> Any:
     """`at`, which does not repeat itself for the last two points.
 
     pymanopt asks for the cost, the gradient and each Hessian product apart. Points are compared
     by value, because its line search computes the accepted point a second time.
     """
-    recent: list[tuple[Any, Local]] = []
+    recent = [(_fingerprint(local.point), local) for local in known]
 
     def lookup(point: Any) -> Local:
         key = _fingerprint(point)

@@ -20,6 +20,9 @@ from manilr.problems.terms import Terms
 from manilr.support.types import Array, Vector, dot
 
 _MOST_STEPS = 50
+# The rows' own systems only bound a penalty's curvature. Steps with them are cheap and cannot
+# overshoot, but crawl on a small singular value. After this many, inexact Newton steps take over.
+_SAFE_STEPS, _FORCING = 3, 0.1
 
 
 def _replaced(items: Any, side: int, item: Array) -> Vector:
@@ -49,8 +52,8 @@ class RowSystems:
         """A solve that is safe far from the minimum, and exact for least squares."""
         return self._blocks(rhs) if self._full.problem.observations.entrywise else self.solve(rhs)
 
-    def solve(self, rhs: Array) -> Array:
-        """The exact solve, by conjugate gradients where a term couples the rows."""
+    def solve(self, rhs: Array, accuracy: float = 0.0) -> Array:
+        """The solve with the Hessian, by conjugate gradients where a term couples the rows."""
         full, side = self._full, self._side
         if _is_direct(full.problem):
             return self._blocks(rhs)
@@ -64,7 +67,7 @@ class RowSystems:
             solution, rhs = solution + size / curvature * search, rhs - size / curvature * image
             preconditioned = self._blocks(rhs)
             size, previous = dot(rhs, preconditioned), size
-            if size <= np.finfo(rhs.dtype).eps * first:
+            if size <= max(accuracy**2, np.finfo(rhs.dtype).eps) * first:
                 break
             search = preconditioned + size / previous * search
         return solution
@@ -78,9 +81,10 @@ def solve_side(problem: Terms, start: Estimate, side: int) -> tuple[Evaluation, 
     """Minimise over the factor on `side`, with everything else as it is in `start`."""
     eps = float(np.finfo(problem.observations.dtype).eps)
     full = Evaluation(problem, start)
-    for _ in range(_MOST_STEPS):
-        rows = RowSystems(full, side)
-        step = rows.newton(-full.gradient[side])
+    for count in range(_MOST_STEPS):
+        rows, descent = RowSystems(full, side), -full.gradient[side]
+        crawling = problem.penalty is not None and count >= _SAFE_STEPS
+        step = rows.solve(descent, _FORCING) if crawling else rows.newton(descent)
         decrease, size = -dot(step, full.gradient[side]), problem.scale**2 + abs(full.value)
         if not decrease > (1e3 * eps) ** 2 * size:
             break
@@ -101,28 +105,28 @@ class ProjectedEvaluation:
     """An `Evaluation` whose coordinates lack the factor on `side`."""
 
     def __init__(self, problem: Terms, start: Estimate, side: int) -> None:
-        self._full, self._rows = solve_side(problem, start, side)
+        self.full, self._rows = solve_side(problem, start, side)
         self._side = side
-        self.estimate, self.value = self._full.estimate, self._full.value
+        self.estimate, self.value = self.full.estimate, self.full.value
 
     @cached_property
     def gradient(self) -> Vector:
-        return _without(self._full.gradient, self._side)
+        return _without(self.full.gradient, self._side)
 
     def _with_solved(self, direction: Any, move: Array | None = None) -> Vector:
         side = self._side
         move = np.zeros_like(self.estimate.pair[side]) if move is None else move
         return Vector((*direction[:side], move, *direction[side:]))
 
-    def hessian(self, direction: Any) -> Vector:
-        direct = self._full.hessian(self._with_solved(direction))
+    def hessian(self, direction: Any, linearised: bool = False) -> Vector:
+        direct = self.full.hessian(self._with_solved(direction), linearised)
         response = self._rows.solve(-direct[self._side])
-        induced = self._full.hessian(self._with_solved(0 * Vector(direction), response))
+        induced = self.full.hessian(self._with_solved(0 * Vector(direction), response), linearised)
         return _without(direct + induced, self._side)
 
     def precondition(self, gradient: Any) -> Vector:
-        solves = self._full.precondition
+        solves = self.full.precondition
         return Vector((solves.side(1 - self._side)(gradient[0]), *map(solves.block, gradient[1:])))
 
     def step(self, direction: Any, slope: float, rough: bool) -> float | None:
-        return self._full.step(self._with_solved(direction), slope, rough)
+        return self.full.step(self._with_solved(direction), slope, rough)

@@ -7,6 +7,8 @@ from manilr.solvers.alm.loop import ALM
 from manilr.solvers.bayes.loop import VariationalBayes
 from manilr.solvers.riemannian.conjugate_gradient import ConjugateGradient
 from manilr.solvers.riemannian.descent import RiemannianSolver
+from manilr.solvers.riemannian.gauss_newton import GaussNewton
+from manilr.solvers.riemannian.lbfgs import LBFGS
 from manilr.solvers.riemannian.trust_regions import TrustRegions
 from manilr.solvers.sweeps import SOR, GaussSeidel
 
@@ -15,10 +17,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ALM",
+    "LBFGS",
     "SOR",
     "CoarseToFine",
     "ConjugateGradient",
     "Cut",
+    "GaussNewton",
     "GaussSeidel",
     "Grow",
     "RiemannianSolver",

@@ -7,6 +7,8 @@ from pymanopt.optimizers.optimizer import Optimizer
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Solver
 from manilr.solvers.riemannian.conjugate_gradient import ConjugateGradient
+from manilr.solvers.riemannian.gauss_newton import GaussNewton
+from manilr.solvers.riemannian.lbfgs import LBFGS
 from manilr.solvers.riemannian.stock import Stock
 from manilr.solvers.riemannian.trust_regions import TrustRegions
 from manilr.solvers.sweeps import SOR, GaussSeidel
@@ -20,6 +22,8 @@ registry = Registry(
         "auto": ConjugateGradient,
         "cg": ConjugateGradient,
         "trust-regions": TrustRegions,
+        "lbfgs": LBFGS,
+        "gauss-newton": GaussNewton,
         "gauss-seidel": GaussSeidel,
         "sor": SOR,
     },

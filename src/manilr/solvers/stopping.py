@@ -2,10 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from manilr.result import Step
+from manilr.support.deadline import OutOfTime, deadline
+
+_OUT_OF_TIME = "max_time was reached"
 
 
 class Budget:
@@ -32,6 +36,10 @@ class Budget:
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
 
+    @property
+    def seconds_left(self) -> float | None:
+        return None if self.max_time is None else self.max_time - self.elapsed
+
     def exhausted(self) -> bool:
         """Ask before a stage that the answer needs: if it cannot run, that is not convergence."""
         self.cut_short = bool(self.spent)
@@ -39,8 +47,7 @@ class Budget:
 
     def nested(self) -> "Budget":
         """For solves inside one step: they share the deadline, but are not counted."""
-        left = None if self.max_time is None else self.max_time - self.elapsed
-        return Budget(max_time=left, silent=True)
+        return Budget(max_time=self.seconds_left, silent=True)
 
     def record(self, step: Step) -> None:
         self.history.append(step)
@@ -49,7 +56,7 @@ class Budget:
         elif self.max_iter is not None and self.iterations >= self.max_iter:
             self.spent = f"max_iter={self.max_iter} was reached"
         elif self.max_time is not None and step.time >= self.max_time:
-            self.spent = "max_time was reached"
+            self.spent = _OUT_OF_TIME
 
 
 class Monitor:
@@ -105,6 +112,23 @@ class Monitor:
 
     def stop(self, reason: str, *, converged: bool = False) -> None:
         self.reason, self.converged = reason, converged
+
+    def resume(self, after: str) -> bool:
+        """Go on from a better point, if the stage has converged or stopped for the reason `after`,
+        or has not stopped. Says whether it may."""
+        if self.converged or self.reason == after:
+            self.stop(self.budget.spent)
+        return not self.reason
+
+    @contextmanager
+    def in_time(self) -> Iterator[None]:
+        """Abandon the work inside, and stop, at the first pass that would start too late."""
+        try:
+            with deadline(self.budget.seconds_left):
+                yield
+        except OutOfTime:
+            self.budget.spent = self.budget.spent or _OUT_OF_TIME
+            self.stop(self.budget.spent)
 
 
 def default_tol(eps: float) -> float:

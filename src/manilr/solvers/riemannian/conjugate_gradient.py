@@ -28,7 +28,8 @@ class ConjugateGradient(RiemannianSolver):
                     return
                 direction, beta = -here.preconditioned_gradient, 0.0
                 continue
-            there, carried = found
+            there, carried, _ = found
+            del found
             yield there
             previous = there.manifold.transport(
                 here.point, there.point, here.preconditioned_gradient

@@ -8,7 +8,7 @@ Near the minimum, where rounding hides the first of those, the slope decides alo
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from manilr.problems.objective import Local
 
@@ -16,17 +16,31 @@ _DECREASE, _FLATNESS, _ROUGH = 1e-4, 0.3, 0.1
 _MOST_TRIALS, _MOST_REFINEMENTS = 60, 6
 
 
+class Found(NamedTuple):
+    """The next iterate, the direction as transported to it, and the multiple that was taken."""
+
+    local: Local
+    direction: Any
+    length: float
+
+
 class LineSearch:
-    def __init__(self, at: Callable[[Any], Local], rounding: float) -> None:
-        self._at, self._rounding = at, rounding
+    """`flatness` is the share of the slope that may be left."""
+
+    def __init__(
+        self, at: Callable[[Any], Local], rounding: float, flatness: float = _FLATNESS
+    ) -> None:
+        self._at, self._rounding, self._flatness = at, rounding, flatness
         self._bias, self._rough, self._steps = 1.0, True, 0
 
-    def __call__(self, start: Local, direction: Any, slope: float) -> tuple[Local, Any] | None:
-        """The next iterate and `direction` carried to it, or None if no step lowers the cost."""
+    def __call__(
+        self, start: Local, direction: Any, slope: float, first: float | None = None
+    ) -> Found | None:
+        """None if no step lowers the cost. `first` is the first trial, if the caller knows it."""
         manifold, point = start.manifold, start.point
-        guess = start.step(direction, slope, self._rough)
+        guess = first or start.step(direction, slope, self._rough)
         guess = guess or -slope / start.inner(direction, direction)
-        length, best, refinements = guess * self._bias, None, 0
+        length, best, refinements = first or guess * self._bias, None, 0
         low, low_slope, high = 0.0, slope, math.inf  # the minimum lies between low and high
         for _ in range(_MOST_TRIALS):
             trial = self._at(manifold.retraction(point, length * direction))
@@ -41,12 +55,12 @@ class LineSearch:
             new_slope = trial.inner(trial.gradient, carried)
             rise = (new_slope - low_slope) / (length - low)
             secant = length - new_slope / rise if rise > 0 else math.inf
-            if best is None or trial.cost <= best[0].cost + self._rounding:
-                best = trial, carried
+            if best is None or trial.cost <= best.local.cost + self._rounding:
+                best = Found(trial, carried, length)
                 self._bias = min(max(secant, length / 2), 2 * length) / guess
             refinements += 1
             self._rough = self._rough and not (self._steps > 2 and abs(new_slope) > -_ROUGH * slope)
-            if abs(new_slope) <= -_FLATNESS * slope or refinements >= _MOST_REFINEMENTS:
+            if abs(new_slope) <= -self._flatness * slope or refinements >= _MOST_REFINEMENTS:
                 break
             if new_slope < 0:
                 low, low_slope = length, new_slope

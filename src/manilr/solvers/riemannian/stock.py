@@ -6,6 +6,8 @@ watched through its requests for the gradient, which come at accepted iterates.
 """
 
 import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,9 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Local, remembering
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.riemannian.descent import Progress, fit_of, objective_for
-from manilr.solvers.stopping import default_tol
+from manilr.solvers.riemannian.progress import Progress
+from manilr.solvers.riemannian.stage import Stage
+from manilr.solvers.stopping import Monitor, default_tol
 
 
 class _Finished(Exception):
@@ -26,6 +29,8 @@ class _Finished(Exception):
 
 class _Stretched:
     """`manifold`, with lengths in multiples of `unit`."""
+
+    point_layout = 1  # pymanopt then hands each point over whole
 
     def __init__(self, manifold: Any, unit: float) -> None:
         self._manifold, self._unit = manifold, unit
@@ -40,7 +45,7 @@ class _Stretched:
         return self._manifold.norm(point, vector) / self._unit
 
 
-def _in_natural_units(at: Any, progress: Progress) -> pymanopt.Problem:
+def _in_natural_units(at: Any, progress: Progress, accept: Any) -> pymanopt.Problem:
     start: Local = progress.latest
     size = start.inner(start.gradient, start.gradient)
     length = start.step(-start.gradient, -size) or 1.0
@@ -53,7 +58,7 @@ def _in_natural_units(at: Any, progress: Progress) -> pymanopt.Problem:
 
     def gradient(point: Any) -> Any:
         local = at(point)
-        if local.cost < progress.latest.cost and progress.accept(local):
+        if local.cost < progress.latest.cost and accept(local):
             raise _Finished
         return length * local.gradient
 
@@ -79,32 +84,30 @@ class Stock(Solver):
         self._optimizer._verbosity = 0  # a library does not print
 
     def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
-        objective = objective_for(problem, start, run, second_order=True)
-        monitor = run.monitor(type(self._optimizer).__name__, default_tol(objective.eps), 5000)
-        at = remembering(objective.at)
-        with np.errstate(all="ignore"):
-            progress = Progress(objective, at(objective.point(start)), monitor, run.tol is None)
-            while not progress.finished:
-                self._run_once(at, progress, monitor)
-        return fit_of(problem, objective, progress.latest, monitor)
+        tol = default_tol(float(np.finfo(problem.observations.dtype).eps))
+        monitor = run.monitor(type(self._optimizer).__name__, tol, 5000)
+        descend = partial(self._descend, monitor)
+        stage = Stage(problem, run, monitor, descend, second_order=True, settle=run.tol is None)
+        return stage.minimise(start)
 
-    def _run_once(self, at: Any, progress: Progress, monitor: Any) -> None:
-        before = progress.latest
-        try:
-            outcome = self._optimizer.run(
-                _in_natural_units(at, progress), initial_point=before.point
-            )
-        except _Finished:
-            return
-        except ZeroDivisionError:  # its line search divides by the length of a zero direction
+    def _descend(
+        self, monitor: Monitor, objective: Any, progress: Progress, accept: Callable[[Local], bool]
+    ) -> None:
+        at = remembering(objective.at, progress.latest)
+        while True:
+            before = progress.latest
+            try:
+                problem = _in_natural_units(at, progress, accept)
+                outcome = self._optimizer.run(problem, initial_point=before.point)
+            except _Finished:
+                return
+            except ZeroDivisionError:  # its line search divides by the length of a zero direction
+                pass
+            else:
+                last, why = at(outcome.point), outcome.stopping_criterion
+                if last.cost < progress.latest.cost and accept(last):
+                    return
+                if " max " in why:
+                    return monitor.stop(f"the optimizer's own limit was reached ({why})")
             if progress.latest is before:
-                progress.give_up()
-            return
-        last = at(outcome.point)
-        if last.cost < progress.latest.cost and progress.accept(last):
-            return
-        if " max " in outcome.stopping_criterion:
-            monitor.stop(f"the optimizer's own limit was reached ({outcome.stopping_criterion})")
-            progress.finished = True
-        elif progress.latest is before:
-            progress.give_up()
+                return progress.give_up()

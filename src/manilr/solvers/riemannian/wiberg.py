@@ -14,7 +14,7 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Objective
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run
-from manilr.solvers.riemannian.descent import Progress
+from manilr.solvers.riemannian.progress import Progress
 from manilr.solvers.stopping import default_tol
 from manilr.support.types import Array
 

@@ -1,0 +1,95 @@
+"""When a descent has converged: the stopping rule, applied on the problem's own scale."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from manilr.problems.objective import Local
+from manilr.solvers.stopping import Monitor
+
+# Without a tolerance from the user, a fit is also done when the step that is left is this small
+# beside the residual that is left. On noisy data, more digits would say nothing.
+_SETTLED = 1e-6
+_PATIENCE = 30  # steps that lower neither the cost nor the gradient
+STUCK = "no step lowers the cost"
+
+
+def _norms(point: Any) -> Iterator[float]:
+    """Of each array that a point holds."""
+    if isinstance(point, tuple | list):
+        for item in point:
+            yield from _norms(item)
+    else:
+        yield float(np.linalg.norm(np.ravel(point)))
+
+
+class Progress:
+    """Applies a monitor to a sequence of iterates. With `settle`, the user gave no tolerance.
+
+    Data gives the gradient a scale. Without any, the gradient is measured against its first value,
+    which a far start inflates. So there, by default, the steps must have become short as well.
+    """
+
+    def __init__(self, objective: Any, first: Local, monitor: Monitor, settle: bool) -> None:
+        if not math.isfinite(first.cost):
+            raise ValueError(
+                f"The cost is {first.cost} at the starting point. Check the loss, the penalty "
+                "and init; if the data is very large, scale it down."
+            )
+        self._energy, self._floor = objective.scale**2, objective.floor
+        self.scale = objective.scale or first.gradient_norm or 1.0
+        self.latest = first
+        self.is_flat = False  # whether the gradient has been within the tolerance
+        self._monitor, self._rank, self._eps = monitor, objective.rank, objective.eps
+        self._lenient = settle
+        self._settled = max(_SETTLED, 100 * objective.eps) if settle and self._energy else 0.0
+        self._needs_rest = settle and not self._energy
+        self._first_size = max(_norms(first.point)) if self._needs_rest else 0.0
+        self._lowest, self._idle = (first.cost, first.gradient_norm), 0
+        self.finished = self._record(moved=False, at_rest=True)
+
+    def rounding(self, local: Local) -> float:
+        """Changes in the cost below this cannot be trusted."""
+        return 10 * self._eps * (abs(local.cost) + self._energy)
+
+    def _record(self, moved: bool, at_rest: bool) -> bool:
+        cost, norm, monitor = self.latest.cost, self.latest.gradient_norm, self._monitor
+        residual = min(math.sqrt(2 * abs(cost - self._floor)), self.scale)
+        flat = norm <= max(monitor.tol * self.scale, self._settled * residual)
+        self.is_flat = self.is_flat or flat
+        met = flat and (at_rest or not norm)
+        return monitor.done(cost, norm / self.scale, self._rank, met=met, moved=moved)
+
+    def _is_short(self, before: Local, after: Local) -> bool:
+        """Whether a step was negligible beside the point, or beside the start if that is zero.
+
+        A step to the minimum along a line lowers the cost by half its length times the slope.
+        """
+        decrease = abs(before.cost - after.cost) - self.rounding(after)
+        length = max(_SETTLED * min(_norms(after.point)), self._eps * self._first_size)
+        return 2 * decrease <= length * before.inner(before.gradient, before.gradient) ** 0.5
+
+    def accept(self, local: Local) -> bool:
+        """Take `local` as the next iterate, and say whether to stop."""
+        at_rest = not self._needs_rest or self._is_short(self.latest, local)
+        cost, norm = self._lowest
+        improved = local.cost < cost - self.rounding(local)
+        improved = local.gradient_norm < 0.99 * norm or improved
+        if improved:
+            self._lowest = min(cost, local.cost), min(norm, local.gradient_norm)
+        self.latest, self._idle = local, 0 if improved else self._idle + 1
+        self.finished = self._record(moved=True, at_rest=at_rest)
+        if not self.finished and self._idle >= _PATIENCE:
+            self.give_up()
+        return self.finished
+
+    def give_up(self) -> None:
+        """No step helps. By default that is convergence, if rounding hides what is left."""
+        hidden = self.is_flat or self.latest.gradient_norm**2 <= 10 * self.rounding(self.latest)
+        hidden = hidden or (not self._energy and self._idle >= _PATIENCE)
+        hidden = hidden and self.latest.gradient_norm <= self.scale  # not running off to infinity
+        why = "the cost is flat to rounding error" if hidden else STUCK
+        self._monitor.stop(why, converged=hidden and self._lenient)
+        self.finished = True

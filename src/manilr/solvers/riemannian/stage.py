@@ -1,0 +1,100 @@
+"""One stage of a solve by a Riemannian optimizer, ours or pymanopt's: from an estimate to a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from manilr.problems.cost import Evaluation
+from manilr.problems.estimate import Estimate
+from manilr.problems.objective import Local, Objective
+from manilr.problems.terms import Terms
+from manilr.solvers.base import Fit, Run
+from manilr.solvers.riemannian import active_set
+from manilr.solvers.riemannian.progress import STUCK, Progress
+from manilr.solvers.stopping import Monitor
+
+# Steps from `progress.latest`, and hands each iterate to the last argument until that says to stop.
+Descent = Callable[[Any, Progress, Callable[[Local], bool]], None]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """With `settle`, the user gave no tolerance."""
+
+    problem: Terms
+    run: Run
+    monitor: Monitor
+    descend: Descent
+    second_order: bool
+    settle: bool
+
+    def minimise(self, start: Estimate) -> Fit:
+        """The fit has the rank of `start`. Components that the penalty removed are zero."""
+        problem, monitor, estimate = self.problem, self.monitor, start
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+            while True:
+                progress, changed = self._at_rank(estimate)
+                estimate, cost = progress.latest.evaluation.estimate, self._cost(progress.latest)
+                if changed is None and estimate.rank < start.rank:
+                    changed = self._revived(progress, start.rank)
+                if changed is None:
+                    break
+                estimate = changed
+                if not monitor.resume(after=STUCK):
+                    cost = Evaluation(problem, estimate).value
+                    break
+        if estimate.rank < start.rank:
+            estimate = estimate.extended(*problem.observations.zeros(start.rank - estimate.rank))
+        return Fit(problem, estimate, cost, monitor)
+
+    def _objective(self, start: Estimate) -> Objective:
+        """A Hessian is best on the quotient, except where the rank may drop: there it needs the
+        penalty's relaxed form."""
+        problem, kind = self.problem, self.run.manifold
+        if self.second_order and problem.penalty is not None and kind.free_factors:
+            problem = problem.but(penalty=problem.penalty.relaxed())
+        return Objective(problem, kind, start, plain=not self.second_order)
+
+    def _cost(self, local: Local) -> float:
+        """With the penalty itself, in place of its relaxed form."""
+        problem, here = self.problem, local.evaluation.full
+        if here.problem.penalty is problem.penalty or self.monitor.budget.silent:
+            return local.cost
+        penalty = problem.penalty.value(*here.estimate.pair)
+        return here.misfit.value + problem.penalty_scale * penalty
+
+    def _at_rank(self, start: Estimate) -> tuple[Progress, Estimate | None]:
+        """Descend to the end, or until there is a better estimate of a lower rank."""
+        objective, kind = self._objective(start), self.run.manifold
+        first = objective.at(objective.point(start))
+        progress = Progress(objective, first, self.monitor, self.settle)
+        del first  # it may hold per-entry vectors
+        kinked = kind.holds_every_matrix and active_set.has_kink(objective.problem)
+        smaller = None
+
+        def is_pruned(always: bool = False) -> bool:
+            nonlocal smaller
+            if kinked and (always or not kind.free_factors):
+                here = progress.latest
+                smaller = active_set.pruned(here.evaluation.full, progress.rounding(here))
+            return smaller is not None
+
+        def accept(local: Local) -> bool:
+            finished = progress.accept(local)
+            return is_pruned() or finished
+
+        with self.monitor.in_time():
+            if not (is_pruned() or progress.finished):
+                self.descend(objective, progress, accept)
+            if self.monitor.reason == STUCK:
+                is_pruned(always=True)
+        return progress, smaller
+
+    def _revived(self, progress: Progress, most: int) -> Estimate | None:
+        here, larger = progress.latest, None
+        with self.monitor.in_time():
+            estimate, rounding = here.evaluation.estimate, progress.rounding(here)
+            larger = active_set.revived(self.problem, estimate, most, rounding, self.run.rng)
+        return larger
