@@ -51,3 +51,13 @@ def with_gaps(planted):
     entries, array = planted.data.tocoo(), np.full(planted.data.shape, np.nan)
     array[entries.row, entries.col] = entries.data
     return array
+
+
+def three_operator_splitting(gradient, lipschitz, weight, shape, project=np.asarray, steps=3000):
+    """The minimiser of a smooth function plus `weight` times the nuclear norm, over the set that
+    `project` projects onto, by the method of Davis and Yin."""
+    z = np.zeros(shape)
+    for _ in range(steps):
+        x = project(z)
+        z = z + shrink_singular_values(2 * x - z - gradient(x) / lipschitz, weight / lipschitz) - x
+    return project(z)

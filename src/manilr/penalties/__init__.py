@@ -3,13 +3,16 @@
 from typing import Any
 
 from manilr.penalties.base import Penalty, Term
+from manilr.penalties.composite import OnCells
 from manilr.penalties.factors import L1, FactorTerm, NonNegative, Ridge, Separable
 from manilr.penalties.function import FunctionPenalty
 from manilr.penalties.quadratic import Quadratic
+from manilr.penalties.smoothness import Smooth
 from manilr.penalties.spectral import Frobenius, Nuclear
+from manilr.penalties.sums import total
 from manilr.support.registry import Registry
 
-__all__ = ["L1", "FactorTerm", "Frobenius", "NonNegative", "Nuclear", "Penalty", "Ridge"]
+__all__ = ["L1", "FactorTerm", "Frobenius", "NonNegative", "Nuclear", "Penalty", "Ridge", "Smooth"]
 
 registry = Registry(
     "penalty",
@@ -20,6 +23,7 @@ registry = Registry(
         "ridge": Ridge,
         "l1": L1,
         "non-negative": NonNegative,
+        "smooth": Smooth,
     },
 )
 
@@ -30,24 +34,42 @@ def _instance(penalty: Any) -> Any:
     return penalty() if isinstance(penalty, type) else penalty
 
 
-def resolve(penalty: Any) -> Term | None:
-    """The penalty that a name, class, object, function or list of factor terms stands for."""
-    several = isinstance(penalty, list | tuple)
-    terms = [_instance(term) for term in (penalty if several else [penalty])]
-    if not terms or terms == [None]:
-        return None
-    if len(terms) == 1 and isinstance(terms[0], Term):
-        return terms[0]
-    if any(hasattr(term, "groups") for term in terms):
-        raise TypeError(f"{penalty!r} is a loss. For a penalty, use one from manilr.penalties.")
-    if all(hasattr(term, "prox") for term in terms):
-        separable = Separable(terms)
-        weights = separable.ridge_weights()
-        return separable if weights is None else Quadratic(weights)
-    if len(terms) == 1 and callable(terms[0]):
-        return FunctionPenalty(terms[0])
+def _as_term(given: Any) -> Term:
+    """One item that is not a term on the factors."""
+    if isinstance(given, Term):
+        return given
+    if hasattr(given, "prox"):
+        return OnCells(given)
+    if callable(given):
+        return FunctionPenalty(given)
     raise TypeError(
         "penalty must be None, a name, an object from manilr.penalties, a function of "
-        f"(left, right) or a list of terms on the factors, not {penalty!r}. "
+        f"(left, right) or a list of those, not {given!r}. "
         "For a strength, write manilr.penalties.Nuclear(weight)."
     )
+
+
+def _acts_on_factors(given: Any) -> bool:
+    proximal = not isinstance(given, Term) and hasattr(given, "prox")
+    return proximal and getattr(given, "factor", "both") != "product"
+
+
+def listed(penalty: Any) -> list[Any]:
+    """The objects that a name, class, object, function or list of those stands for."""
+    items = penalty if isinstance(penalty, list | tuple) else [penalty]
+    terms = [_instance(item) for item in items if item is not None]
+    for term in terms:
+        if not isinstance(term, Term) and (hasattr(term, "groups") or hasattr(term, "slope")):
+            raise TypeError(f"{term!r} is a loss. For a penalty, use one from manilr.penalties.")
+    return terms
+
+
+def resolve(penalty: Any) -> Term | None:
+    """The sum of the terms that are `listed`."""
+    given = listed(penalty)
+    terms = [_as_term(item) for item in given if not _acts_on_factors(item)]
+    if on_factors := list(filter(_acts_on_factors, given)):
+        separable = Separable(on_factors)
+        weights = separable.ridge_weights()
+        terms.append(separable if weights is None else Quadratic(weights))
+    return total(terms)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from manilr.penalties.claims import check_gradient, check_invariance
 from manilr.support.types import Array, Pair, Shape
 
 
@@ -20,6 +22,8 @@ class Term(ABC):
     factor_update : method or None
         ``factor_update(side, gram, product, step)`` is the factor F on that side that minimises
         ``trace(F @ gram @ F.T) / 2 - vdot(F, product) + step * penalty``.
+    prox : method or None
+        ``prox(side, v, step)`` is the proximal operator of a sum of a term on each factor.
     constant_on_stiefel : bool
         Whether, for a given right factor, its value is the same at every orthonormal left one.
     """
@@ -28,6 +32,7 @@ class Term(ABC):
     invariant = False
     shrink: Any = None
     factor_update: Any = None
+    prox: Any = None
     constant_on_stiefel = False
 
     @abstractmethod
@@ -37,9 +42,36 @@ class Term(ABC):
         """Raise a `ValueError` if this penalty cannot be trusted on factors of this size."""
 
     @property
+    def summands(self) -> Sequence[Term]:
+        """The terms of which it is the sum."""
+        return [self]
+
+    @property
     def zero_radius(self) -> float:
-        """X = 0 is a minimum if the loss's gradient there has at most this spectral norm."""
+        """The weight of the nuclear norm that it amounts to near X = 0. A component vanishes
+        unless the rest of the cost has a gradient with a larger spectral norm."""
         return 0.0
+
+    @property
+    def least_at_zero(self) -> bool:
+        """Whether it is known to be least at X = 0."""
+        return self.zero_radius > 0
+
+    @property
+    def convex_in_product(self) -> bool:
+        """Whether its least value over the factorisations of X is the nuclear norm of weight
+        `zero_radius`, plus a convex function of X that is never negative."""
+        return False
+
+    @property
+    def coupled_sides(self) -> tuple[int, ...]:
+        """The sides on which it ties a factor's rows together. For those, `coupling(side, size)`
+        is the sparse C in the Hessian's term `dF -> C @ dF @ other.T @ other`."""
+        return ()
+
+    def favoured(self, left: Array, right: Array) -> Pair:
+        """Factors of the same matrix that suit its constraints, as a place to start."""
+        return left, right
 
 
 class Penalty(Term):
@@ -72,6 +104,11 @@ class Penalty(Term):
         zero = np.zeros((left.shape[1],) * 2)
         return zero, zero
 
+    def curvature_along(self, left: Array, right: Array, direction: Pair) -> float:
+        """A cheap estimate, never negative, of the second derivative along `direction`."""
+        pairs = zip(direction, self.metric(left, right), strict=True)
+        return sum(float(np.vdot(d.T @ d, metric)) for d, metric in pairs)
+
     def near(self, left: Array, right: Array) -> Penalty:
         """This penalty, for use at these factors only: it may keep work that its methods share."""
         return self
@@ -79,3 +116,8 @@ class Penalty(Term):
     def relaxed(self) -> Penalty:
         """A smoother function of free factors, with the same minimum for each product."""
         return self
+
+    def check(self, shape: Shape, rank: int) -> None:
+        advice = "manilr.testing.check_penalty says more."
+        check_gradient(self, shape, rank, f"The gradient of {type(self).__name__}", advice)
+        check_invariance(self, shape, rank, type(self).__name__)

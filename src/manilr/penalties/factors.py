@@ -9,9 +9,29 @@ import numpy as np
 
 from manilr.penalties.base import Term
 from manilr.support.checks import check_number
-from manilr.support.types import Array
+from manilr.support.types import Array, Pair
 
 _SIDES = {"left": (0,), "right": (1,), "both": (0, 1)}
+# Dykstra's algorithm ends when a round moves by this many epsilons. Two sets that barely meet can
+# take for ever, so the rounds are limited.
+_SETTLED, _MOST_ROUNDS = 100, 500
+# The sizes of entry that are tried on a factor: a simplex over a million rows has the least.
+_ENTRY_SIZES = 2.0 ** np.arange(-20, 21)
+# A start is only rescaled if that leaves this share of its disturbance, less what may be rounding.
+_CLEARLY_LESS, _NEGLIGIBLE = 0.9, 1e-6
+
+
+def sides_of(factor: Any, *others: str) -> tuple[int, ...]:
+    """The sides that `factor` names. The error also lists `others`."""
+    if not (isinstance(factor, str) and factor in _SIDES):
+        *names, last = [f'"{name}"' for name in _SIDES] + list(others)
+        raise ValueError(f"factor must be {', '.join(names)} or {last}, not {factor!r}.")
+    return _SIDES[factor]
+
+
+def value_of(term: Any, x: Array) -> float:
+    """The value of any object with a proximal operator: it has `value`, or can be called."""
+    return float(np.sum(getattr(term, "value", term)(x)))
 
 
 @dataclass(frozen=True)
@@ -20,7 +40,8 @@ class FactorTerm(ABC):
 
     Parameters
     ----------
-    factor : {"left", "right", "both"}, default "both"
+    factor : {"left", "right", "both", "product"}, default "both"
+        With "product" it acts on the cells of ``left @ right.T``, as a dense array.
     """
 
     _: KW_ONLY
@@ -52,7 +73,7 @@ class L1(_Weighted):
     Parameters
     ----------
     weight : float, default 1
-    factor : {"left", "right", "both"}, default "both"
+    factor : {"left", "right", "both", "product"}, default "both"
     """
 
     def value(self, x: Array) -> float:
@@ -68,7 +89,7 @@ class Ridge(_Weighted):
     Parameters
     ----------
     weight : float, default 1
-    factor : {"left", "right", "both"}, default "both"
+    factor : {"left", "right", "both", "product"}, default "both"
     """
 
     def value(self, x: Array) -> float:
@@ -83,7 +104,7 @@ class NonNegative(FactorTerm):
 
     Parameters
     ----------
-    factor : {"left", "right", "both"}, default "both"
+    factor : {"left", "right", "both", "product"}, default "both"
     """
 
     def value(self, x: Array) -> float:
@@ -94,22 +115,15 @@ class NonNegative(FactorTerm):
 
 
 class Separable(Term):
-    """A sum of terms on the factors. Side 0 is the left factor and side 1 the right.
-
-    The proximal operators of one side are composed, with ridges last. For the built-in terms
-    that is exactly the proximal operator of their sum.
-    """
+    """A sum of terms on the factors."""
 
     smooth = False
 
     def __init__(self, terms: Sequence[Any]) -> None:
-        self.terms = sorted(terms, key=lambda term: isinstance(term, Ridge))
+        self.terms = list(terms)
         self._by_side: tuple[list[Any], list[Any]] = ([], [])
         for term in self.terms:
-            factor = getattr(term, "factor", "both")
-            if factor not in _SIDES:
-                raise ValueError(f'factor must be "left", "right" or "both", not {factor!r}.')
-            for side in _SIDES[factor]:
+            for side in sides_of(getattr(term, "factor", "both"), '"product"'):
                 self._by_side[side].append(term)
         self.constant_on_stiefel = not self._by_side[0]
 
@@ -121,18 +135,74 @@ class Separable(Term):
         """The sides that have a term."""
         return [side for side in (0, 1) if self._by_side[side]]
 
+    def _ridge_and_rest(self, side: int) -> tuple[float, list[Any]]:
+        terms = self._by_side[side]
+        ridges = [term for term in terms if type(term) is Ridge]  # a subclass may be anything
+        return sum(term.weight for term in ridges), [t for t in terms if type(t) is not Ridge]
+
     def ridge_weights(self) -> tuple[float, float] | None:
         """Each side's weight, if every term is a ridge, and so smooth."""
-        if not all(isinstance(term, Ridge) for term in self.terms):
-            return None
-        left, right = (sum(term.weight for term in terms) for terms in self._by_side)
-        return left, right
+        (left, others), (right, more) = map(self._ridge_and_rest, (0, 1))
+        return None if others or more else (left, right)
+
+    def side_value(self, side: int, x: Array) -> float:
+        return sum(value_of(term, x) for term in self._by_side[side])
 
     def value(self, left: Array, right: Array) -> float:
-        pairs = zip((left, right), self._by_side, strict=True)
-        return sum(float(np.sum(getattr(t, "value", t)(x))) for x, terms in pairs for t in terms)
+        return self.side_value(0, left) + self.side_value(1, right)
 
     def prox(self, side: int, v: Array, step: float) -> Array:
-        for term in self._by_side[side]:
-            v = np.asarray(term.prox(v, step), v.dtype)
-        return v
+        ridge, terms = self._ridge_and_rest(side)
+        shrinkage = 1 + step * ridge  # a ridge merges with the operator's own quadratic
+        return _prox_of_sum(terms, v / shrinkage, step / shrinkage)
+
+    def favoured(self, left: Array, right: Array) -> Pair:
+        return self._favoured_scale(*self._favoured_signs(left, right))
+
+    def _disturbance(self, side: int, x: Array) -> Array:
+        """The squared distance of each column of `x` from where the constraints would put it."""
+        return np.square(self.prox(side, x, 0.0) - x, dtype=np.float64).sum(axis=0)
+
+    def _favoured_signs(self, left: Array, right: Array) -> Pair:
+        """Each component with whichever sign a constraint such as non-negativity disturbs less."""
+        kept, flipped = (
+            self._disturbance(0, sign * left) + self._disturbance(1, sign * right)
+            for sign in (1, -1)
+        )
+        signs = np.where(flipped < kept, -1, 1).astype(left.dtype)
+        return left * signs, right * signs
+
+    def _favoured_scale(self, left: Array, right: Array) -> Pair:
+        """The scale shared out as a constraint such as a simplex needs it, if one does."""
+        sizes = [float(np.linalg.norm(x)) for x in (left, right)]
+        if not all(sizes):
+            return left, right
+
+        def disturbance(t: float) -> float:
+            a, b = self._disturbance(0, t * left).sum(), self._disturbance(1, right / t).sum()
+            return a / (t * sizes[0]) ** 2 + b / (sizes[1] / t) ** 2
+
+        # The trials give either factor entries of a set size, whatever the data's units.
+        units = left.size**0.5 / sizes[0], sizes[1] / right.size**0.5
+        trials = [float(unit * size) for unit in units for size in _ENTRY_SIZES]
+        best = min(trials, key=disturbance)
+        if not disturbance(best) < _CLEARLY_LESS * disturbance(1.0) - _NEGLIGIBLE:
+            return left, right
+        return best * left, right / best
+
+
+def _prox_of_sum(terms: Sequence[Any], v: Array, step: float) -> Array:
+    """Dykstra's algorithm. Its first round is the composition, which is often exact already."""
+    if len(terms) <= 1:
+        return np.asarray(terms[0].prox(v, step), v.dtype) if terms else v
+    x, corrections = v, [np.zeros_like(v) for _ in terms]
+    settled = _SETTLED * np.finfo(v.dtype).eps * np.linalg.norm(v)
+    for _ in range(_MOST_ROUNDS):
+        moved = 0.0
+        for k, term in enumerate(terms):
+            before, shifted = x, x + corrections[k]
+            x = np.asarray(term.prox(shifted, step), v.dtype)
+            corrections[k], moved = shifted - x, moved + float(np.linalg.norm(x - before))
+        if moved <= settled:
+            break
+    return x

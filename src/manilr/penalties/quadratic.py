@@ -7,7 +7,7 @@ import numpy as np
 
 from manilr.kernels import linalg
 from manilr.penalties.base import Penalty
-from manilr.support.types import Array, Pair, dot
+from manilr.support.types import Array, Pair, Shape, dot
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +50,10 @@ class Quadratic(Penalty):
     def zero_radius(self) -> float:
         centred = all(anchor is None for anchor in self.anchors)
         return (self.weights[0] * self.weights[1]) ** 0.5 * centred
+
+    @property
+    def convex_in_product(self) -> bool:
+        return self.zero_radius > 0
+
+    def check(self, shape: Shape, rank: int) -> None:
+        """There is nothing of a user's to check."""

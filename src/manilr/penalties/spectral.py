@@ -15,7 +15,7 @@ from manilr.kernels import linalg
 from manilr.penalties.base import Penalty
 from manilr.penalties.quadratic import Quadratic
 from manilr.support.checks import check_number
-from manilr.support.types import Array, Pair
+from manilr.support.types import Array, Pair, Shape
 
 # Iterations for a proximal operator that has no closed form. The fixed point of the logarithm
 # only has to be rough, and Newton's method reaches rounding error from its start in fewer.
@@ -32,6 +32,9 @@ class Spectral(Penalty):
         twin = copy.copy(self)
         object.__setattr__(twin, "_known", linalg.gauge(left, right))
         return twin
+
+    def check(self, shape: Shape, rank: int) -> None:
+        """There is nothing of a user's to check."""
 
     @abstractmethod
     def _phi(self, s: Array) -> Array: ...
@@ -102,6 +105,10 @@ class Nuclear(Spectral):
     def relaxed(self) -> Penalty:
         # Unlike the norm itself, this stays smooth where the rank drops.
         return Quadratic((self.weight, self.weight))
+
+    @property
+    def convex_in_product(self) -> bool:
+        return True
 
     @property
     def zero_radius(self) -> float:
@@ -177,3 +184,11 @@ class Frobenius(Spectral):
         for _ in range(_NEWTON_STEPS):
             s = s - (growth * s - push / s**3 - values) / (growth + 3 * push / s**4)
         return s
+
+    @property
+    def least_at_zero(self) -> bool:
+        return not self.barrier
+
+    @property
+    def convex_in_product(self) -> bool:
+        return not self.barrier

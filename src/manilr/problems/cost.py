@@ -123,10 +123,10 @@ class Evaluation:
         _, eb, aa, ab, bb = self.problem.observations.line(self._whole, move, rough)
         if not 0 < aa < np.inf:
             return None
-        pairs = zip(direction, self.penalty_metric, strict=False)
         curvature = self.problem.stiffness * aa
         if self.problem.penalty is not None:
-            curvature += sum(float(np.vdot(d.T @ d, metric)) for d, metric in pairs)
+            bend = self._penalty.curvature_along(*self.estimate.pair, direction[:2])
+            curvature += self.problem.penalty_scale * bend
         newton = -slope / curvature
         if self.loss.cap != np.inf:
             return newton

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from manilr.kernels import linalg, systems
+from manilr.problems.coupling import coupled_solve
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.support.types import Array, Pair, Vector
@@ -58,6 +59,8 @@ class Preconditioner:
             gram = linalg.gram(other)
             inverse = linalg.inverse(gram + 1e-3 * np.trace(gram) * np.eye(len(gram)))
             return lambda x: x @ inverse
+        if coupled := coupled_solve(problem, side, other, metric):
+            return coupled
         moment = (other.T @ (other * (data.totals[1 - side] / data.total)[:, None])).astype(float)
         if not problem.block_preconditioner:
             return _pooled(moment, metric, problem.stiffness * data.totals[side])

@@ -38,9 +38,10 @@ class RowSystems:
 
     def __init__(self, full: Evaluation, side: int) -> None:
         self._full, self._side = full, side
-        data = full.problem.observations
+        data, penalty = full.problem.observations, full.problem.penalty
+        self._by_row = data.entrywise and not (penalty and side in penalty.coupled_sides)
         self._blocks: Callable[[Array], Array]
-        if data.entrywise:
+        if self._by_row:
             squares = systems.outer(full.estimate.pair[1 - side])
             grams = full.misfit.curvature_products(*((squares, None) if side else (None, squares)))
             inverses = systems.invert(grams[side], full.penalty_metric[side])
@@ -50,7 +51,7 @@ class RowSystems:
 
     def newton(self, rhs: Array) -> Array:
         """A solve that is safe far from the minimum, and exact for least squares."""
-        return self._blocks(rhs) if self._full.problem.observations.entrywise else self.solve(rhs)
+        return self._blocks(rhs) if self._by_row else self.solve(rhs)
 
     def solve(self, rhs: Array, accuracy: float = 0.0) -> Array:
         """The solve with the Hessian, by conjugate gradients where a term couples the rows."""

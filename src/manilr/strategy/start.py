@@ -12,7 +12,7 @@ from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.strategy.spectral import CLIP, Spectrum, extended, gradient_norm, residual_spectrum
-from manilr.support.types import Array, Pair
+from manilr.support.types import Pair
 
 
 def _first_offsets(data: Observations) -> Pair:
@@ -61,6 +61,8 @@ class Start:
 
     def _stays_zero(self, spectrum: Spectrum, radius: float) -> bool:
         """Whether the gradient's spectral norm is within `radius`. One product often refutes it."""
+        if not self._problem.penalty.least_at_zero:
+            return False
         leading = spectrum.right[:, :1]
         image = Evaluation(self._problem, self.base).misfit.products(None, leading)[0]
         if np.linalg.norm(image) > radius * np.linalg.norm(leading):
@@ -80,8 +82,8 @@ class Start:
             return self.base.with_factors(*problem.observations.zeros(rank))
         values = np.maximum(spectrum.values - threshold, spectrum.values / 10)
         start = extended(problem, self.base, *replace(spectrum, values=values).factors(rank))
-        if not problem.invariant and hasattr(problem.penalty, "prox"):
-            start = _favoured_signs(problem, start)
+        if problem.penalty is not None:
+            start = start.with_factors(*problem.penalty.favoured(*start.pair))
         return _tamed(problem, start) if problem.loss.smooth and problem.loss.cap is None else start
 
 
@@ -94,19 +96,6 @@ def _to_scale(problem: Terms, start: Estimate) -> Estimate:
             if abs(problem.penalty.value(*pair) - at_zero) <= abs(at_zero):
                 return Estimate(*pair) if size < 1e8 else start
     return start
-
-
-def _favoured_signs(problem: Terms, start: Estimate) -> Estimate:
-    """Each component with whichever sign a constraint such as non-negativity disturbs less."""
-
-    def disturbance(sign: int) -> Array:
-        moves = (
-            problem.penalty.prox(k, sign * x, 0.0) - sign * x for k, x in enumerate(start.pair)
-        )
-        return (np.vstack(list(moves)) ** 2).sum(axis=0)
-
-    signs = np.where(disturbance(-1) < disturbance(1), -1, 1).astype(start.left.dtype)
-    return start.with_factors(start.left * signs, start.right * signs)
 
 
 def _tamed(problem: Terms, start: Estimate) -> Estimate:
