@@ -61,3 +61,22 @@ def three_operator_splitting(gradient, lipschitz, weight, shape, project=np.asar
         x = project(z)
         z = z + shrink_singular_values(2 * x - z - gradient(x) / lipschitz, weight / lipschitz) - x
     return project(z)
+
+
+def nearest_correlation(matrix, steps=500):
+    """Higham's alternating projections, with Dykstra's correction."""
+    current, correction = matrix.copy(), 0
+    for _ in range(steps):
+        corrected = current - correction
+        values, vectors = np.linalg.eigh(corrected)
+        current = vectors * np.maximum(values, 0) @ vectors.T
+        correction = current - corrected
+        np.fill_diagonal(current, 1)
+    return current
+
+
+def gset(folder, name):
+    """The number of nodes in a graph, and its edges' two ends and weights."""
+    first, *lines = (folder / "gset" / f"{name}.txt").read_text().splitlines()
+    rows, columns, weights = np.loadtxt(lines, int, unpack=True)
+    return int(first.split()[0]), rows - 1, columns - 1, weights.astype(float)

@@ -6,11 +6,21 @@ from manilr.manifolds.base import LowRankManifold
 from manilr.manifolds.factored import Factored
 from manilr.manifolds.fixed_rank import FixedRank
 from manilr.manifolds.grassmann import Grassmann
+from manilr.manifolds.psd import PSD, Elliptope
 from manilr.manifolds.stiefel import Stiefel
 from manilr.support.registry import Registry
 from manilr.support.types import Vector
 
-__all__ = ["Factored", "FixedRank", "Grassmann", "LowRankManifold", "Stiefel", "Vector"]
+__all__ = [
+    "PSD",
+    "Elliptope",
+    "Factored",
+    "FixedRank",
+    "Grassmann",
+    "LowRankManifold",
+    "Stiefel",
+    "Vector",
+]
 
 registry = Registry(
     "manifold",
@@ -21,6 +31,8 @@ registry = Registry(
         "fixed-rank": FixedRank,
         "stiefel": Stiefel,
         "grassmann": Grassmann,
+        "psd": PSD,
+        "elliptope": Elliptope,
     },
 )
 

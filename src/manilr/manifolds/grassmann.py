@@ -1,5 +1,6 @@
 """The span of one factor. The other is solved for: see `problems.projection`."""
 
+from functools import cached_property
 from typing import Any
 
 from manilr.kernels import linalg
@@ -11,6 +12,8 @@ from manilr.support.types import Array, Vector
 class Grassmann(LowRankManifold):
     """The subspace that the shorter factor spans, held as an orthonormal basis.
 
+    A whole cost may instead be a function of either factor's span alone.
+
     Attributes
     ----------
     kept_side : int
@@ -20,12 +23,17 @@ class Grassmann(LowRankManifold):
     needs_invariance = True
     holds_every_matrix = True
 
-    @property
+    @cached_property
     def kept_side(self) -> int:
         return int(self.shape[1] < self.shape[0])
 
     def count_dimensions(self) -> int:
-        return self.rank * (min(self.shape) - self.rank)
+        return self.rank * (self.shape[self.kept_side] - self.rank)
+
+    def keep(self, side: int) -> None:
+        """Stand for the span of this factor, because the cost does not see the other."""
+        self.kept_side = side
+        self._dimension = self.count_dimensions()
 
     def factors(self, point: Array) -> tuple[Array, ...]:
         return (point,)

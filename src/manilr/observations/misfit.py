@@ -54,6 +54,11 @@ class StoredMisfit:
     def _slopes(self) -> Array:
         return self._per_entry(self._loss.slope)
 
+    @property
+    def matrix(self) -> Any:
+        """G itself, which only data in this process can give."""
+        return self._data.summed(self._slopes)
+
     @cached_property
     def _curvatures(self) -> Array:
         """Weighted, and so empty for the squared loss without weights."""

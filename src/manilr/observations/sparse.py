@@ -131,15 +131,15 @@ class Sparse(Stored):
     def _cells(self, positions: Array) -> Pair:
         return np.searchsorted(self.starts, positions, "right") - 1, self.columns[positions]
 
-    def _summed(self, entries: Array) -> scipy.sparse.csr_array:
+    def summed(self, entries: Array) -> scipy.sparse.csr_array:
         matrix = scipy.sparse.csr_array((entries, self.columns, self.starts), self.shape, copy=True)
         matrix.sum_duplicates()
         return matrix
 
     def scatter(self, entries: Array) -> Any:
-        matrix = self._summed(entries)
+        matrix = self.summed(entries)
         if matrix.nnz < entries.size:  # a repeated cell gets the mean of its entries
-            matrix.data /= self._summed(np.ones_like(entries)).data
+            matrix.data /= self.summed(np.ones_like(entries)).data
         matrix.eliminate_zeros()
         return matrix.toarray() if self._came_dense else matrix
 

@@ -90,6 +90,10 @@ class Stored(Observations):
     def scatter(self, entries: Array) -> Any:
         """A per-entry vector as a matrix: an array if the data came as one, and CSR if not."""
 
+    def summed(self, entries: Array) -> Any:
+        """The same, but with the sum in a cell that is observed more than once."""
+        return self.scatter(entries)
+
     def _left(self, factor: Array) -> Array:
         """A left factor as the blocks take it. Kernels would compile again for a read-only one."""
         factor = np.ascontiguousarray(factor, self.dtype)

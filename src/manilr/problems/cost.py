@@ -113,6 +113,9 @@ class Evaluation:
             curvatures = np.maximum(curvatures, np.abs(self.misfit.gradient[2]))
         return Preconditioner(problem, self.estimate, self.penalty_metric, curvatures)
 
+    def preconditioned(self, gradient: Any) -> Vector:
+        return self.precondition(gradient)
+
     def step(self, direction: Any, slope: float, rough: bool) -> float | None:
         """The best step along `direction`, on which the cost starts with `slope`.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,8 @@ from manilr.manifolds.product import WithParameters
 from manilr.problems.cost import Evaluation, block_of, estimate_of
 from manilr.problems.estimate import Estimate
 from manilr.problems.projection import ProjectedEvaluation
+from manilr.problems.subspace import SubspaceEvaluation, partner, subspace_side
+from manilr.problems.symmetric import SymmetricEvaluation, is_linear
 from manilr.problems.terms import Terms
 
 
@@ -37,7 +40,7 @@ class Local:
 
     def hessian(self, vector: Any) -> Any:
         manifold, point, evaluation = self.manifold, self.point, self.evaluation
-        ambient = evaluation.hessian(manifold.embedding(point, vector))
+        ambient = evaluation.hessian(manifold.velocity(point, vector))
         gradient = evaluation.gradient
         try:
             return manifold.euclidean_to_riemannian_hessian(point, gradient, ambient, vector)
@@ -48,16 +51,16 @@ class Local:
         """The Hessian as it would be if the predictions were linear in the step."""
         if not self.has_residuals:
             return self.hessian(vector)
-        ambient = self.evaluation.hessian(self.manifold.embedding(self.point, vector), True)
+        ambient = self.evaluation.hessian(self.manifold.velocity(self.point, vector), True)
         return self.manifold.euclidean_to_riemannian_gradient(self.point, ambient)
 
     def precondition(self, vector: Any) -> Any:
-        step = self.evaluation.precondition(self.manifold.lower(self.point, vector))
+        step = self.evaluation.preconditioned(self.manifold.lower(self.point, vector))
         return self.manifold.lift(self.point, step)
 
     def step(self, vector: Any, slope: float, rough: bool = False) -> float | None:
         """A good step length along `vector`, if one is known. A `rough` one is cheaper."""
-        return self.evaluation.step(self.manifold.embedding(self.point, vector), slope, rough)
+        return self.evaluation.step(self.manifold.velocity(self.point, vector), slope, rough)
 
     def inner(self, first: Any, second: Any) -> float:
         return float(self.manifold.inner_product(self.point, first, second))
@@ -90,16 +93,35 @@ class Objective:
         self, problem: Terms, kind: type[LowRankManifold], start: Estimate, plain: bool = False
     ) -> None:
         plain = plain and kind.free_factors
+        if kind.symmetric and problem.penalty is not None:  # equal factors are balanced ones
+            problem = problem.but(penalty=problem.penalty.relaxed())
         self.problem, self.rank, self._latest = problem, start.rank, start
-        self._base = kind(problem.shape, start.rank, invariant=problem.invariant and not plain)
+        self._base: Any = kind(problem.shape, start.rank, invariant=problem.invariant and not plain)
         self._base.adapt(*start.pair)
+        self._linear = kind.symmetric and is_linear(problem)
+        self._evaluate = self._evaluation_for(kind)
         size = block_of(problem, start).size
         self.manifold: Any = WithParameters(self._base, size) if size else self._base
         self.eps = float(np.finfo(problem.observations.dtype).eps)
 
+    def _evaluation_for(self, kind: type[LowRankManifold]) -> Callable[..., Any]:
+        """Unbound, or this objective would hold itself, and the data, in a cycle."""
+        if kind.symmetric:
+            return Objective._in_one_factor
+        if not hasattr(kind, "kept_side"):
+            return Objective._in_both_factors
+        if (side := subspace_side(self.problem, self.rank)) is None:
+            return Objective._with_other_solved
+        self._base.keep(side)
+        return Objective._in_subspace
+
     @property
     def scale(self) -> float:
-        return self.problem.scale
+        """Its square has the units of the cost."""
+        problem = self.problem
+        if self._linear and problem.outer_scale is None:  # slopes, times entries of size 1
+            return (problem.scale * problem.observations.total**0.5) ** 0.5
+        return problem.scale
 
     @property
     def floor(self) -> float:
@@ -110,19 +132,30 @@ class Objective:
         return point if self.manifold is self._base else (point, block_of(self.problem, estimate))
 
     def at(self, point: Any) -> Local:
-        coordinates = self.manifold.factors(point)
-        kept = getattr(self._base, "kept_side", None)
-        if kept is None:
-            evaluation = Evaluation(self.problem, estimate_of(self.problem, coordinates))
-            return Local(self.manifold, point, evaluation)
+        return Local(self.manifold, point, self._evaluate(self, self.manifold.factors(point)))
+
+    def _in_both_factors(self, coordinates: Any) -> Evaluation:
+        return Evaluation(self.problem, estimate_of(self.problem, coordinates))
+
+    def _in_one_factor(self, coordinates: Any) -> Evaluation:
+        estimate = estimate_of(self.problem, coordinates)
+        return SymmetricEvaluation(self.problem, estimate, self._base.unit_diagonal, self._linear)
+
+    def _in_subspace(self, coordinates: Any) -> SubspaceEvaluation:
+        (basis,), kept = coordinates, self._base.kept_side
+        other = partner(basis, self.problem.shape[1 - kept])
+        full = self._in_both_factors((other, basis) if kept else (basis, other))
+        return SubspaceEvaluation(full, kept)
+
+    def _with_other_solved(self, coordinates: Any) -> ProjectedEvaluation:
         # Start the solved factor at the projection of the last matrix onto the new basis.
-        basis, *block = coordinates
+        (basis, *block), kept = coordinates, self._base.kept_side
         guess = self._latest.pair[1 - kept] @ (self._latest.pair[kept].T @ basis)
         start = estimate_of(self.problem, (*((guess, basis) if kept else (basis, guess)), *block))
         projected = ProjectedEvaluation(self.problem, start, 1 - kept)
         if np.isfinite(projected.value):
             self._latest = projected.estimate
-        return Local(self.manifold, point, projected)
+        return projected
 
     def to_pymanopt(self) -> pymanopt.Problem:
         return _Exported(self.manifold, remembering(self.at))

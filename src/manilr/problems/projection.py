@@ -125,7 +125,7 @@ class ProjectedEvaluation:
         induced = self.full.hessian(self._with_solved(0 * Vector(direction), response), linearised)
         return _without(direct + induced, self._side)
 
-    def precondition(self, gradient: Any) -> Vector:
+    def preconditioned(self, gradient: Any) -> Vector:
         solves = self.full.precondition
         return Vector((solves.side(1 - self._side)(gradient[0]), *map(solves.block, gradient[1:])))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from manilr import manifolds
 from manilr.observations import Observations
+from manilr.problems.subspace import subspace_side
 from manilr.support.types import Array, Pair, Shape
 
 # A loss is probed on part of the data's sample, since a user's function may be slow. An order of
@@ -29,6 +30,7 @@ class Terms:
     outer_scale: float | None = None  # an inner problem's `scale` is that of the outer one
     block_preconditioner: bool = False  # each row's own Gram matrix, for thin sampling
     row_inverses: Pair | None = None  # those blocks' packed inverses, if they are known already
+    manifold: type[manifolds.LowRankManifold] = manifolds.Factored  # where it is to be solved
 
     @property
     def shape(self) -> Shape:
@@ -53,13 +55,15 @@ class Terms:
 
     def check(self, manifold: type[manifolds.LowRankManifold], rank: int) -> None:
         """Refuse a penalty that has no meaning on this manifold, or a faulty function."""
-        if manifold.needs_invariance and not self.invariant:
+        manifold(self.shape, rank)  # it may refuse the shape
+        if self.penalty is not None:
+            self.penalty.check(self.shape, rank)
+        of_span = hasattr(manifold, "kept_side") and subspace_side(self, rank) is not None
+        if manifold.needs_invariance and not (self.invariant or of_span):
             raise ValueError(
                 f"{self.penalty!r} depends on the factors, but a point of the {manifold.__name__} "
                 'manifold fixes only their product. Use manifold="factored" or "stiefel".'
             )
-        if self.penalty is not None:
-            self.penalty.check(self.shape, rank)
 
     @cached_property
     def stiffness(self) -> float:

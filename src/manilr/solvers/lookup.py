@@ -7,10 +7,11 @@ than the plain factor pairs, "auto" means a solver that steps on it.
 from dataclasses import replace
 from typing import Any
 
-from manilr.manifolds import Factored, LowRankManifold
+from manilr.manifolds import Elliptope, Factored, LowRankManifold
 from manilr.problems.terms import Terms
 from manilr.solvers.alm.loop import ALM
 from manilr.solvers.base import Solver
+from manilr.solvers.mixing import Mixing
 from manilr.solvers.registry import inner_solver, registry
 from manilr.support.checks import is_auto, warn
 
@@ -21,6 +22,8 @@ _REMEDY = 'Use solver="cg" or "trust-regions".'
 
 def solver_for(choice: Any, problem: Terms, manifold: type[LowRankManifold]) -> Solver:
     """The solver that `choice` stands for, inside the ALM loop if the problem needs that."""
+    if is_auto(choice) and manifold is Elliptope and Mixing.suits(problem):
+        return Mixing()
     solver: Any = _on_manifold(choice, problem, manifold)
     if solver.splits and hasattr(solver, "inner"):  # that loop, as the user set it up
         if manifold is Factored:

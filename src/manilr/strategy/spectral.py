@@ -15,6 +15,7 @@ from manilr.observations.base import Observations, Products
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
+from manilr.strategy.semidefinite import descent_eigenpairs
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
 
@@ -136,12 +137,16 @@ def residual_spectrum(
     products = here.misfit.products
     if problem.least_squares and not whole[0].size:
         products = partial(_negated_values, data)
+    sides = [data.totals[0] + data.totals[1]] * 2 if problem.manifold.symmetric else data.totals
     a, b = (
-        (0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0)
-        for totals in data.totals
+        (0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0) for totals in sides
     )
     thin = data.entrywise and not data.tiled
-    u, values, v = leading_triplets(products, (a, b), rank, rng, 0.04, spread_out and thin)
+    if problem.manifold.symmetric:
+        values, v = descent_eigenpairs(problem, products, estimate.left, a, rank, rng)
+        u = -v
+    else:
+        u, values, v = leading_triplets(products, (a, b), rank, rng, 0.04, spread_out and thin)
     targets = data.residual_sample(*data.zeros())
     slopes = here.loss.slope(targets - residuals, targets).astype(np.float64)
     edge = noise_edge(data, float(np.sqrt(np.mean(slopes**2)))) / problem.stiffness

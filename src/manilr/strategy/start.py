@@ -11,8 +11,9 @@ from manilr.observations.base import Observations
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
+from manilr.strategy.semidefinite import is_semidefinite_program
 from manilr.strategy.spectral import CLIP, Spectrum, extended, gradient_norm, residual_spectrum
-from manilr.support.types import Pair
+from manilr.support.types import Array, Pair
 
 
 def _first_offsets(data: Observations) -> Pair:
@@ -69,11 +70,23 @@ class Start:
             return False
         return gradient_norm(self._problem, self.base, self._rng) < 0.95 * radius
 
+    def _random(self, rank: int) -> Estimate:
+        """With entries of size 1."""
+        problem, dtype = self._problem, self._problem.observations.dtype
+
+        def factor(size: int) -> Array:
+            return self._rng.standard_normal((size, rank), dtype) / rank**0.25
+
+        left = factor(problem.shape[0])
+        right = left if problem.manifold.symmetric else factor(problem.shape[1])
+        return self.base.with_factors(left, right)
+
     def at_rank(self, rank: int, spectrum: Spectrum | None = None) -> Estimate:
         problem = self._problem
         if not problem.observations.count:
-            left, right = (self._rng.standard_normal((size, rank)) for size in problem.shape)
-            return _to_scale(problem, Estimate(left / rank**0.25, right / rank**0.25))
+            return _to_scale(problem, self._random(rank))
+        if is_semidefinite_program(problem):
+            return self._random(rank)
         spectrum = spectrum or self.spectrum(rank)
         radius = problem.penalty.zero_radius if problem.penalty and problem.loss.smooth else 0
         threshold = radius / problem.cell_curvature

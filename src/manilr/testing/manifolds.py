@@ -24,7 +24,8 @@ def check_manifold(manifold: Any, *, shape: Shape = (9, 7), rank: int = 3) -> No
     ----------
     manifold : str or subclass of `manilr.manifolds.LowRankManifold`
     shape : (int, int), default (9, 7)
-        Give a square one if the manifold needs that. Keep it small: the checks are dense.
+        Give a square one if the manifold needs that; a `symmetric` one takes the first size twice.
+        Keep it small: the checks are dense.
     rank : int, default 3
 
     Raises
@@ -37,10 +38,13 @@ def check_manifold(manifold: Any, *, shape: Shape = (9, 7), rank: int = 3) -> No
     >>> check_manifold("stiefel", shape=(6, 6), rank=2)
     """
     kind, verdict = manifolds.resolve(manifold), Verdict(manifold)
+    shape = (shape[0], shape[0]) if kind.symmetric else shape
     for invariant in (True,) if kind.needs_invariance else (True, False):
         with verdict.that(f"it has a point of shape {shape} and rank {rank}"):
             probe = _Probe(kind(shape, rank, invariant=invariant))
         verdict.deliver()
+        if not probe.manifold.dim:  # its points are isolated, as the elliptope's are at rank 1
+            continue
         for stage in (_check_tangents, _check_retraction, _check_gradient, _check_hessian):
             stage(probe, verdict)
             verdict.deliver()
@@ -72,7 +76,7 @@ class _Probe:
 
     def tangent(self) -> Any:
         vector = self.manifold.projection(self.point, self.ambient())
-        return vector / float(np.linalg.norm(flat(self.manifold.embedding(self.point, vector))))
+        return vector / float(np.linalg.norm(flat(self.manifold.velocity(self.point, vector))))
 
     def inner(self, first: Any, second: Any) -> float:
         return self.manifold.inner_product(self.point, first, second)
@@ -82,7 +86,7 @@ class _Probe:
 
     def velocity(self, vector: Any) -> Array:
         """Of the matrix."""
-        move = self.manifold.embedding(self.point, vector)
+        move = self.manifold.velocity(self.point, vector)
         return move[0] @ self.factors[-1].T + self.factors[0] @ move[-1].T
 
     def pulled_back(self, gradient: Array, factors: Any = None) -> Vector:
@@ -93,7 +97,7 @@ class _Probe:
 
     def hessian(self, gradient: Array, vector: Any) -> Any:
         """Of |X - A|**2 / 2, where X - A is `gradient`."""
-        move = self.manifold.embedding(self.point, vector)
+        move = self.manifold.velocity(self.point, vector)
         change = self.pulled_back(self.velocity(vector)) + self.pulled_back(gradient, move)
         return self.manifold.euclidean_to_riemannian_hessian(
             self.point, self.pulled_back(gradient), change, vector
@@ -113,9 +117,7 @@ class _Probe:
             expect_close(self.manifold.factors(again), factors)
 
     def expect_tangent(self, point: Any, vector: Any) -> None:
-        expect_close(
-            self.manifold.projection(point, self.manifold.embedding(point, vector)), vector
-        )
+        expect_close(self.manifold.projection(point, self.manifold.velocity(point, vector)), vector)
 
 
 def _check_tangents(probe: _Probe, verdict: Verdict) -> None:
@@ -192,7 +194,7 @@ def _check_hessian(probe: _Probe, verdict: Verdict) -> None:
 def _expect_bending(probe: _Probe, v: Any) -> None:
     """A cost that is linear in the factors has no curvature but the manifold's."""
     manifold, (left, right) = probe.manifold, probe.factors
-    normal = probe.normal_part(flat(probe.ambient()), partial(manifold.embedding, probe.point))
+    normal = probe.normal_part(flat(probe.ambient()), partial(manifold.velocity, probe.point))
     pull = Vector(
         (normal[: left.size].reshape(left.shape), normal[left.size :].reshape(right.shape))
     )
