@@ -9,6 +9,7 @@ import papers_chen as chen
 import papers_lara as lara
 import papers_liu as liu
 import papers_ratings as ratings
+import papers_shang as shang
 from timing import main
 
 if __name__ == "__main__":
@@ -20,5 +21,5 @@ if __name__ == "__main__":
         *(lara.lara_table1, lara.lara_table2, lara.lara_table3, lara.lara_table4),
         *(lara.lara_table4_large, ratings.lara_ratings),
         *(ratings.yan_synthetic, ratings.yan_synthetic_large, ratings.yan_ratings),
-        ratings.shang_ratings,
+        *(shang.shang_text, ratings.shang_ratings),
     )

@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 import scipy.sparse
 from papers_lara_published import TABLE1, TABLE2, TABLE3, TABLE4
-from papers_tables import header, row, text
+from papers_tables import header, row
 
 import manilr
 from manilr.datasets import Planted
@@ -74,11 +74,6 @@ def _name(m, rank, share):
     return f"{m}, {rank}, {share:.0%}" + "*" * (share * m * m < rank * (2 * m - rank))
 
 
-def _cell(runs):
-    """The sweeps of each run, or its error if it did not solve the problem."""
-    return text(int(sweeps) if error <= SOLVED else float(error) for error, sweeps, *_ in runs)
-
-
 def _explain(misses):
     print()
     header("m, rank, seen", "Method, start", "Paper", "Ours", "500 steps", "3,000", "True rank")
@@ -90,26 +85,26 @@ def _explain(misses):
 
 
 def _table(rows, *methods, rounded=math.floor):
-    names = [name for method in methods for name in ("Paper", f"`{method.__name__}`")]
-    header("m, rank, seen", *names, "`alm_sor`, all cells", "`complete`")
-    misses = []
+    names = "Paper's error", "Error", "Paper's sweeps", "Sweeps", "All cells", "`complete`"
+    header("m, rank, seen", "Method, start", *names)
+    misses, solved = [], []
     for m, rank, share, mu, growth, *figures in rows:
-        problem, cells, outcomes = (m, rank, share), [], {}
-        for method, published in zip(
-            methods, np.reshape(figures, (len(methods), -1, 2)), strict=True
-        ):
-            settings = {} if method is lmafit else {"mu": mu, "growth": growth}
-            trials = [
-                Trial(method, problem, rounded(factor * rank), settings, tuple(paper))
-                for factor, paper in zip((1.25, 1.5), published, strict=False)
-            ]
-            runs = outcomes[method] = [trial.run() for trial in trials]
-            cells += [_cell(published), _cell(runs)]
-            pairs = zip(trials, runs, strict=True)
-            misses += [(trial, run[0]) for trial, run in pairs if run[0] > 2 * trial.published[0]]
+        problem = m, rank, share
         case, seen = planted(*problem, 0)
         default = case.error(manilr.complete(seen, max_time=max(10, m / 50)))
-        row(_name(*problem), *cells, text(run[2] for run in outcomes[alm_sor]), default)
+        by_method = np.reshape(figures, (len(methods), -1, 2))
+        for method, published in zip(methods, by_method, strict=True):
+            settings = {} if method is lmafit else {"mu": mu, "growth": growth}
+            for factor, paper in zip((1.25, 1.5), published, strict=False):
+                trial = Trial(method, problem, rounded(factor * rank), settings, tuple(paper))
+                error, sweeps, whole = trial.run()
+                cells = paper[0], error, int(paper[1]), sweeps, whole, default
+                row(_name(*problem), f"`{method.__name__}`, {trial.start}", *cells)
+                solved.append((paper[0] <= SOLVED, error <= SOLVED))
+                if error > 2 * paper[0]:
+                    misses.append((trial, error))
+    theirs, ours = np.sum(solved, axis=0)
+    print(f"\nOf {len(solved)} runs, the paper solves {theirs} and the recipes {ours}.")
     if misses:
         _explain(misses)
 

@@ -26,8 +26,29 @@ def planted(m, rank, share):
     return low_rank, rng.normal(size=(m, m)) * (rng.random((m, m)) < share)
 
 
+def as_printed(data, start, mu, steps):
+    """Algorithm 2 with its misprint: Y in place of Y / mu in the updates of L and R."""
+    right, (errors, y), weight = start.right, np.zeros((2, *data.shape)), 10 / len(data) ** 0.5
+
+    def ridge(target, other):
+        return target @ other @ np.linalg.inv(np.eye(start.rank) / mu + other.T @ other)
+
+    for _ in range(steps):
+        left = ridge(target := data - errors - y, right)
+        right = ridge(target.T, left)
+        residual = data - left @ right.T
+        errors = residual - y / mu - np.clip(residual - y / mu, -weight / mu, weight / mu)
+        y -= 0.01 * (residual - errors)
+    return left @ right.T
+
+
 def _tables(*sizes):
-    names = "`slrf_pfm`, `slrf_almm`", "Violation: paper, ours", "With defaults", "`decompose`"
+    names = (
+        "`slrf_pfm`, `slrf_almm`, as printed",
+        "Violation: paper, ours",
+        "With defaults",
+        "`decompose`",
+    )
     header("m, rank", "Iterations", "mu", "Paper", *names)
     for m in sizes:
         rank = 250 if m == 3000 else m // 20
@@ -35,7 +56,8 @@ def _tables(*sizes):
         data = truth + outliers
 
         def errors(*results, truth=truth):
-            return text(np.linalg.norm(x.matrix - truth) / np.linalg.norm(truth) for x in results)
+            matrices = (getattr(x, "matrix", x) for x in results)
+            return text(np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in matrices)
 
         plain = errors(slrf_pfm(data, rank), slrf_almm(data, rank)), errors(manilr.decompose(data))
         u, s, vt = randomized_svd(data, rank, random_state=0)
@@ -45,7 +67,8 @@ def _tables(*sizes):
             pfm = slrf_pfm(data, rank, **settings)
             almm = slrf_almm(data, rank, dual_step=0.01 / mu, **settings)
             ours = np.linalg.norm(data - pfm.matrix - pfm.outliers) / np.linalg.norm(data)
-            figures = text(paper), errors(pfm, almm), text([violation, ours])
+            printed = as_printed(data, start, mu, steps)
+            figures = text(paper), errors(pfm, almm, printed), text([violation, ours])
             row(f"{m}, {rank}", steps, f"m / {1 / share:.0f}", *figures, *plain)
 
 

@@ -65,26 +65,30 @@ def _jester():
     return *np.nonzero(table != 99), table[table != 99]
 
 
+# The paper's rank, and for LMaFit, ALM-GS and ALM-SOR its steps, its mu and rho, and its NMAE.
+TABLE5 = {
+    "Jester-1": (80, (117, (), 0.024), (111, (100, 3), 0.023), (109, (100, 3), 0.043)),
+    "MovieLens 100K": (100, (507, (), 0.0010), (507, (20, 5), 0.0014), (279, (20, 5), 0.0035)),
+    "MovieLens 1M": (100, (170, (), 0.071), (206, (20, 3), 0.0745), (141, (20, 3), 0.0796)),
+}
+
+
 def lara_ratings():
-    """Lara's Table 5: NMAE on the training entries, and RMSE on a tenth that is held out."""
+    """Lara's Table 5: NMAE on all the entries, and the RMSE when a tenth is held out."""
     methods = papers.lmafit, papers.alm_gs, papers.alm_sor
-    header("Data, rank", "Paper's three", *(f"`{x.__name__}`" for x in methods), "`complete`, RMSE")
-    for name, entries, rank, steps, paper in (
-        ("Jester-1", _jester(), 80, 300, "0.024, 0.023, 0.043"),
-        ("MovieLens 100K", movielens("100k"), 100, 507, "0.0010, 0.0014, 0.0035"),
-        ("MovieLens 1M", movielens("1m"), 100, 300, "0.071, 0.075, 0.080"),
-    ):
-        test = np.random.default_rng(0).random(len(entries[2])) < 0.1
-        (train, rmse), (rows, cols, values), cells = (
-            split(entries, test),
-            (x[~test] for x in entries),
-            [],
-        )
-        for method in methods:
-            result = method(train, rank, grow=True, max_iter=steps)
-            nmae = np.abs(result.predict(rows, cols) - values).mean() / np.ptp(values)
-            cells.append(f"{nmae:.4f}, {rmse(result)} (rank {result.rank})")
-        row(f"{name}, {rank}", paper, *cells, rmse(manilr.complete(train, offsets=True)))
+    header("Data", "Method", "Steps", "Paper's NMAE", "NMAE", "Rank", "Held-out RMSE")
+    sets = _jester(), movielens("100k"), movielens("1m")
+    for entries, (name, (rank, *runs)) in zip(sets, TABLE5.items(), strict=True):
+        (train, rmse), (rows, cols, values) = random_split(entries, 0.1), entries
+        for method, (steps, loop, paper) in zip(methods, runs, strict=True):
+            settings = dict(zip(("mu", "growth"), loop, strict=False))
+            whole, part = (
+                method(data, rank, grow="hurried", max_iter=steps, **settings)
+                for data in (manilr.observe_entries(*entries), train)
+            )
+            nmae = np.abs(whole.predict(rows, cols) - values).mean() / np.ptp(values)
+            figures = f"{paper}", f"{nmae:.4f}", whole.rank, rmse(part)
+            row(name, f"`{method.__name__}`", steps, *figures)
 
 
 def _yan_header():

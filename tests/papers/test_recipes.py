@@ -133,6 +133,33 @@ def test_the_rank_falls_or_grows_to_the_truth(name, options):
     assert planted.error(result) < 1e-4
 
 
+def test_the_hurried_rank_grows_sooner_and_in_wider_strides():
+    noise = np.random.default_rng(0).normal(size=(100, 80))
+    patient, hurried = (
+        papers.lmafit(noise, 70, grow=grow, callback=lambda step: step.rank > 56)
+        for grow in (True, "hurried")
+    )
+    assert len(hurried.history) < len(patient.history) / 2
+    assert sorted({step.rank for step in hurried.history})[-5:] == [47, 49, 51, 55, 59]
+
+
+def test_arss_stops_at_the_first_round_that_gains_too_little():
+    likes = np.sign(plant().data)
+    result = papers.arss(likes, weight=0.01, gain=0.2)
+    costs = [papers.bnrcg(likes, rank, weight=0.01).cost for rank in range(1, 6)]
+    first_poor = 2 + np.argmax(-np.diff(costs) / costs[:-1] <= 0.2)
+    assert (result.rank, max(step.rank for step in result.history)) == (first_poor - 1, first_poor)
+
+
+def test_rbf_removes_text_at_any_spare_rank_and_over_a_range_of_weights():
+    truth, (rows, columns) = plant().data, np.indices((100, 80))
+    text = ((columns + 9 * np.sin(rows / 4)) % 37 < 1.5) & (rows % 25 < 15)
+    damaged = np.where(np.random.default_rng(0).random(text.shape) < 0.3, np.nan, truth + 5 * text)
+    for rank, weight in (6, 10), (20, 10), (6, 7), (20, 5):
+        error = papers.rbf(damaged, rank, weight=weight).matrix - truth
+        assert np.linalg.norm(error) < 0.03 * np.linalg.norm(truth)
+
+
 def test_a_wrong_cut_is_undone():
     planted = plant(2, observed=0.7, condition=10)
     assert planted.error(papers.alm_sor(planted.data, 2)) < 1e-4

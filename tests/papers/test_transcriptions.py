@@ -98,7 +98,8 @@ def test_hmfalm_lrr():
     assert agrees(papers.hmfalm_lrr, data, seen, (left, right), iterates[:18], mu=0.1)
 
 
-def test_alm_sor():
+@pytest.mark.parametrize("most", [None, 2.5])
+def test_alm_sor(most):
     m, seen, x, y = case(observed=0.6)
     start, y, multipliers, iterates, refused = (x, y), y.T, np.zeros_like(m), [], 0
     mu, omega, delta = 2.0, 1.0, 1.0
@@ -121,10 +122,11 @@ def test_alm_sor():
         x, y = basis, basis.T @ relaxed
         if gamma >= 0.7:
             delta = max(delta, 0.25 * (omega - 1))
-            omega += delta
+            omega = min(omega + delta, most or np.inf)
         iterates.append(x @ y)
-    assert refused
-    assert agrees(papers.alm_sor, m, seen, start, iterates, mu=2.0, growth=1.2, cut=False)
+    assert refused or most
+    settings = {"mu": 2.0, "growth": 1.2, "cut": False, "max_relaxation": most}
+    assert agrees(papers.alm_sor, m, seen, start, iterates, **settings)
 
 
 def test_rbf_reaches_the_convex_optimum():

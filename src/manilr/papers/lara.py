@@ -7,6 +7,7 @@ The best Z is X Y + mu / (1 + mu) * (M + multipliers / mu - X Y) on those cells,
 others. So Z is never stored: a sweep is a damped one towards the data, shifted by the multipliers.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -17,7 +18,7 @@ from manilr.api.solving import solve
 from manilr.losses import ProximalLoss
 from manilr.losses.proximal import Clipping
 from manilr.observations.base import Residuals
-from manilr.papers.ranks import Falling, Rising, bounded
+from manilr.papers.ranks import Falling, Hurried, Rising, bounded
 from manilr.papers.recipe import Loop, choices
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
@@ -27,6 +28,7 @@ from manilr.solvers import SOR, GaussSeidel
 from manilr.solvers.alm.loop import Split
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.sweeps import Filled, Relaxation, qr_update
+from manilr.support.checks import check_number
 from manilr.support.types import Array, Pair
 
 
@@ -61,6 +63,18 @@ class _Tied(Loop):
         return replace(fit, problem=problem, outliers=None, noise=None)
 
 
+@dataclass
+class _Capped(Relaxation):
+    """Step 11 of ALM-SOR, where the relaxation grows no further than `most`."""
+
+    most: float = math.inf
+
+    def accepts(self, before: float, after: float) -> bool:
+        accepted = super().accepts(before, after)
+        self.factor = min(self.factor, self.most)
+        return accepted
+
+
 @dataclass(frozen=True)
 class _Continued(SOR):
     """SOR that keeps its relaxation from one call to the next, since each may be one sweep."""
@@ -77,11 +91,13 @@ def _damped(z: Filled) -> Pair:
 
 
 def _completed(
-    data: Any, rank: Any, cut: bool, grow: bool, solver: Solver, options: Options
+    data: Any, rank: Any, cut: bool, grow: bool | str, solver: Solver, options: Options
 ) -> Result:
     problem = Problem(data)
+    if grow not in (False, True, "hurried"):
+        raise ValueError(f'grow must be False, True or "hurried", not {grow!r}.')
     if grow:
-        rank = bounded(Rising, rank, problem)
+        rank = bounded(Hurried if grow == "hurried" else Rising, rank, problem)
     elif cut:
         rank = bounded(Falling, rank, problem, prominence=1.4, patience=5)
     return solve(problem, rank, **choices(options, solver))
@@ -94,7 +110,7 @@ def alm_gs(
     mu: float = 100.0,
     growth: float = 1.5,
     cut: bool = True,
-    grow: bool = False,
+    grow: bool | str = False,
     **options: Unpack[Options],
 ) -> Result:
     """ALM-GS: one Gauss-Seidel sweep in QR form, and then a step of the multipliers.
@@ -109,8 +125,9 @@ def alm_gs(
         The paper's rho.
     cut : bool, default True
         Whether the rank falls from `rank` to a gap in the spectrum, if one opens.
-    grow : bool, default False
-        Whether the rank instead grows from 1, until it reaches `rank` or the fit is exact.
+    grow : bool or "hurried", default False
+        Whether the rank instead grows from 1, until it reaches `rank` or the fit is exact. True
+        waits for the cost to stall. "hurried" is the paper's rule, which may pass the true rank.
     **options
         As for `solve`.
 
@@ -133,12 +150,18 @@ def alm_sor(
     mu: float = 100.0,
     growth: float = 1.5,
     cut: bool = True,
-    grow: bool = False,
+    grow: bool | str = False,
+    max_relaxation: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """ALM-SOR: `alm_gs`, with sweeps that are over-relaxed by an adaptive amount.
 
-    It takes the parameters of `alm_gs`.
+    Parameters
+    ----------
+    data, rank, mu, growth, cut, grow, **options
+        As for `alm_gs`.
+    max_relaxation : float, optional
+        The cap of step 11, at least 1. The paper gives it no value, and by default there is none.
 
     Examples
     --------
@@ -147,7 +170,16 @@ def alm_sor(
     >>> planted.error(alm_sor(planted.data, 6)) < 1e-4
     True
     """
-    loop = _Tied(_Continued(_damped), inner_steps=1, schedule="geometric", growth=growth, mu=mu)
+    most = math.inf if max_relaxation is None else check_number(max_relaxation, "max_relaxation")
+    if most < 1:
+        raise ValueError(f"max_relaxation must be at least 1, not {max_relaxation!r}.")
+    loop = _Tied(
+        _Continued(_damped, _Capped(most=most)),
+        inner_steps=1,
+        schedule="geometric",
+        growth=growth,
+        mu=mu,
+    )
     return _completed(data, rank, cut, grow, loop, options)
 
 
@@ -156,7 +188,7 @@ def lmafit(
     rank: Any = "auto",
     *,
     cut: bool = True,
-    grow: bool = False,
+    grow: bool | str = False,
     **options: Unpack[Options],
 ) -> Result:
     """The paper's baseline, by Wen, Yin and Zhang: over-relaxed sweeps without multipliers.

@@ -85,7 +85,8 @@ def slrf_almm(
     data, rank, weight, mu, **options
         As for `slrf_pfm`.
     dual_step : float, default 1
-        The multipliers' step as a share of mu: the paper's ``delta / mu``.
+        The multipliers' step as a share of mu: the paper's ``delta / mu``. Its own delta of 0.01
+        (section 5.1) is ``dual_step=0.01 / mu``, so short that the method is all but `slrf_pfm`.
 
     Examples
     --------

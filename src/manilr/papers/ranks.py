@@ -18,6 +18,9 @@ from manilr.strategy.spectral import residual_spectrum
 from manilr.strategy.start import Start
 
 _LONGEST_WAIT = 640  # steps between two looks at the spectrum
+# LMaFit's growth, with the settings of Lara's section 5.3: ten times its tolerance of 1e-3, and
+# two components at a time, or twice as many from this rank on.
+_SLOW, _STRIDE, _DOUBLED_FROM = 0.01, 2, 50
 
 
 def _stalled(steps: list[Step], share: float) -> bool:
@@ -71,7 +74,7 @@ class Falling(Cut):
 
 @dataclass(frozen=True, kw_only=True)
 class Rising(RankSearch):
-    """From below, along the gradient's top singular subspace (Yan's Algorithm 3, Lara 5.3).
+    """From below, along the gradient's top singular subspace (Yan's Algorithm 3).
 
     Parameters
     ----------
@@ -81,12 +84,15 @@ class Rising(RankSearch):
         The share of the score that each must save. By default the search ends only at
         `max_rank` or an exact fit.
     score : function of a fit, default its cost
+    patience : int, default 1
+        The search ends after this many rounds in a row without that gain, and drops them.
     max_rank : int, optional
     """
 
     step: int = 2
     gain: float | None = None
     score: Callable[[Fit], float] = attrgetter("cost")
+    patience: int = 1
 
     def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         most, stage = self.most(problem), run.but(until=partial(_stalled, share=2e-3))
@@ -94,14 +100,43 @@ class Rising(RankSearch):
         best = fit = solver.minimise(problem, init, stage)
         while fit.rank < most and not diagnostics.is_exact(fit) and not run.budget.exhausted():
             count = min(self.step, most - fit.rank)
-            directions = residual_spectrum(problem, fit.estimate, count, run.rng).factors(count)
-            fit = solver.minimise(problem, fit.estimate.extended(*directions), stage)
+            fit = solver.minimise(problem, _widened(fit, count, run), stage)
             added = fit.rank - best.rank
             if self.gain is None or self.score(fit) < (1 - self.gain * added) * self.score(best):
                 best = fit
-            elif added > self.step:  # one round without gain may be chance, but not two
+            elif added > (self.patience - 1) * self.step:
                 break
         return finished(best, best.estimate, solver, run)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hurried(RankSearch):
+    """From 1 up to `max_rank` by LMaFit's rule, as in Lara's Table 5.
+
+    The rank grows as soon as a sweep changes the residual by under 1 %, so it soon passes that
+    of an exact fit.
+
+    Parameters
+    ----------
+    max_rank : int, optional
+    """
+
+    def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit:
+        most, stage = self.most(problem), run.but(until=_slowed)
+        fit = solver.minimise(problem, init or Start(problem, run.rng).at_rank(1), stage)
+        while fit.rank < most and not diagnostics.is_exact(fit) and not run.budget.exhausted():
+            count = min(_STRIDE * (1 + (fit.rank >= _DOUBLED_FROM)), most - fit.rank)
+            fit = solver.minimise(problem, _widened(fit, count, run), stage)
+        return finished(fit, fit.estimate, solver, run)
+
+
+def _slowed(steps: list[Step]) -> bool:
+    return len(steps) > 1 and abs(1 - math.sqrt(steps[-1].cost / steps[-2].cost)) < _SLOW
+
+
+def _widened(fit: Fit, count: int, run: Run) -> Estimate:
+    spectrum = residual_spectrum(fit.problem, fit.estimate, count, run.rng)
+    return fit.estimate.extended(*spectrum.factors(count))
 
 
 def bounded(search: type[RankSearch], rank: Any, problem: Terms, **settings: Any) -> Any:

@@ -128,7 +128,8 @@ class _Validation:
             return self._error(loss, *fit.estimate.pair)
 
         weight = self._first_weight if weight is None else weight
-        self.best = self._solve(weight, replace(search, score=score, gain=1e-3))[1]
+        # On held-out data one round without gain may be chance, but not two.
+        self.best = self._solve(weight, replace(search, score=score, gain=1e-3, patience=2))[1]
         return self.best.rank
 
     def weight(self, rank: Any) -> float:
@@ -204,8 +205,9 @@ def arss(
     step : int, default 1
         The paper's rho: the components added at a time.
     gain : float, optional
-        The paper's epsilon: the share of the cost that a component must save. It gives no
-        value, so by default the rank is the one that best predicts a held-out tenth of the data.
+        The epsilon of the paper's stop (21): the share of the cost that a component must save.
+        The first round that saves less ends the search, and is dropped. The paper gives no value,
+        so by default the rank is the one that best predicts a held-out tenth of the data.
     **options
         As for `solve`.
 
