@@ -70,6 +70,6 @@ plugins:
             - "!^_"
             - "!^(but|cell_curvature|check|floor|invariant|least_squares|scale|smooth|(parameter_)?stiffness)$"
             - "!^(block_preconditioner|outer_scale|penalty_scale|row_inverses)$"
-            - "!^(explore|keep|kept_side|minimise|most|search|shrink|velocity)$"
+            - "!^(explore|keep|kept_side|minimise|most|search|shrink|factor_velocity)$"
             - "!^(convex_in_product|coupled_sides|coupling|curvature_along|favoured|least_at_zero|summands)$"
             - "!^(adapt|cap|clipping|energy|gross|near|relaxed|zero_radius)$"

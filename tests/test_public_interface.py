@@ -15,9 +15,25 @@ import yaml
 import manilr
 from manilr.api.session import Options
 from manilr.cli import app
+from manilr.problems.objective import Local
+from manilr.solvers import lookup
+from manilr.solvers.sweeps import Filled
+from manilr.support.summary import Summary
 
 STORED = Path(__file__).with_name("public_interface.txt")
 ROOT = Path(__file__).parents[1]
+
+# What plugins override, set or are handed, beyond the reference. The manual describes each.
+CONTRACT = {
+    manilr.manifolds.LowRankManifold: "projection retraction euclidean_to_riemannian_hessian "
+    "needs_invariance holds_every_matrix equal_factors unit_diagonal",
+    manilr.penalties.Penalty: "invariant",
+    manilr.solvers.RiemannianSolver: "name second_order",
+    Local: "manifold point cost gradient hessian gauss_newton precondition preconditioned_gradient "
+    "eased_gradient gradient_norm inner step",
+    Summary: "low high centre spread sample levels",
+    Filled: "left right times transposed_times penalty step",
+}
 
 
 def public(module=manilr):
@@ -75,6 +91,17 @@ def commands():
             yield f"manilr {name} {flags}"
 
 
+def contract():
+    for kind, names in CONTRACT.items():
+        given = inspect.signature(kind).parameters  # those become attributes
+        for name in names.split():
+            member = None if name in given else getattr(kind, name)
+            shown = signature(member) if inspect.isfunction(member) else ""
+            yield f"plugin contract {kind.__name__}.{name}{shown}"
+    for parts in (manilr.losses, manilr.penalties, manilr.manifolds, lookup):
+        yield f"plugin contract entry points {parts.registry._group}"
+
+
 def interface():
     for name, item in public():
         yield (
@@ -86,6 +113,7 @@ def interface():
             yield from (f"{name}.{member}" for member in members(item))
     yield from (f"manilr.solve option {name}" for name in Options.__annotations__)
     yield from commands()
+    yield from contract()
 
 
 def test_the_interface_is_the_stored_one():
@@ -99,6 +127,15 @@ def test_every_public_name_has_a_docstring_and_is_in_the_reference():
     shown = [dict(public())[name] for name in listed]
     assert [name for name, item in public() if is_ours(item) and item not in shown] == []
     assert [name for name, item in public() if not item.__doc__] == []
+
+
+def test_each_member_in_the_tables_for_plugin_authors_is_frozen():
+    page = (ROOT / "docs" / "extending.md").read_text()
+    parts = page[page.index("## A manifold") : page.index("## Check it")]
+    named = re.findall(r"`(\w+)", " ".join(re.findall(r"^\| (`.*?) \|", parts, re.MULTILINE)))
+    frozen = re.findall(r"(?:LowRankManifold|Local)\.(\w+)", STORED.read_text())
+    assert named
+    assert set(named) <= set(frozen)
 
 
 if __name__ == "__main__":

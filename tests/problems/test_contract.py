@@ -159,3 +159,22 @@ def test_stock_pymanopt_solves_the_exported_problem(manifold, offsets):
     outcome = pymanopt.optimizers.TrustRegions(verbosity=0).run(exported, initial_point=point)
     assert outcome.cost < 1e-10
     assert np.isfinite(exported.cost(exported.manifold.random_point()))
+
+
+@pytest.mark.parametrize("manifold", MANIFOLDS)
+def test_the_gauss_newton_matrix_is_the_squared_jacobian(manifold):
+    data, rng = plant("squared")[0], np.random.default_rng(0)
+    estimate = Estimate(*(rng.standard_normal((size, RANK)) for size in SHAPE))
+    objective = Objective(manilr.Problem(data), manilr.manifolds.resolve(manifold), estimate)
+    here, space = objective.at(objective.point(estimate)), objective.manifold
+    noise = Vector(rng.standard_normal(x.shape) for x in space.factors(here.point))
+    v, seen = space.projection(here.point, noise), ~np.isnan(data)
+    if manifold == "grassmann":  # the solved factor takes up what it can of each row's change
+        left, right = here.evaluation.estimate.pair
+        rows = zip(left @ v.T, seen, strict=True)
+        wanted = sum(np.linalg.lstsq(right[mask], row[mask])[1][0] for row, mask in rows)
+    else:
+        ends = (space.factors(space.retraction(here.point, t * v)) for t in (1e-6, -1e-6))
+        ahead, behind = (left @ right.T for left, right in ends)
+        wanted = np.sum(((ahead - behind) / 2e-6)[seen] ** 2)
+    assert here.inner(here.gauss_newton(v), v) == pytest.approx(wanted, rel=1e-6)

@@ -44,7 +44,7 @@ class LowRankManifold(Manifold):
     holds_every_matrix : bool
         Whether every matrix of this rank is a point. Sweeps and variational Bayes need that,
         because they never consult the manifold.
-    symmetric, unit_diagonal : bool
+    equal_factors, unit_diagonal : bool
         Whether the two factors are one matrix, and whether its rows have length 1. Starts,
         preconditioners and rank searches then keep to that.
     """
@@ -52,7 +52,7 @@ class LowRankManifold(Manifold):
     needs_invariance = False
     free_factors = False
     holds_every_matrix = False
-    symmetric = False
+    equal_factors = False
     unit_diagonal = False
 
     def __init__(self, shape: Shape, rank: int, *, invariant: bool = True) -> None:
@@ -86,7 +86,7 @@ class LowRankManifold(Manifold):
         """The velocity (dL, dR) of `factors` along a tangent vector."""
         return tangent_vector
 
-    def velocity(self, point: Any, tangent_vector: Any) -> Any:
+    def factor_velocity(self, point: Any, tangent_vector: Any) -> Any:
         """`embedding`, for the library. They differ if pymanopt's autodiff needs another form."""
         return self.embedding(point, tangent_vector)
 
@@ -96,7 +96,7 @@ class LowRankManifold(Manifold):
 
     def lower(self, point: Any, tangent_vector: Any) -> Any:
         """The adjoint of `lift`."""
-        return self.velocity(point, tangent_vector)
+        return self.factor_velocity(point, tangent_vector)
 
     def inner_product(self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any) -> float:
         return dot(tangent_vector_a, tangent_vector_b)

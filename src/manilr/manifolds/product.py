@@ -25,10 +25,10 @@ class WithParameters(Manifold):
     def from_factors(self, left: Array, right: Array) -> Any:
         return self.base.from_factors(left, right), np.zeros(self.size, left.dtype)
 
-    def velocity(self, point: Any, tangent_vector: Any) -> Vector:
-        return Vector((*self.base.velocity(point[0], tangent_vector[0]), tangent_vector[1]))
+    def factor_velocity(self, point: Any, tangent_vector: Any) -> Vector:
+        return Vector((*self.base.factor_velocity(point[0], tangent_vector[0]), tangent_vector[1]))
 
-    embedding = velocity
+    embedding = factor_velocity
 
     def lower(self, point: Any, tangent_vector: Any) -> Vector:
         return Vector((*self.base.lower(point[0], tangent_vector[0]), tangent_vector[1]))

@@ -32,7 +32,7 @@ class PSD(LowRankManifold):
     The data may hold either triangle or both. Each observed cell counts once.
     """
 
-    symmetric = True
+    equal_factors = True
 
     def __init__(self, shape: Shape, rank: int, *, invariant: bool = True) -> None:
         super().__init__(shape, rank, invariant=invariant)
@@ -60,7 +60,7 @@ class PSD(LowRankManifold):
         point = standard_normal((self.shape[0], self.rank))
         return self.from_factors(point, point)
 
-    def velocity(self, point: Array, tangent_vector: Array) -> Vector:
+    def factor_velocity(self, point: Array, tangent_vector: Array) -> Vector:
         return Vector((tangent_vector, tangent_vector))
 
     def lower(self, point: Array, tangent_vector: Array) -> Vector:

@@ -36,8 +36,11 @@ class Misfit(Protocol):
     def curvature_products(self, by_left: Array | None, by_right: Array | None) -> Products:
         """Products of the weighted curvatures, made positive."""
 
-    def hessian(self, d_left: Array, d_right: Array, shift: Array) -> tuple[Array, Array, Array]:
-        """The derivative of `gradient` as the factors and the parameters move."""
+    def hessian(
+        self, d_left: Array, d_right: Array, shift: Array, linearised: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """The derivative of `gradient` as the factors and the parameters move. If `linearised`,
+        it lacks the products of G: that is Gauss and Newton's matrix."""
 
 
 class Residuals(NamedTuple):

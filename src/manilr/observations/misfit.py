@@ -83,7 +83,9 @@ class StoredMisfit:
 
         return data.scan(visit, (), by_left, by_right)[1]
 
-    def hessian(self, d_left: Array, d_right: Array, shift: Array) -> tuple[Array, Array, Array]:
+    def hessian(
+        self, d_left: Array, d_right: Array, shift: Array, linearised: bool = False
+    ) -> tuple[Array, Array, Array]:
         data, loss, (left, right) = self._data, self._loss, self._pair
         curvatures = self._curvatures
 
@@ -99,5 +101,7 @@ class StoredMisfit:
         pairs = [(np.hstack([d_left, left]), np.hstack([right, d_right]))]
         pairs += [self._pair] if shift.size else []
         gradient_change, (first, second) = data.scan(visit, pairs, left, right)
+        if linearised:
+            return first, second, gradient_change
         third, fourth = data.products_of(self._slopes, d_left, d_right)
         return first + third, second + fourth, gradient_change

@@ -91,12 +91,11 @@ class Evaluation:
     def hessian(self, direction: Any, linearised: bool = False) -> Vector:
         """If `linearised`, it lacks the data's term in the residuals: Gauss and Newton's matrix."""
         check_deadline()
-        penalty, move = self._penalty, self._extend(direction)
-        left, right, own = self.misfit.hessian(*move)
-        if linearised:
-            left, right = Vector((left, right)) - self.misfit.products(*move[:2])
-        curvature = penalty and penalty.hessian(*self.estimate.pair, direction[:2])
-        return self._join((left, right, own), curvature)
+        penalty = self._penalty
+        return self._join(
+            self.misfit.hessian(*self._extend(direction), linearised),
+            penalty and penalty.hessian(*self.estimate.pair, direction[:2]),
+        )
 
     @cached_property
     def penalty_metric(self) -> Pair:

@@ -40,7 +40,7 @@ class Local:
 
     def hessian(self, vector: Any) -> Any:
         manifold, point, evaluation = self.manifold, self.point, self.evaluation
-        ambient = evaluation.hessian(manifold.velocity(point, vector))
+        ambient = evaluation.hessian(manifold.factor_velocity(point, vector))
         gradient = evaluation.gradient
         try:
             return manifold.euclidean_to_riemannian_hessian(point, gradient, ambient, vector)
@@ -51,7 +51,7 @@ class Local:
         """The Hessian as it would be if the predictions were linear in the step."""
         if not self.has_residuals:
             return self.hessian(vector)
-        ambient = self.evaluation.hessian(self.manifold.velocity(self.point, vector), True)
+        ambient = self.evaluation.hessian(self.manifold.factor_velocity(self.point, vector), True)
         return self.manifold.euclidean_to_riemannian_gradient(self.point, ambient)
 
     def precondition(self, vector: Any) -> Any:
@@ -60,7 +60,7 @@ class Local:
 
     def step(self, vector: Any, slope: float, rough: bool = False) -> float | None:
         """A good step length along `vector`, if one is known. A `rough` one is cheaper."""
-        return self.evaluation.step(self.manifold.velocity(self.point, vector), slope, rough)
+        return self.evaluation.step(self.manifold.factor_velocity(self.point, vector), slope, rough)
 
     def inner(self, first: Any, second: Any) -> float:
         return float(self.manifold.inner_product(self.point, first, second))
@@ -93,12 +93,12 @@ class Objective:
         self, problem: Terms, kind: type[LowRankManifold], start: Estimate, plain: bool = False
     ) -> None:
         plain = plain and kind.free_factors
-        if kind.symmetric and problem.penalty is not None:  # equal factors are balanced ones
+        if kind.equal_factors and problem.penalty is not None:  # equal factors are balanced ones
             problem = problem.but(penalty=problem.penalty.relaxed())
         self.problem, self.rank, self._latest = problem, start.rank, start
         self._base: Any = kind(problem.shape, start.rank, invariant=problem.invariant and not plain)
         self._base.adapt(*start.pair)
-        self._linear = kind.symmetric and is_linear(problem)
+        self._linear = kind.equal_factors and is_linear(problem)
         self._evaluate = self._evaluation_for(kind)
         size = block_of(problem, start).size
         self.manifold: Any = WithParameters(self._base, size) if size else self._base
@@ -106,7 +106,7 @@ class Objective:
 
     def _evaluation_for(self, kind: type[LowRankManifold]) -> Callable[..., Any]:
         """Unbound, or this objective would hold itself, and the data, in a cycle."""
-        if kind.symmetric:
+        if kind.equal_factors:
             return Objective._in_one_factor
         if not hasattr(kind, "kept_side"):
             return Objective._in_both_factors

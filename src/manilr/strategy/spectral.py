@@ -137,12 +137,12 @@ def residual_spectrum(
     products = here.misfit.products
     if problem.least_squares and not whole[0].size:
         products = partial(_negated_values, data)
-    sides = [data.totals[0] + data.totals[1]] * 2 if problem.manifold.symmetric else data.totals
+    sides = [data.totals[0] + data.totals[1]] * 2 if problem.manifold.equal_factors else data.totals
     a, b = (
         (0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0) for totals in sides
     )
     thin = data.entrywise and not data.tiled
-    if problem.manifold.symmetric:
+    if problem.manifold.equal_factors:
         values, v = descent_eigenpairs(problem, products, estimate.left, a, rank, rng)
         u = -v
     else:

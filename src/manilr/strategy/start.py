@@ -78,7 +78,7 @@ class Start:
             return self._rng.standard_normal((size, rank), dtype) / rank**0.25
 
         left = factor(problem.shape[0])
-        right = left if problem.manifold.symmetric else factor(problem.shape[1])
+        right = left if problem.manifold.equal_factors else factor(problem.shape[1])
         return self.base.with_factors(left, right)
 
     def at_rank(self, rank: int, spectrum: Spectrum | None = None) -> Estimate:

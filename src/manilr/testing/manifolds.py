@@ -24,7 +24,7 @@ def check_manifold(manifold: Any, *, shape: Shape = (9, 7), rank: int = 3) -> No
     ----------
     manifold : str or subclass of `manilr.manifolds.LowRankManifold`
     shape : (int, int), default (9, 7)
-        Give a square one if the manifold needs that; a `symmetric` one takes the first size twice.
+        Give a square one if the manifold needs that. With `equal_factors`, the first size serves.
         Keep it small: the checks are dense.
     rank : int, default 3
 
@@ -38,7 +38,7 @@ def check_manifold(manifold: Any, *, shape: Shape = (9, 7), rank: int = 3) -> No
     >>> check_manifold("stiefel", shape=(6, 6), rank=2)
     """
     kind, verdict = manifolds.resolve(manifold), Verdict(manifold)
-    shape = (shape[0], shape[0]) if kind.symmetric else shape
+    shape = (shape[0], shape[0]) if kind.equal_factors else shape
     for invariant in (True,) if kind.needs_invariance else (True, False):
         with verdict.that(f"it has a point of shape {shape} and rank {rank}"):
             probe = _Probe(kind(shape, rank, invariant=invariant))
@@ -76,7 +76,9 @@ class _Probe:
 
     def tangent(self) -> Any:
         vector = self.manifold.projection(self.point, self.ambient())
-        return vector / float(np.linalg.norm(flat(self.manifold.velocity(self.point, vector))))
+        return vector / float(
+            np.linalg.norm(flat(self.manifold.factor_velocity(self.point, vector)))
+        )
 
     def inner(self, first: Any, second: Any) -> float:
         return self.manifold.inner_product(self.point, first, second)
@@ -86,7 +88,7 @@ class _Probe:
 
     def velocity(self, vector: Any) -> Array:
         """Of the matrix."""
-        move = self.manifold.velocity(self.point, vector)
+        move = self.manifold.factor_velocity(self.point, vector)
         return move[0] @ self.factors[-1].T + self.factors[0] @ move[-1].T
 
     def pulled_back(self, gradient: Array, factors: Any = None) -> Vector:
@@ -97,7 +99,7 @@ class _Probe:
 
     def hessian(self, gradient: Array, vector: Any) -> Any:
         """Of |X - A|**2 / 2, where X - A is `gradient`."""
-        move = self.manifold.velocity(self.point, vector)
+        move = self.manifold.factor_velocity(self.point, vector)
         change = self.pulled_back(self.velocity(vector)) + self.pulled_back(gradient, move)
         return self.manifold.euclidean_to_riemannian_hessian(
             self.point, self.pulled_back(gradient), change, vector
@@ -117,7 +119,9 @@ class _Probe:
             expect_close(self.manifold.factors(again), factors)
 
     def expect_tangent(self, point: Any, vector: Any) -> None:
-        expect_close(self.manifold.projection(point, self.manifold.velocity(point, vector)), vector)
+        expect_close(
+            self.manifold.projection(point, self.manifold.factor_velocity(point, vector)), vector
+        )
 
 
 def _check_tangents(probe: _Probe, verdict: Verdict) -> None:
@@ -194,7 +198,9 @@ def _check_hessian(probe: _Probe, verdict: Verdict) -> None:
 def _expect_bending(probe: _Probe, v: Any) -> None:
     """A cost that is linear in the factors has no curvature but the manifold's."""
     manifold, (left, right) = probe.manifold, probe.factors
-    normal = probe.normal_part(flat(probe.ambient()), partial(manifold.velocity, probe.point))
+    normal = probe.normal_part(
+        flat(probe.ambient()), partial(manifold.factor_velocity, probe.point)
+    )
     pull = Vector(
         (normal[: left.size].reshape(left.shape), normal[left.size :].reshape(right.shape))
     )

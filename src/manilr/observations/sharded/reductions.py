@@ -131,8 +131,10 @@ class ShardedMisfit:
     def curvature_products(self, by_left: Array | None, by_right: Array | None) -> Products:
         return self._reduce("curvature_products", by_left, by_right)
 
-    def hessian(self, d_left: Array, d_right: Array, shift: Array) -> tuple[Array, Array, Array]:
-        return self._reduce("hessian", d_left, d_right, shift)
+    def hessian(
+        self, d_left: Array, d_right: Array, shift: Array, linearised: bool = False
+    ) -> tuple[Array, Array, Array]:
+        return self._reduce("hessian", d_left, d_right, shift, linearised)
 
 
 class Sharded(Observations):

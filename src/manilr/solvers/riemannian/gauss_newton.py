@@ -1,7 +1,7 @@
 """Damped Gauss-Newton steps: the Levenberg-Marquardt method, in its trust-region form.
 
 The model takes the predictions as linear in the step. Unlike the Hessian it has no term in the
-residuals, so it is convex far from the minimum, and it is exact where the data can be fitted. Its
+residuals, so it is convex wherever the loss is, and exact where the data can be fitted. Its
 systems are solved by conjugate gradients, and never formed. On the Grassmann manifold this is the
 damped Wiberg algorithm, which `wiberg` has with direct solves for a short side.
 
