@@ -71,6 +71,15 @@ def test_components_that_were_removed_come_back(manifold):
     assert result.cost == pytest.approx(least, rel=1e-8)
 
 
+@pytest.mark.parametrize("manifold", ["fixed-rank", "stiefel"])
+def test_components_that_stay_zero_do_not_mislead_the_alm_loop(manifold):
+    planted = make_low_rank((60, 50), 2, observed=0.7, outliers=0.05, random_state=0)
+    problem = manilr.Problem(planted.data, loss="l1", penalty=Nuclear(6.5))
+    result = manilr.solve(problem, 5, manifold=manifold, max_iter=200)
+    assert result.converged
+    assert planted.error(result) < 1e-5
+
+
 @pytest.mark.parametrize(
     ("manifold", "solver"),
     [("factored", "trust-regions"), ("grassmann", "cg"), ("stiefel", "gauss-newton")],

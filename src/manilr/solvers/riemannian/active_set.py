@@ -7,6 +7,8 @@ is the minimum only if the gradient has no singular value above the penalty's ra
 spans that are left. Any that it has become components again. Both moves lower the cost.
 """
 
+from typing import Any
+
 import numpy as np
 
 from manilr.kernels import linalg
@@ -26,14 +28,25 @@ def has_kink(problem: Terms) -> bool:
     return penalised and problem.invariant and problem.observations.count > 0
 
 
+def _negligible(values: Array, dtype: Any) -> float:
+    """A singular value below this changes the cost by no more than rounding does."""
+    return float(np.finfo(dtype).eps ** 0.5 * values[0])
+
+
+def without_zeros(estimate: Estimate) -> Estimate:
+    """At a component that is zero, the penalty's gradient has no meaning."""
+    values = estimate.singular_values()
+    rank = max(int(np.count_nonzero(values > _negligible(values, estimate.left.dtype))), 1)
+    return estimate if rank == estimate.rank else estimate.leading(rank)
+
+
 def pruned(here: Evaluation, rounding: float) -> Estimate | None:
     """The estimate without the components that a proximal gradient step would set to zero, if
     there are any, and it is no worse. A manifold needs one component, so the largest stays."""
     problem, (left, right) = here.problem, here.estimate.pair
     a, b, values = linalg.gauge(left, right)
     slopes = np.diag(a.T @ (left.T @ here.gradient[0]) @ b) / values  # in each singular value
-    negligible = np.finfo(left.dtype).eps ** 0.5 * values[0]
-    alive = values > np.maximum(slopes / problem.cell_curvature, negligible)
+    alive = values > np.maximum(slopes / problem.cell_curvature, _negligible(values, left.dtype))
     alive[0] = True
     if alive.all():
         return None
@@ -43,7 +56,7 @@ def pruned(here: Evaluation, rounding: float) -> Estimate | None:
 
 
 def revived(
-    problem: Terms, estimate: Estimate, most: int, rounding: float, rng: np.random.Generator
+    problem: Terms, estimate: Estimate, most: int, rng: np.random.Generator
 ) -> Estimate | None:
     """The estimate with new components, up to the rank `most`, if any lower the cost."""
     bases, rank = [linalg.qr(factor)[0] for factor in estimate.pair], estimate.rank
@@ -68,6 +81,6 @@ def revived(
     for share in _SHORTENINGS:
         root = np.sqrt(share * (values - radius) / problem.cell_curvature)
         larger = estimate.extended(left * root, right * root)
-        if Evaluation(problem, larger).value < cost - 10 * rounding:
+        if Evaluation(problem, larger).value < cost:
             return larger
     return None

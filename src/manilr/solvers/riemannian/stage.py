@@ -1,5 +1,6 @@
 """One stage of a solve by a Riemannian optimizer, ours or pymanopt's: from an estimate to a fit."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from manilr.problems.objective import Local, Objective
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run
 from manilr.solvers.riemannian import active_set
+from manilr.solvers.riemannian.active_set import has_kink
 from manilr.solvers.riemannian.progress import STUCK, Progress
 from manilr.solvers.stopping import Monitor
 
@@ -32,13 +34,18 @@ class Stage:
 
     def minimise(self, start: Estimate) -> Fit:
         """The fit has the rank of `start`. Components that the penalty removed are zero."""
-        problem, monitor, estimate = self.problem, self.monitor, start
+        problem, monitor = self.problem, self.monitor
+        estimate = active_set.without_zeros(start) if self._has_edge else start
+        revived_at = math.inf  # the cost, which must fall from one revival to the next
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             while True:
                 progress, changed = self._at_rank(estimate)
                 estimate, cost = progress.latest.evaluation.estimate, self._cost(progress.latest)
-                if changed is None and estimate.rank < start.rank:
-                    changed = self._revived(progress, start.rank)
+                gained = progress.latest.cost < revived_at - progress.rounding(progress.latest)
+                if changed is None and estimate.rank < start.rank and gained:
+                    revived_at = progress.latest.cost
+                    with monitor.in_time():
+                        changed = active_set.revived(problem, estimate, start.rank, self.run.rng)
                 if changed is None:
                     break
                 estimate = changed
@@ -48,6 +55,11 @@ class Stage:
         if estimate.rank < start.rank:
             estimate = estimate.extended(*problem.observations.zeros(start.rank - estimate.rank))
         return Fit(problem, estimate, cost, monitor)
+
+    @property
+    def _has_edge(self) -> bool:
+        kind = self.run.manifold
+        return kind.holds_every_matrix and not kind.free_factors and has_kink(self.problem)
 
     def _objective(self, start: Estimate) -> Objective:
         """A Hessian is best on the quotient, except where the rank may drop: there it needs the
@@ -67,34 +79,29 @@ class Stage:
 
     def _at_rank(self, start: Estimate) -> tuple[Progress, Estimate | None]:
         """Descend to the end, or until there is a better estimate of a lower rank."""
-        objective, kind = self._objective(start), self.run.manifold
+        objective = self._objective(start)
         first = objective.at(objective.point(start))
         progress = Progress(objective, first, self.monitor, self.settle)
         del first  # it may hold per-entry vectors
-        kinked = kind.holds_every_matrix and active_set.has_kink(objective.problem)
         smaller = None
 
-        def is_pruned(always: bool = False) -> bool:
+        def is_pruned() -> bool:
             nonlocal smaller
-            if kinked and (always or not kind.free_factors):
-                here = progress.latest
-                smaller = active_set.pruned(here.evaluation.full, progress.rounding(here))
+            here = progress.latest
+            smaller = active_set.pruned(here.evaluation.full, progress.rounding(here))
             return smaller is not None
 
         def accept(local: Local) -> bool:
-            finished = progress.accept(local)
-            return is_pruned() or finished
+            progress.accept(local)
+            return is_pruned() or progress.finished
 
         with self.monitor.in_time():
-            if not (is_pruned() or progress.finished):
-                self.descend(objective, progress, accept)
-            if self.monitor.reason == STUCK:
-                is_pruned(always=True)
+            if self._has_edge:
+                if not (is_pruned() or progress.finished):
+                    self.descend(objective, progress, accept)
+            elif not progress.finished:
+                self.descend(objective, progress, progress.accept)
+                stuck = self.monitor.reason == STUCK and self.run.manifold.free_factors
+                if stuck and has_kink(objective.problem):
+                    is_pruned()  # even in free factors, rounding shows the kink in the end
         return progress, smaller
-
-    def _revived(self, progress: Progress, most: int) -> Estimate | None:
-        here, larger = progress.latest, None
-        with self.monitor.in_time():
-            estimate, rounding = here.evaluation.estimate, progress.rounding(here)
-            larger = active_set.revived(self.problem, estimate, most, rounding, self.run.rng)
-        return larger
