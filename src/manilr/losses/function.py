@@ -44,7 +44,7 @@ class FunctionLoss(Loss):
         # A ufunc of one argument, as it is or in autograd's wrapper, would write to the target.
         if getattr(getattr(self.function, "fun", self.function), "nin", None) == 1:
             raise ValueError(
-                f"The loss {self._name} must take two arguments, (prediction, target), not one."
+                f"The loss {self._name} must work as loss(prediction, target), but takes one argument."
             )
         try:
             signature = inspect.signature(self.function, follow_wrapped=False)
@@ -54,7 +54,7 @@ class FunctionLoss(Loss):
             signature.bind("prediction", "target")
         except TypeError as error:
             raise ValueError(
-                f"The loss {self._name} must take two arguments, (prediction, target), but it "
+                f"The loss {self._name} must work as loss(prediction, target), but it "
                 f"takes {signature}: {error}."
             ) from None
 
