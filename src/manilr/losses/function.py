@@ -44,7 +44,7 @@ class FunctionLoss(Loss):
         # A ufunc of one argument, as it is or in autograd's wrapper, would write to the target.
         if getattr(getattr(self.function, "fun", self.function), "nin", None) == 1:
             raise ValueError(
-                f"The loss {self._name} must work as loss(prediction, target), but takes one argument."
+                f"The loss {self._name} must work as loss(prediction, target), and is unary."
             )
         try:
             signature = inspect.signature(self.function, follow_wrapped=False)
