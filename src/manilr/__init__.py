@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from manilr import losses, manifolds, observations, penalties, solvers
+from manilr import constraints, losses, manifolds, observations, penalties, solvers
 from manilr.api.folding import fold_in
 from manilr.api.recovery import complete, decompose
 from manilr.api.solving import solve
@@ -47,6 +47,7 @@ __all__ = [
     "Step",
     "SubspaceClustering",
     "complete",
+    "constraints",
     "datasets",
     "decompose",
     "fold_in",

@@ -31,6 +31,8 @@ class Step(NamedTuple):
         The solver that took the step.
     time : float
         Seconds since the solve began.
+    inner_iterations : int
+        The steps that an inner solver took within this one, or 0 if there is none.
     """
 
     iteration: int
@@ -40,6 +42,7 @@ class Step(NamedTuple):
     rank: int
     stage: str
     time: float
+    inner_iterations: int = 0
 
 
 class Offsets(NamedTuple):

@@ -25,7 +25,7 @@ from manilr.problems.problem import Problem
 from manilr.problems.terms import Terms
 from manilr.result import Result
 from manilr.solvers import SOR, GaussSeidel
-from manilr.solvers.alm.loop import Split
+from manilr.solvers.alm.split import Split
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.sweeps import Filled, Relaxation, qr_update
 from manilr.support.checks import check_number

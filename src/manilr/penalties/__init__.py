@@ -61,6 +61,20 @@ def listed(penalty: Any) -> list[Any]:
     for term in terms:
         if not isinstance(term, Term) and (hasattr(term, "groups") or hasattr(term, "slope")):
             raise TypeError(f"{term!r} is a loss. For a penalty, use one from manilr.penalties.")
+        if getattr(term, "is_constraint", False):
+            raise TypeError(f"{term!r} is a constraint. Give it as constraints=[...], not penalty.")
+    return terms
+
+
+def proximal(penalty: Any) -> list[Any]:
+    """The terms that are `listed`, for a point that is not a pair of factors."""
+    terms = listed(penalty)
+    for term in terms:
+        if isinstance(term, Term) or not hasattr(term, "prox"):
+            raise TypeError(
+                f"On a pymanopt problem a penalty needs value(x) and prox(v, step), as "
+                f"manilr.penalties.L1 has, and {term!r} does not. Add a smooth term to the cost."
+            )
     return terms
 
 

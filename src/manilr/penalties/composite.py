@@ -27,6 +27,7 @@ class OnCells(Term):
     """`term(left @ right.T)`."""
 
     term: Any
+    includes_offsets: bool = False  # as a constraint does, and a penalty does not
 
     smooth = False
     invariant = True

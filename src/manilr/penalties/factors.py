@@ -1,5 +1,7 @@
 """Penalties on the entries of a factor, each its value and its proximal operator."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -80,7 +82,10 @@ class L1(_Weighted):
         return self.weight * float(np.abs(x).sum())
 
     def prox(self, v: Array, step: float) -> Array:
-        return v - np.clip(v, -step * self.weight, step * self.weight)
+        threshold = step * self.weight
+        if np.iscomplexobj(v):  # as on some of pymanopt's manifolds
+            return np.sign(v) * np.maximum(np.abs(v) - threshold, 0)
+        return v - np.clip(v, -threshold, threshold)
 
 
 class Ridge(_Weighted):
@@ -93,7 +98,7 @@ class Ridge(_Weighted):
     """
 
     def value(self, x: Array) -> float:
-        return self.weight * float(np.vdot(x, x)) / 2
+        return self.weight * float(np.vdot(x, x).real) / 2
 
     def prox(self, v: Array, step: float) -> Array:
         return v / (1 + step * self.weight)
@@ -112,6 +117,25 @@ class NonNegative(FactorTerm):
 
     def prox(self, v: Array, step: float) -> Array:
         return np.maximum(v, 0)
+
+
+class _OneFactor:
+    """The sum of the terms on one factor."""
+
+    def __init__(self, terms: Sequence[Any]) -> None:
+        self._terms = terms
+        self.others = [term for term in terms if type(term) is not Ridge]  # a subclass may differ
+        self.ridge = sum(term.weight for term in terms if type(term) is Ridge)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self._terms))
+
+    def value(self, x: Array) -> float:
+        return sum(value_of(term, x) for term in self._terms)
+
+    def prox(self, v: Array, step: float) -> Array:
+        shrinkage = 1 + step * self.ridge  # a ridge merges with the operator's own quadratic
+        return _prox_of_sum(self.others, v / shrinkage, step / shrinkage)
 
 
 class Separable(Term):
@@ -135,26 +159,19 @@ class Separable(Term):
         """The sides that have a term."""
         return [side for side in (0, 1) if self._by_side[side]]
 
-    def _ridge_and_rest(self, side: int) -> tuple[float, list[Any]]:
-        terms = self._by_side[side]
-        ridges = [term for term in terms if type(term) is Ridge]  # a subclass may be anything
-        return sum(term.weight for term in ridges), [t for t in terms if type(t) is not Ridge]
+    def on_side(self, side: int) -> _OneFactor:
+        return _OneFactor(self._by_side[side])
 
     def ridge_weights(self) -> tuple[float, float] | None:
         """Each side's weight, if every term is a ridge, and so smooth."""
-        (left, others), (right, more) = map(self._ridge_and_rest, (0, 1))
-        return None if others or more else (left, right)
-
-    def side_value(self, side: int, x: Array) -> float:
-        return sum(value_of(term, x) for term in self._by_side[side])
+        left, right = self.on_side(0), self.on_side(1)
+        return None if left.others or right.others else (left.ridge, right.ridge)
 
     def value(self, left: Array, right: Array) -> float:
-        return self.side_value(0, left) + self.side_value(1, right)
+        return self.on_side(0).value(left) + self.on_side(1).value(right)
 
     def prox(self, side: int, v: Array, step: float) -> Array:
-        ridge, terms = self._ridge_and_rest(side)
-        shrinkage = 1 + step * ridge  # a ridge merges with the operator's own quadratic
-        return _prox_of_sum(terms, v / shrinkage, step / shrinkage)
+        return self.on_side(side).prox(v, step)
 
     def favoured(self, left: Array, right: Array) -> Pair:
         return self._favoured_scale(*self._favoured_signs(left, right))

@@ -13,6 +13,7 @@ import numpy as np
 
 from manilr.problems.estimate import Estimate
 from manilr.problems.preconditioner import Preconditioner
+from manilr.problems.predictions import PenalisedMisfit
 from manilr.problems.terms import Terms
 from manilr.support.deadline import check_deadline
 from manilr.support.types import Array, Pair, Vector
@@ -45,7 +46,9 @@ class Evaluation:
         if estimate.parameters is not None:
             self.loss = problem.loss.with_parameters(estimate.parameters)
         self._whole = estimate.whole
-        self.misfit = problem.observations.misfit(self.loss, *self._whole)
+        self.misfit: Any = problem.observations.misfit(self.loss, *self._whole)
+        if (penalty := problem.prediction_penalty) is not None:
+            self.misfit = PenalisedMisfit(self.misfit, penalty, problem.penalty_scale, self._whole)
 
     @property
     def full(self) -> Evaluation:
@@ -129,6 +132,8 @@ class Evaluation:
         if self.problem.penalty is not None:
             bend = self._penalty.curvature_along(*self.estimate.pair, direction[:2])
             curvature += self.problem.penalty_scale * bend
+        if self.problem.prediction_penalty is not None:
+            curvature += self.misfit.curvature_along(move)
         newton = -slope / curvature
         if self.loss.cap != np.inf:
             return newton

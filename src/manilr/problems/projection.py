@@ -84,7 +84,7 @@ def solve_side(problem: Terms, start: Estimate, side: int) -> tuple[Evaluation, 
     full = Evaluation(problem, start)
     for count in range(_MOST_STEPS):
         rows, descent = RowSystems(full, side), -full.gradient[side]
-        crawling = problem.penalty is not None and count >= _SAFE_STEPS
+        crawling = bool(problem.penalty or problem.prediction_penalty) and count >= _SAFE_STEPS
         step = rows.solve(descent, _FORCING) if crawling else rows.newton(descent)
         decrease, size = -dot(step, full.gradient[side]), problem.scale**2 + abs(full.value)
         if not decrease > (1e3 * eps) ** 2 * size:

@@ -32,6 +32,8 @@ _SLIVER = 1e-6  # of a typical block, which makes that of a row with too few ent
 def is_linear(problem: Terms) -> bool:
     """Whether the data term has the same gradient at zero and at matrices of two other sizes."""
     data, loss, rng = problem.observations, problem.loss, np.random.default_rng(0)
+    if problem.outer_stiffness is not None:  # an inner problem, which constraints have curved
+        return False
     if not (data.count and loss.smooth) or loss.cap is not None or loss.parameters.size:
         return False
     left, right = (rng.standard_normal((size, 1), data.dtype) for size in problem.shape)

@@ -28,9 +28,11 @@ class Terms:
     offsets: bool = False
     penalty_scale: float = 1.0  # the ALM loop's inner problems scale the penalty
     outer_scale: float | None = None  # an inner problem's `scale` is that of the outer one
+    outer_stiffness: float | None = None  # what the ALM loop has measured in place of `stiffness`
     block_preconditioner: bool = False  # each row's own Gram matrix, for thin sampling
     row_inverses: Pair | None = None  # those blocks' packed inverses, if they are known already
     manifold: type[manifolds.LowRankManifold] = manifolds.Factored  # where it is to be solved
+    prediction_penalty: Any = None  # a smooth one, of factors that include the offsets
 
     @property
     def shape(self) -> Shape:
@@ -46,7 +48,8 @@ class Terms:
 
     @property
     def least_squares(self) -> bool:
-        return self.loss.smooth and self.loss.cap == np.inf and self.observations.count > 0
+        squared = self.loss.smooth and self.loss.cap == np.inf
+        return squared and self.observations.count > 0 and self.prediction_penalty is None
 
     def but(self, **changes: Any) -> Terms:
         """These terms with other parts, which the caller vouches for."""
@@ -68,6 +71,8 @@ class Terms:
     @cached_property
     def stiffness(self) -> float:
         """A typical curvature of the loss near a good fit."""
+        if self.outer_stiffness is not None:
+            return self.outer_stiffness
         if not self.loss.smooth or self.loss.cap is not None:
             return 1.0
         return self.loss.stiffness(self._targets(_FOR_CURVATURE))

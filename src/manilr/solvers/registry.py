@@ -36,6 +36,23 @@ def inner_solver(solver: Any, problem: Terms) -> Solver:
         penalty = problem.penalty
         if penalty is None or penalty.shrink:
             return GaussSeidel()
+    if is_auto(solver) and problem.loss.smooth and not problem.smooth:
+        return LBFGS()  # it learns the curvature of constraints, which no preconditioner knows
+    return _instance(solver)
+
+
+def optimizer(solver: Any) -> Any:
+    """The solver that a name, class or object stands for, on a pymanopt problem."""
+    chosen = _instance(solver)
+    if not hasattr(chosen, "descend"):
+        raise ValueError(
+            f"{type(chosen).__name__} needs a low-rank problem. On a pymanopt problem, use "
+            '"cg", "trust-regions", "lbfgs" or a pymanopt optimizer.'
+        )
+    return chosen
+
+
+def _instance(solver: Any) -> Solver:
     if isinstance(solver, str):
         solver = registry[solver]
     if isinstance(solver, type):

@@ -85,6 +85,7 @@ class Monitor:
         feasibility: float = 0.0,
         met: bool | None = None,
         moved: bool = True,
+        inner_iterations: int = 0,
     ) -> bool:
         """Record an iterate, which is the start unless it `moved`, and say whether to stop.
 
@@ -94,7 +95,7 @@ class Monitor:
         self.taken += moved
         budget.iterations += moved
         numbers = float(cost), float(gradient_norm), float(feasibility)
-        step = Step(budget.iterations, *numbers, rank, self.stage, budget.elapsed)
+        step = Step(budget.iterations, *numbers, rank, self.stage, budget.elapsed, inner_iterations)
         self.steps.append(step)
         if moved or not budget.history:
             budget.record(step)
@@ -112,6 +113,11 @@ class Monitor:
 
     def stop(self, reason: str, *, converged: bool = False) -> None:
         self.reason, self.converged = reason, converged
+
+    def abandon(self, reason: str) -> None:
+        """Stop, for a reason that no later stage could overcome either."""
+        self.budget.spent = reason
+        self.stop(reason)
 
     def resume(self, after: str) -> bool:
         """Go on from a better point, if the stage has converged or stopped for the reason `after`,

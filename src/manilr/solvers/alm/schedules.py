@@ -10,6 +10,11 @@ _WINDOW = 8
 _NO_PROGRESS = 0.99
 # Nor has a window that leaves this share.
 _NO_PROGRESS_IN_WINDOW = 0.7
+# Where each turn is a real solve, it should leave no more than this share.
+_FAST = 0.5
+# With the gradient this many times the primal residual, the inner solver is what holds that
+# residual up. At the second ratio, it holds up the whole loop.
+_UNSOLVED, _FAR_UNSOLVED = 30, 300
 # Growth waits while the dual residual is this many times the primal one: X has to catch up.
 _BEHIND = 3
 # At this ratio X will not catch up, because the penalty parameter is too large already.
@@ -63,6 +68,19 @@ def on_stall(turns: list[Turn], growth: float) -> float:
     now = turns[-1]
     stalled = len(turns) > 1 and now.primal_residual > _NO_PROGRESS * turns[-2].primal_residual
     return now.penalty_parameter * (growth if stalled else 1)
+
+
+def on_slow_decrease(turns: list[Turn], growth: float) -> float:
+    """The classical rule for accurate inner solves, whose primal residual falls at a rate that is
+    proportional to the penalty parameter. A larger one than that needs only makes them harder,
+    so it falls again while the inner solver is far behind."""
+    now = turns[-1]
+    if now.stationarity > _FAR_UNSOLVED * now.primal_residual:
+        return max(now.penalty_parameter / growth, turns[0].penalty_parameter)
+    slow = len(turns) > 1 and now.primal_residual > _FAST * turns[-2].primal_residual
+    if slow and now.stationarity <= _UNSOLVED * now.primal_residual:
+        return now.penalty_parameter * growth
+    return now.penalty_parameter
 
 
 def _accelerated(turns: list[Turn], growth: float) -> float:

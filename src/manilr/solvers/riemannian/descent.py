@@ -17,7 +17,7 @@ from manilr.result import Step
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.riemannian.foreign import Foreign
 from manilr.solvers.riemannian.progress import Progress
-from manilr.solvers.riemannian.stage import Stage
+from manilr.solvers.riemannian.stage import Stage, descended
 from manilr.solvers.stopping import Budget, Monitor, default_tol
 from manilr.support.checks import check_count, check_number
 
@@ -100,17 +100,16 @@ class RiemannianSolver(Optimizer, Solver):
         stage = Stage(problem, run, monitor, self._descend, self.second_order, settle)
         return stage.minimise(start)
 
+    def descend(self, objective: Any, point: Any, run: Run) -> tuple[Local, Monitor]:
+        """As `minimise`, on an objective that is not a low-rank problem."""
+        monitor, settle = self._monitor(run, objective.eps), run.tol is None and self.tol is None
+        return descended(self._descend, objective, point, monitor, settle), monitor
+
     def run(self, problem: Any, *, initial_point: Any = None, **_: Any) -> DescentResult:
         """Minimise a `pymanopt.Problem`, from `initial_point` or a random one."""
         point = problem.manifold.random_point() if initial_point is None else initial_point
         budget = Budget(None, self.max_time, self.callback)
-        objective, monitor = Foreign(problem), self._monitor(Run(budget), Foreign.eps)
-        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-            progress = Progress(objective, objective.at(point), monitor, self.tol is None)
-            if not progress.finished:
-                with monitor.in_time():
-                    self._descend(objective, progress, progress.accept)
-        local = progress.latest
+        local, monitor = self.descend(Foreign(problem), point, Run(budget))
         return DescentResult(
             point=local.point,
             cost=local.cost,

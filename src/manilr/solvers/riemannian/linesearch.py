@@ -43,6 +43,8 @@ class LineSearch:
         length, best, refinements = first or guess * self._bias, None, 0
         low, low_slope, high = 0.0, slope, math.inf  # the minimum lies between low and high
         for _ in range(_MOST_TRIALS):
+            if not length > low:  # the bracket has closed, to rounding error
+                break
             trial = self._at(manifold.retraction(point, length * direction))
             excess = trial.cost - start.cost - length * slope
             if not excess <= self._rounding - (1 - _DECREASE) * length * slope:

@@ -13,7 +13,10 @@ from manilr.solvers.stopping import Monitor
 # beside the residual that is left. On noisy data, more digits would say nothing.
 _SETTLED = 1e-6
 _PATIENCE = 30  # steps that lower neither the cost nor the gradient
-STUCK = "no step lowers the cost"
+STUCK, FLAT = "no step lowers the cost", "the cost is flat to rounding error"
+UNBOUNDED = "the cost seems unbounded below, since it falls as the point runs off to infinity"
+# A point has run off when its start is far below its rounding error: by eps to this power.
+_LOST = 1.25
 
 
 def _norms(point: Any) -> Iterator[float]:
@@ -23,6 +26,21 @@ def _norms(point: Any) -> Iterator[float]:
             yield from _norms(item)
     else:
         yield float(np.linalg.norm(np.ravel(point)))
+
+
+class Horizon:
+    """Tells when a descent has run off to infinity, before anything overflows."""
+
+    def __init__(self, start: Any, eps: float) -> None:
+        self._start, self._share = start, eps**_LOST
+
+    def passed(self, point: Any, cost: float) -> bool:
+        if not cost < 0:
+            return False
+        size, first = max(_norms(point)), max(_norms(self._start))
+        if not first:  # a start at zero has no size to compare with
+            self._start = point
+        return cost == -math.inf or 0 < first < self._share * size
 
 
 class Progress:
@@ -48,6 +66,7 @@ class Progress:
         self._needs_rest = settle and not self._energy
         self._first_size = max(_norms(first.point)) if self._needs_rest else 0.0
         self._lowest, self._idle = (first.cost, first.gradient_norm), 0
+        self._horizon = Horizon(first.point, objective.eps)
         self.finished = self._record(moved=False, at_rest=True)
 
     def rounding(self, local: Local) -> float:
@@ -73,6 +92,10 @@ class Progress:
 
     def accept(self, local: Local) -> bool:
         """Take `local` as the next iterate, and say whether to stop."""
+        if self._horizon.passed(local.point, local.cost):
+            self._monitor.abandon(UNBOUNDED)
+            self.finished = True
+            return True
         at_rest = not self._needs_rest or self._is_short(self.latest, local)
         cost, norm = self._lowest
         improved = local.cost < cost - self.rounding(local)
@@ -90,6 +113,6 @@ class Progress:
         hidden = self.is_flat or self.latest.gradient_norm**2 <= 10 * self.rounding(self.latest)
         hidden = hidden or (not self._energy and self._idle >= _PATIENCE)
         hidden = hidden and self.latest.gradient_norm <= self.scale  # not running off to infinity
-        why = "the cost is flat to rounding error" if hidden else STUCK
+        why = FLAT if hidden else STUCK
         self._monitor.stop(why, converged=hidden and self._lenient)
         self.finished = True

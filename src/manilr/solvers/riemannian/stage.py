@@ -21,6 +21,18 @@ from manilr.solvers.stopping import Monitor
 Descent = Callable[[Any, Progress, Callable[[Local], bool]], None]
 
 
+def descended(
+    descend: Descent, objective: Any, point: Any, monitor: Monitor, settle: bool
+) -> Local:
+    """Where a descent from `point` ends, on an objective that has no rank to change."""
+    with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+        progress = Progress(objective, objective.at(point), monitor, settle)
+        if not progress.finished:
+            with monitor.in_time():
+                descend(objective, progress, progress.accept)
+    return progress.latest
+
+
 @dataclass(frozen=True)
 class Stage:
     """With `settle`, the user gave no tolerance."""

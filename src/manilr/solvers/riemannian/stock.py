@@ -19,7 +19,7 @@ from manilr.problems.objective import Local, remembering
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.riemannian.progress import Progress
-from manilr.solvers.riemannian.stage import Stage
+from manilr.solvers.riemannian.stage import Stage, descended
 from manilr.solvers.stopping import Monitor, default_tol
 
 
@@ -83,9 +83,17 @@ class Stock(Solver):
         self._optimizer = copy.copy(optimizer)
         self._optimizer._verbosity = 0  # a library does not print
 
+    def _monitor(self, run: Run, eps: float) -> Monitor:
+        return run.monitor(type(self._optimizer).__name__, default_tol(eps), 5000)
+
+    def descend(self, objective: Any, point: Any, run: Run) -> tuple[Local, Monitor]:
+        """As `minimise`, on an objective that is not a low-rank problem."""
+        monitor = self._monitor(run, objective.eps)
+        descend = partial(self._descend, monitor)
+        return descended(descend, objective, point, monitor, run.tol is None), monitor
+
     def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
-        tol = default_tol(float(np.finfo(problem.observations.dtype).eps))
-        monitor = run.monitor(type(self._optimizer).__name__, tol, 5000)
+        monitor = self._monitor(run, float(np.finfo(problem.observations.dtype).eps))
         descend = partial(self._descend, monitor)
         stage = Stage(problem, run, monitor, descend, second_order=True, settle=run.tol is None)
         return stage.minimise(start)
