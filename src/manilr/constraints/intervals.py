@@ -69,6 +69,8 @@ class Bounds(Constraint):
     3.0
     """
 
+    convex = True
+
     def __init__(self, low: ArrayLike | None = None, high: ArrayLike | None = None) -> None:
         self.low, self.high = _limit(low, "low", -np.inf), _limit(high, "high", np.inf)
         if np.any(self.low > self.high):

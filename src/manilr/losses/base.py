@@ -80,6 +80,10 @@ class Loss(_Term, ABC):
     def __call__(self, prediction: Array, target: Array) -> Array:
         return self.value(prediction, target)
 
+    def infimum(self, target: Array) -> Array:
+        """If its class has `convex = True`, a number that `value` never goes below."""
+        return np.zeros_like(target)
+
     def link(self, target: Array) -> Array:
         """Predictions that would fit `target` well, as a place to start."""
         return target

@@ -37,6 +37,8 @@ class L1(_Clipped):
         what lies beyond it is an outlier.
     """
 
+    convex = True
+
     noise: float = 0.0
 
     def __post_init__(self) -> None:
@@ -66,6 +68,8 @@ class Quantile(_Clipped):
         Strictly between 0 and 1.
     """
 
+    convex = True
+
     level: float = 0.5
 
     def __post_init__(self) -> None:
@@ -83,6 +87,8 @@ class Quantile(_Clipped):
 class Equality(_Clipped):
     """The constraint that the matrix equals the data wherever that is observed."""
 
+    convex = True
+
     def value(self, residual: Array) -> Array:
         return np.zeros_like(residual)
 
@@ -98,6 +104,8 @@ class L21(ProximalLoss):
     ----------
     groups : {"rows", "columns"}, default "rows"
     """
+
+    convex = True
 
     groups: str = "rows"
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, xlogy
 
 from manilr.losses.base import Loss
 from manilr.support.checks import check_number
@@ -15,6 +15,8 @@ from manilr.support.types import Array
 @dataclass(frozen=True)
 class Squared(Loss):
     """``(p - y)**2 / 2``, for Gaussian noise."""
+
+    convex = True
 
     @property
     def cap(self) -> float:
@@ -54,6 +56,8 @@ class Huber(_WithWidth):
     width : float, optional
         In the data's units. The default is a robust scale of the data.
     """
+
+    convex = True
 
     @property
     def cap(self) -> float:
@@ -106,6 +110,8 @@ class Logistic(Loss):
         Whether the targets are -1 and 1. It is set when the data has a negative value.
     """
 
+    convex = True
+
     signed: bool = False
 
     likelihood = True
@@ -144,6 +150,10 @@ class Poisson(Loss):
     """``exp(p) - y * p``: the matrix holds the logarithms of the rates of counts."""
 
     likelihood = True
+    convex = True
+
+    def infimum(self, target: Array) -> Array:
+        return target - xlogy(target, target)
 
     def prepare(self, data: Summary) -> Self:
         if data.low < 0:

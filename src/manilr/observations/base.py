@@ -94,6 +94,7 @@ class Observations(ABC):
     count: int
     dtype: np.dtype[Any]
     entrywise = True  # each observation is one cell, so rows can be solved for one at a time
+    in_memory = True  # of this process, and not of a cluster
     tiled = False  # held as a dense array, where filling in the gaps costs nothing
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from manilr.penalties import claims
 from manilr.penalties.base import Term
 from manilr.penalties.factors import value_of
-from manilr.support.checks import check_memory
+from manilr.support.checks import check_memory, declares_convex
 from manilr.support.derivatives import check_function
 from manilr.support.tracing import as_array
 from manilr.support.types import Array, Shape
@@ -38,6 +38,10 @@ class OnCells(Term):
 
     def value(self, left: Array, right: Array) -> float:
         return value_of(self.term, left @ right.T)
+
+    @property
+    def convex_in_product(self) -> bool:
+        return declares_convex(self.term)
 
     def check(self, shape: Shape, rank: int) -> None:
         what = f"{self!r} needs a multiplier for each cell, which for the shape {shape}"

@@ -78,6 +78,8 @@ class L1(_Weighted):
     factor : {"left", "right", "both", "product"}, default "both"
     """
 
+    convex = True
+
     def value(self, x: Array) -> float:
         return self.weight * float(np.abs(x).sum())
 
@@ -97,6 +99,8 @@ class Ridge(_Weighted):
     factor : {"left", "right", "both", "product"}, default "both"
     """
 
+    convex = True
+
     def value(self, x: Array) -> float:
         return self.weight * float(np.vdot(x, x).real) / 2
 
@@ -111,6 +115,8 @@ class NonNegative(FactorTerm):
     ----------
     factor : {"left", "right", "both", "product"}, default "both"
     """
+
+    convex = True
 
     def value(self, x: Array) -> float:
         return 0.0

@@ -40,6 +40,11 @@ def is_auto(choice: Any) -> bool:
     return isinstance(choice, str) and choice == "auto"
 
 
+def declares_convex(term: Any) -> bool:
+    """Whether its own class has `convex = True`. A subclass of a convex term may be anything."""
+    return vars(type(term)).get("convex") is True
+
+
 def check_shape(shape: Any) -> Shape:
     """`shape` as two positive ints that fit the kernels' 32-bit column indices."""
     if np.ndim(shape) != 1 or len(shape) != 2:

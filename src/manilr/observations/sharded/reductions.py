@@ -140,6 +140,8 @@ class ShardedMisfit:
 class Sharded(Observations):
     """This process holds no entries, but for the samples behind `summary` and `residual_sample`."""
 
+    in_memory = False
+
     def __init__(self, shards: Shards, shape: Shape, dtype: Any, tiled: bool) -> None:
         self.shards, self.shape, self.dtype, self.tiled = shards, shape, np.dtype(dtype), tiled
         counts, slots = zip(*shards.ask(_facts), strict=True)

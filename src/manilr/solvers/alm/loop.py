@@ -109,7 +109,7 @@ class ALM(Solver):
         if problem.loss.smooth and (problem.smooth or (inner.takes_prox and problem.penalty.prox)):
             return inner.minimise(problem, start, run)
         split = self._split(problem, start, inner)
-        estimate, step, monitor = self._iterate(split, start, run)
+        estimate, step, monitor = self.take_turns(split, start, run)
         noise = split.data and split.data.noise(*estimate.whole)
         estimate, cost, outliers = split.finish(estimate, step)
         return Fit(problem, estimate, cost, monitor, outliers, noise)
@@ -170,12 +170,12 @@ class ALM(Solver):
             callback,
         )
         run = Run(budget, tol=None if tol is None else check_number(tol, "tol"))
-        point, _, monitor = self._iterate(split, start, run)
+        point, _, monitor = self.take_turns(split, start, run)
         if not (monitor.converged or budget.interrupted):
             warn_unconverged("The ALM loop", monitor.reason)
         return split.result(point, monitor)
 
-    def _iterate(self, split: Any, x: Any, run: Run) -> tuple[Any, float, Monitor]:
+    def take_turns(self, split: Any, x: Any, run: Run) -> tuple[Any, float, Monitor]:
         """The loop itself. It returns the last point, the last step and why it stopped."""
         kind = Alternating if split.alternates else Nested
         monitor = run.monitor("alm", max(split.default_tol, _REACHABLE * split.eps), _MOST_TURNS)

@@ -60,13 +60,13 @@ class Split:
         summands = [] if penalty is None else penalty.summands
         applied = inner.takes_prox and penalty is not None and penalty.prox is not None
         self._kept = total(term for term in summands if term.smooth or applied)
-        self._terms = [
+        self.terms = [
             part
             for term in summands
             if not (term.smooth or applied)
             for part in split_off(term, problem.offsets)
         ]
-        on_factors = all(term.side is not None for term in self._terms)
+        on_factors = all(term.side is not None for term in self.terms)
         self.alternates = self.data is not None
         few = _ON_LEAST_SQUARES if on_factors else _WITH_ENVELOPE
         self.inner_steps = 1 if inner.takes_prox else few if self.alternates else FULL_SOLVE
@@ -109,7 +109,7 @@ class Split:
         size = max(dot(*map(linalg.gram, estimate.pair)) ** 0.5, self._least_size) or 1.0
         self._least_size = self._least_size or LEAST_SIZE * size
         probes = self._probes(estimate.pair, size)
-        for term in self._terms:
+        for term in self.terms:
             probes = term.reached(probes)
         return probes.units(cost(self._kept), cost(self.problem.penalty))
 
@@ -119,7 +119,7 @@ class Split:
         probes = partial(self._probes, pair, self.units.size)
         alike = [
             term.recalibrate(term.stiffness_at(pair, self.units.curvature, probes))
-            for term in self._terms
+            for term in self.terms
         ]
         return all(alike) and all(map(are_alike, before, self.units))
 
@@ -160,7 +160,7 @@ class Split:
             inner = inner.but(penalty_scale=1 / self.units.curvature, outer_scale=self.units.size)
         elif self._measured:
             inner = inner.but(outer_stiffness=self.units.curvature / inner.observations.density)
-        added = [(term, term.augmentation(step, self.alternates)) for term in self._terms]
+        added = [(term, term.augmentation(step, self.alternates)) for term in self.terms]
         return inner.but(
             penalty=total([self._kept, *(new for term, new in added if not term.sees_offsets)]),
             prediction_penalty=total(new for term, new in added if term.sees_offsets),
@@ -176,7 +176,7 @@ class Split:
         the loss is the whole cost."""
         parts = [
             term.update(estimate.whole if term.sees_offsets else estimate.pair, step, dual)
-            for term in self._terms
+            for term in self.terms
         ]
         if self.data is not None:
             parts.append(self.data.update(*estimate.whole, step, next_step, dual))
@@ -192,7 +192,7 @@ class Split:
     def finish(self, estimate: Estimate, step: float) -> tuple[Estimate, float, Any]:
         """The estimate, its cost and the outliers. A split factor gives way to its copy, which is
         exactly sparse or exactly within its constraints."""
-        copies = {term.side: term.copy for term in self._terms}
+        copies = {term.side: term.copy for term in self.terms}
         estimate = estimate.with_factors(*(copies.get(k, x) for k, x in enumerate(estimate.pair)))
         if self.data is None:
             return estimate, Evaluation(self.problem, estimate).value, None
