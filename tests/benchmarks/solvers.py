@@ -4,6 +4,7 @@ import itertools
 import math
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -40,7 +41,7 @@ def problems():
         return make_low_rank((2000, 1500), 10, random_state=0, **settings).data
 
     yield "easy", manilr.Problem(planted(observed=0.1)), 10
-    yield "ill-conditioned", manilr.Problem(planted(oversampling=4, condition=100)), 10
+    yield "ill-conditioned", manilr.Problem(planted(observed=0.1, condition=100)), 10
     noisy = planted(observed=0.1, noise=0.3, condition=10)
     yield "penalised", manilr.Problem(noisy, penalty=Nuclear(12.0)), 15
     labels = planted(observed=0.1)
@@ -48,7 +49,8 @@ def problems():
     yield "logistic", manilr.Problem(labels, loss="logistic", penalty=Nuclear(12.0)), 10
 
 
-def passes(function):
+def with_passes(function):
+    """The passes over the entries that a call makes, and what it returns."""
     count, reduce = itertools.count(), Stored._reduce
 
     def counted(*arguments, **options):
@@ -56,21 +58,19 @@ def passes(function):
         return reduce(*arguments, **options)
 
     with mock.patch.object(Stored, "_reduce", counted):
-        function()
-    return next(count)
+        result = function()
+    return next(count), result
 
 
 def inner():
-    """Each solver's steps, passes over the entries and seconds, to the default tolerance."""
+    """Each solver's passes over the entries and its seconds, to the default tolerance."""
+    warnings.simplefilter("ignore", manilr.ConvergenceWarning)
     for name, problem, rank in problems():
         seconds = {}
         for solver in SOLVERS:
-
-            def solve(problem=problem, rank=rank, solver=solver):
-                return manilr.solve(problem, rank, solver=solver, n_threads=1)
-
-            count = passes(solve)
-            seconds[solver], result = timed(solve, 3)
+            solve = partial(manilr.solve, problem, rank, solver=solver, n_threads=1, max_time=5)
+            count, result = with_passes(solve)
+            seconds[solver] = timed(solve, 3)[0] if result.converged else math.inf
             print(
                 f"{name}, {solver}: {result.history[-1].iteration} steps, {count} passes, "
                 f"{seconds[solver]:.3f} s, cost {result.cost:.9g}, {result.reason}",

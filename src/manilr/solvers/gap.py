@@ -10,6 +10,9 @@ For a smooth f the affine function is its tangent at the result. A split term's 
 multipliers, which a result does not keep, so the ALM loop finds them again from there. At the
 optimum the bound is exact: it is the duality gap.
 
+On semidefinite matrices, the top eigenvalue of -G takes the place of its norm. On the elliptope no
+penalty is needed: for any multipliers y,  <G, X> >= sum(y) + n * least eigenvalue of (G - diag(y)).
+
 Offsets have no penalty to outweigh their slope. What is left of that slope is charged as if their
 optimum were as far away as the offsets and the data are large.
 """
@@ -25,10 +28,12 @@ import numpy as np
 
 from manilr.kernels.threads import using_threads
 from manilr.losses import Loss, Squared
+from manilr.manifolds.psd import PSD, Elliptope, row_products
 from manilr.penalties.sums import total
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.krylov import SPARE, top_eigenpairs
+from manilr.problems.symmetric import is_linear
 from manilr.problems.terms import Terms
 from manilr.solvers.alm.loop import ALM
 from manilr.solvers.alm.split import Split
@@ -71,9 +76,17 @@ class _Infimum(Loss):
 
 def is_convex(problem: Terms) -> bool:
     """Whether it is known to be, with a nuclear norm in place of the bound on the rank."""
-    penalty = problem.penalty
-    penalised = penalty is not None and penalty.convex_in_product and penalty.zero_radius > 0
-    return penalised and declares_convex(problem.loss) and problem.manifold.holds_every_matrix
+    penalty, manifold = problem.penalty, problem.manifold
+    if penalty is not None and not penalty.convex_in_product:
+        return False
+    if manifold is Elliptope and problem.smooth and problem.observations.count:
+        return declares_convex(problem.loss) or is_linear(problem)
+    is_cone = manifold.holds_every_matrix or (manifold is PSD and problem.smooth)
+    return is_cone and _radius(problem) > 0 and declares_convex(problem.loss)
+
+
+def _radius(problem: Terms) -> float:
+    return 0.0 if problem.penalty is None else problem.penalty.zero_radius
 
 
 def _of_misfit(misfit: Any, scale: float = 1.0) -> Operator:
@@ -92,7 +105,8 @@ def _of_penalty(penalty: Any, estimate: Estimate, side: int, by: Array) -> Array
 
 
 def _tangent(problem: Terms, estimate: Estimate, turns: int) -> _Tangent:
-    smooth = [term for term in problem.penalty.summands if term.smooth]
+    summands = [] if problem.penalty is None else problem.penalty.summands
+    smooth = [term for term in summands if term.smooth]
     rest = total(term for term in smooth if not term.zero_radius)
     value, in_predictions, in_matrix = 0.0, list[Operator](), list[Operator]()
     if not problem.smooth:
@@ -121,24 +135,43 @@ def _sum(operators: list[Operator], side: int, by: Array) -> Array:
     return np.sum([operator(side, by) for operator in operators], axis=0)
 
 
-def _relative_norm(slope: Operator, radius: float, right: Array) -> float:
-    """The spectral norm over `radius`, from above. The top of the spectrum is a tight cluster
-    whose vectors are near `right`, so the iteration takes a block that holds them all."""
-
-    def squared(by: Array) -> Array:
-        return slope(1, slope(0, by) / radius) / radius
-
+def _top_near_one(multiply: Callable[[Array], Array], right: Array) -> float:
+    """The top eigenvalue, from above. At the optimum it is 1, in a tight cluster whose vectors
+    are near `right`, so the iteration takes a block that holds them all."""
     size, rank = right.shape
     block = np.random.default_rng(0).standard_normal((size, min(rank + SPARE, size)), right.dtype)
     lengths = np.linalg.norm(right, axis=0)
     block[:, :rank] = np.where(lengths > 0, right, block[:, :rank])
     for restart in range(_RESTARTS):
-        values, block = top_eigenpairs(squared, block, _DEPTH)
-        above = np.max(values + np.linalg.norm(squared(block) - block * values, axis=0))
+        values, block = top_eigenpairs(multiply, block, _DEPTH)
+        above = np.max(values + np.linalg.norm(multiply(block) - block * values, axis=0))
         resolution = max(_SHARP * abs(values[0] - 1), _ROUNDING * np.finfo(right.dtype).eps)
         if restart and above - values[0] <= resolution:
             break
-    return float(above) ** 0.5
+    return float(above)
+
+
+def _symmetric_part(slope: Operator, by: Array) -> Array:
+    return (slope(0, by) + slope(1, by)) / 2
+
+
+def _relative_norm(slope: Operator, radius: float, right: Array, semidefinite: bool) -> float:
+    """The most that the slope gains on a matrix of nuclear norm 1, over `radius`."""
+    if semidefinite:
+        return _top_near_one(lambda by: -_symmetric_part(slope, by) / radius, right)
+    return _top_near_one(lambda by: slope(1, slope(0, by) / radius) / radius, right) ** 0.5
+
+
+def _least_on_elliptope(slope: Operator, y: Array) -> float:
+    """A bound on <G, X>, from the multipliers of the unit diagonal at Y."""
+    image = _symmetric_part(slope, y)
+    multipliers, unit = row_products(y, image), float(np.abs(image).max()) or 1.0
+
+    def shifted(by: Array) -> Array:
+        return by + (multipliers * by - _symmetric_part(slope, by)) / unit
+
+    least_eigenvalue = unit * (1 - _top_near_one(shifted, y))
+    return float(multipliers.sum(dtype=np.float64)) + len(y) * least_eigenvalue
 
 
 def _offsets_charge(problem: Terms, tangent: _Tangent) -> float:
@@ -156,7 +189,7 @@ def _offsets_charge(problem: Terms, tangent: _Tangent) -> float:
 
 def lower_bound(problem: Terms, estimate: Estimate, turns: int) -> float:
     """On the optimum of a problem that `is_convex`, from an estimate that took `turns` to find."""
-    data, radius = problem.observations, problem.penalty.zero_radius
+    data, radius = problem.observations, _radius(problem)
     if not estimate.rank:  # a manifold needs one component
         estimate = estimate.extended(*data.zeros(1))
     tangent = _tangent(problem, estimate, turns)
@@ -167,8 +200,10 @@ def lower_bound(problem: Terms, estimate: Estimate, turns: int) -> float:
     linear = dot(slope(0, right).astype(np.float64), left)
     rounding = _ROUNDING * float(np.finfo(data.dtype).eps) * (abs(tangent.value) + abs(linear))
     constant = tangent.value - linear - _offsets_charge(problem, tangent) - rounding
+    if problem.manifold.unit_diagonal:  # where the nuclear norm is the size
+        return constant + _least_on_elliptope(slope, right) + radius * len(right)
     least = data.misfit(_Infimum(problem.loss), *data.zeros(1)).value if problem.loss.smooth else 0
-    share = 1 / max(_relative_norm(slope, radius, right), 1)
+    share = 1 / max(_relative_norm(slope, radius, right, problem.manifold.equal_factors), 1)
     return max(share * constant + (1 - share) * least, least)
 
 
