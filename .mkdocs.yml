@@ -68,8 +68,8 @@ plugins:
           # Members that only the library calls. tests/test_public_interface.py reads these too.
           filters:
             - "!^_"
-            - "!^(but|cell_curvature|check|floor|invariant|least_squares|scale|smooth|(parameter_)?stiffness)$"
+            - "!^(but|cell_curvature|check|floor|invariant|is_least_at_the_data|least_squares|scale|smooth|(parameter_)?stiffness)$"
             - "!^(block_preconditioner|outer_scale|outer_stiffness|prediction_penalty|penalty_scale|row_inverses)$"
             - "!^(explore|keep|kept_side|minimise|most|search|shrink|factor_velocity)$"
             - "!^(convex_in_product|coupled_sides|coupling|curvature_along|descend|favoured|least_at_zero|infimum|summands|take_turns)$"
-            - "!^(adapt|cap|clipping|energy|gross|near|relaxed|zero_radius)$"
+            - "!^(adapt|best_constant|cap|clipping|energy|gross|near|relaxed|zero_radius)$"

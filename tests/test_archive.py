@@ -106,7 +106,7 @@ def test_foreign_zip(tmp_path):
 @pytest.mark.parametrize(
     "forgery, message",
     [
-        ({"format": 2, "arrays": None}, "format 2.*Upgrade"),
+        ({"format": 99, "arrays": None}, "format 99.*Upgrade"),
         ({"format": "one"}, "damaged"),
         ({"settings": []}, "malformed"),
         ({"members": {"a.json": "[[1]]"}}, "not a list of labels"),

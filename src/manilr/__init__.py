@@ -10,7 +10,7 @@ from manilr.api.solving import solve
 from manilr.lowrank import LowRank
 from manilr.observations import Observations, observe, observe_entries, observe_linear
 from manilr.problems.problem import Problem
-from manilr.result import Result, Step
+from manilr.result import Result, Stage, Step
 
 if TYPE_CHECKING:
     from sklearn.exceptions import ConvergenceWarning
@@ -44,6 +44,7 @@ __all__ = [
     "Recommender",
     "Result",
     "RobustPCA",
+    "Stage",
     "Step",
     "SubspaceClustering",
     "complete",

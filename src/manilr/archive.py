@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from manilr.support.atomic import PathLike, atomic_write
 from manilr.support.npy import DAMAGE, read_npy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manilr.json"
 
 _LABEL_TYPES = (str, int, float, bool, type(None))

@@ -45,6 +45,36 @@ class Step(NamedTuple):
     inner_iterations: int = 0
 
 
+class Stage(NamedTuple):
+    """One entry of a result's `stages`: a part of the solve, and why it ran.
+
+    Attributes
+    ----------
+    name : str
+    solver, manifold : str
+        In the ALM and Bayes loops, the solver is the inner one.
+    loss, penalty
+        The terms that it minimised. In the Bayes loop the penalty is ``"learned"``.
+    rank : int
+        The rank at which it ended.
+    steps : int
+    reason : str
+        Why it ran.
+    kept : bool
+        False for a trial that lost to the fit before it.
+    """
+
+    name: str
+    solver: str
+    manifold: str
+    loss: Any
+    penalty: Any
+    rank: int
+    steps: int
+    reason: str
+    kept: bool
+
+
 class Offsets(NamedTuple):
     """The term ``mean + rows[i] + columns[j]`` in cell (i, j)."""
 
@@ -90,6 +120,8 @@ class Result:
     history : tuple of Step
     loss, penalty
         The terms that were minimised, with every default filled in.
+    stages : tuple of Stage
+        What ran, and why. The ``manilr`` logger says the same as it happens, at the level INFO.
     """
 
     factors: LowRank
@@ -102,6 +134,7 @@ class Result:
     offsets: Offsets | None = None
     outliers: Any = None
     noise: Any = None
+    stages: tuple[Stage, ...] = ()
     _posterior: Any = field(default=None, kw_only=True)
 
     @cached_property
@@ -123,19 +156,21 @@ class Result:
         """Predictions for the cells ``(rows[k], cols[k])``, on the data's scale.
 
         With `return_std`, also the standard deviation of a new observation of each cell, noise
-        included. That needs a fit by `complete` with its default loss, penalty and solver.
+        included. Under a loss with a link, whose noise is not added to the prediction, it is that
+        of the prediction itself. Both need the default penalty and manifold.
         """
-        predictions = self.loss.predict(self.matrix.at(rows, cols))
+        means = self.matrix.at(rows, cols)
+        predictions = self.loss.predict(means)
         if not return_std:
             return predictions
         if self._posterior is None:
             raise ValueError(
-                "This fit has no error bars. They come from manilr.complete with the squared "
-                'loss, and penalty, manifold and solver all "auto".'
+                "This fit has no error bars. They come from complete with a smooth loss, and from "
+                'decompose on noisy data, when the penalty and the manifold are "auto".'
             )
         rows, cols = (np.asarray(x, np.intp) for x in np.broadcast_arrays(rows, cols))
-        variance = self._posterior.variance(rows.ravel(), cols.ravel())
-        return predictions, np.sqrt(variance).reshape(rows.shape).astype(self.matrix.dtype)
+        std = self._posterior.std(rows.ravel(), cols.ravel(), means.ravel())
+        return predictions, std.reshape(rows.shape).astype(self.matrix.dtype)
 
     def __repr__(self) -> str:
         steps = self.history[-1].iteration if self.history else 0

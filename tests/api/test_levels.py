@@ -30,7 +30,7 @@ def test_complete_fills_a_noiseless_column_at_its_own_level():
 
 def test_a_plain_fit_says_that_it_cannot():
     with pytest.warns(UserWarning, match="cannot determine the gaps in column 2: a component"):
-        result = manilr.complete(raised(50)[1], solver="cg")
+        result = manilr.complete(raised(50)[1], manifold="fixed-rank")
     std = result.predict([np.argmax(GAPS[:, 2])] * 2, [2, 3], return_std=True)[1]
     assert std[0] > 1 and std[1] < 1e-6
 

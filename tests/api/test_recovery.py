@@ -68,13 +68,15 @@ def test_an_exact_fit_keeps_no_spare_component(seed):
 
 
 def test_the_rank_stops_growing_when_predictions_stop_improving():
-    """Where the columns' noise differs, a component can live on the noise of a single one."""
-    rng, truth = np.random.default_rng(0), make_low_rank((2000, 80), 3, random_state=0).data
-    values = np.float32(truth + np.geomspace(0.5, 1, 80) * rng.normal(size=truth.shape))
+    """The spectrum fades slowly, so there is always one more component that finds support."""
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(2000, 80)) / np.arange(1, 81) ** 0.7 @ rng.normal(size=(80, 80))
+    values = np.float32(truth + 1.5 * rng.normal(size=truth.shape))
     mask = rng.random(truth.shape) < 0.8
-    thrifty, thorough = (manilr.complete(manilr.observe(values, mask), r) for r in ("auto", 48))
+    thrifty, thorough = (manilr.complete(manilr.observe(values, mask), r) for r in ("auto", 60))
     errors = [np.std((values - result.matrix)[~mask]) for result in (thrifty, thorough)]
-    assert thrifty.rank < thorough.rank
+    most = [max(step.rank for step in result.history) for result in (thrifty, thorough)]
+    assert most[0] < most[1]
     assert errors[0] < 1.01 * errors[1]
 
 
@@ -106,7 +108,9 @@ def test_an_easy_problem_pays_for_nothing_else():
     assert {step.stage for step in result.history} == {"cg"}
 
 
-@pytest.mark.parametrize("options", [{"manifold": "stiefel"}, {"solver": "cg"}, {"loss": "huber"}])
+@pytest.mark.parametrize(
+    "options", [{"manifold": "stiefel"}, {"manifold": "fixed-rank", "loss": "huber"}]
+)
 def test_a_held_out_path_beats_no_penalty(options):
     planted = make_low_rank((120, 100), 3, observed=0.2, noise=0.6, random_state=0)
     result = manilr.complete(planted.data, 8, **options)

@@ -277,8 +277,8 @@ def test_the_ordinal_hinge_predicts_whole_stars():
     assert set(model.predict([*stars[PAIR].to_numpy(), (-1, -1)])) == {1, 2, 3, 4, 5}
     assert set(model.recommend().score) <= {1, 2, 3, 4, 5}
     assert np.mean(model.predict(stars[PAIR][:500]) == stars.rating[:500]) > 0.6
-    with pytest.raises(ValueError, match="error bars"):
-        model.predict(stars[PAIR], return_std=True)
+    mean, std = model.predict(stars[PAIR][:500], return_std=True)
+    assert 0.7 < np.std((mean - stars.rating[:500]) / std) < 1.3
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ def _listed(kind: str, flags: Array) -> list[str]:
 
 def warn_if_undetermined(fit: Fit) -> None:
     problem, data, rank = fit.problem, fit.problem.observations, fit.rank
-    (m, n), faults = data.shape, []
+    faults = []
     if not data.count or data.is_full:
         return
     rows, columns, blocks = data.coverage
@@ -29,12 +29,13 @@ def warn_if_undetermined(fit: Fit) -> None:
         faults.append(f"any cell of {' or '.join(empty)}, where nothing is observed")
     if blocks > 1:
         faults.append(f"the cells between its {blocks} blocks, which share no row or column")
+    elif fit.has_prior and fit.doubt:
+        faults.append(fit.doubt)
     # With a penalty or a prior, thinly observed rows are shrunk, which is a fair answer.
     unknowns = diagnostics.freedom(problem, rank)
     if problem.penalty is None and not fit.has_prior:
-        needed = rank + problem.offsets
-        thin = _listed("row", (rows > 0) & (rows < min(needed, n)))
-        thin += _listed("column", (columns > 0) & (columns < min(needed, m)))
+        short = diagnostics.short_lines(fit)
+        thin = _listed("row", short[0]) + _listed("column", short[1])
         if data.count < unknowns:
             faults.append(
                 f"the unobserved cells: rank {rank} has {unknowns:,} unknowns, but there are "
@@ -64,7 +65,7 @@ def warn_if_lone(fit: Fit) -> None:
 def warn_if_abandoned(fit: Fit) -> None:
     """Warn about lines so far from the rest that the split gave up on them, and on their gaps."""
     problem, data = fit.problem, fit.problem.observations
-    if problem.loss.groups or not (data.entrywise and fit.rank) or data.is_full:
+    if getattr(problem.loss, "groups", None) or not (data.entrywise and fit.rank) or data.is_full:
         return
     near = data.within(_FAR * max(data.summary.size, fit.noise or 0), *fit.estimate.whole).totals
     rows, columns = (

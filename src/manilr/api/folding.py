@@ -12,11 +12,11 @@ import numpy as np
 from manilr.kernels import linalg
 from manilr.kernels.threads import using_threads
 from manilr.losses import L1, Squared
+from manilr.losses.mixture import InliersAndOutliers
 from manilr.lowrank import LowRank
 from manilr.observations import Observations, observe
 from manilr.penalties import Penalty
 from manilr.penalties.factors import Separable
-from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.problems.projection import solve_side
@@ -24,8 +24,10 @@ from manilr.problems.terms import Terms
 from manilr.result import Result, Step
 from manilr.solvers import ALM
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.bayes.posterior import Certain, Posterior
-from manilr.strategy.decomposition import fit_to_inliers
+from manilr.solvers.bayes.certain import Certain
+from manilr.solvers.bayes.new_rows import fitted_rows
+from manilr.solvers.bayes.posterior import Posterior
+from manilr.strategy import thresholds
 from manilr.support.checks import warn_unconverged
 from manilr.support.types import Array, Pair
 
@@ -130,6 +132,8 @@ def _close_enough(steps: list[Step]) -> bool:
 
 def _optimised(result: Result, data: Observations) -> Fit:
     loss, start, rows = result.loss, _start(result, data), _Rows()
+    if isinstance(loss, InliersAndOutliers):  # it is flat far from a fit, so the l1 loss leads
+        loss = L1(result.noise)
     loss.prepare(data.summary)  # refuses values that the loss has no meaning for
     ridge = _prior(result, start)
     plain = Problem(data, offsets=result.offsets is not None).but(penalty=ridge)
@@ -141,9 +145,15 @@ def _optimised(result: Result, data: Observations) -> Fit:
     fit.monitor.converged |= _close_enough(fit.monitor.steps)
     if not (result.noise and loss == L1(result.noise)):
         return fit
-    # As `decompose` does on noisy data: least squares on whatever is not an outlier.
-    refit = plain.but(penalty=_prior(result, start, result.noise))
-    return fit_to_inliers(refit, fit.estimate, result.noise, rows, Run())
+    # Least squares on the inliers. A model of format 1 marks a noisy fit by this loss.
+    refit, cutoff = (
+        plain.but(penalty=_prior(result, start, result.noise)),
+        thresholds.GROSS * result.noise,
+    )
+    for _ in range(2):  # the second round corrects the first one's choice of outliers
+        inliers = refit.but(observations=data.within(cutoff, *fit.estimate.whole))
+        fit = rows.minimise(inliers, fit.estimate, Run())
+    return replace(fit, outliers=data.beyond(cutoff, *fit.estimate.whole))
 
 
 def _by_optimising(result: Result, data: Observations) -> Result:
@@ -167,14 +177,21 @@ def _by_optimising(result: Result, data: Observations) -> Result:
 
 
 def _by_inference(result: Result, data: Observations) -> Result:
-    posterior = result._posterior.for_new_rows().with_rows_of(data)
+    result.loss.prepare(data.summary)  # refuses values that the loss has no meaning for
+    posterior = fitted_rows(result._posterior.with_loss(result.loss), data)
+    likelihood = posterior.likelihood
     estimate, offsets = posterior.estimate, result.offsets
-    if offsets is not None:  # a result's offsets are centred, and a posterior's are not
+    if offsets and estimate.offsets:  # a result's offsets are centred, and a posterior's are not
         rows, columns = estimate.offsets
         offsets = offsets._replace(rows=rows + (columns[0] - offsets.columns[0] - offsets.mean))
-    cost = Evaluation(Problem(data), estimate).misfit.value
-    factors = LowRank(np.ascontiguousarray(estimate.left), result.factors.right)
-    return replace(result, factors=factors, offsets=offsets, cost=cost, _posterior=posterior)
+    return replace(
+        result,
+        factors=LowRank(np.ascontiguousarray(estimate.left), result.factors.right),
+        offsets=offsets,
+        cost=data.misfit(result.loss, *estimate.whole).value,
+        outliers=likelihood.outliers(data, posterior) if likelihood.has_outliers else None,
+        _posterior=posterior,
+    )
 
 
 def fold_in(result: Result, data: Any) -> Result:
@@ -216,4 +233,4 @@ def fold_in(result: Result, data: Any) -> Result:
         raise ValueError("New rows cannot be folded in under a loss that groups by columns.")
     fold = _by_inference if isinstance(result._posterior, Posterior) else _by_optimising
     with using_threads():
-        return replace(fold(result, seen), history=())
+        return replace(fold(result, seen), history=(), stages=())

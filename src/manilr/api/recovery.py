@@ -5,27 +5,27 @@ from typing import Any, Unpack
 
 from manilr.api.cautions import warn_if_abandoned, warn_if_lone, warn_if_trivial
 from manilr.api.session import Options, Session
-from manilr.api.solving import at_rank, check_bound, searched
+from manilr.losses import L1
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
-from manilr.strategy import completion, decomposition
-from manilr.strategy.rank import Grow, RankSearch, trimmed
+from manilr.strategy import completion, declared, decomposition
+from manilr.strategy.rank import trimmed
+from manilr.strategy.stages import follow
+from manilr.strategy.task import Task
 from manilr.support.checks import is_auto
 
 
-def _fit(problem: Problem, rank: Any, choose_penalty: bool, session: Session, robust: bool) -> Fit:
-    if isinstance(rank, RankSearch):
-        chosen = choose_penalty and not problem.loss.smooth
-        return searched(decomposition.penalised(problem) if chosen else problem, rank, session)
-    bound = check_bound(rank, problem)
+def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
+    problem = task.problem
     if problem.penalty is not None:
-        return at_rank(problem, bound, session) if bound else searched(problem, Grow(), session)
+        return follow(declared.ROUTE, task)
     if robust and problem.loss.smooth and not problem.least_squares:
-        return decomposition.with_smooth_loss(problem, bound, session.task)
-    recipe = completion if problem.loss.smooth else decomposition
-    route = recipe.automatic if choose_penalty else recipe.unpenalised
-    return route(problem, bound, session.task)
+        first = follow(decomposition.AUTOMATIC, replace(task, problem=problem.but(loss=L1())))
+        return follow(decomposition.OWN_LOSS, task, first)
+    routes = completion if problem.loss.smooth else decomposition
+    automatic = choose_penalty or task.names_bayes
+    return follow(routes.AUTOMATIC if automatic else routes.UNPENALISED, task)
 
 
 def _recover(
@@ -35,12 +35,13 @@ def _recover(
         problem = Problem(
             data, loss=loss, penalty=None if is_auto(penalty) else penalty, offsets=offsets
         )
-        fit = _fit(problem, rank, is_auto(penalty), session, robust)
+        task = session.task(problem, rank)
+        fit = _fit(task, is_auto(penalty), robust)
         if (fit.problem.invariant or fit.problem.penalty.zero_radius) and not fit.has_prior:
             fit = replace(fit, estimate=trimmed(fit))
         if problem.penalty is None:
             warn_if_lone(fit)
-        return fit, session.result(fit)
+        return fit, session.result(fit, task)
 
 
 def complete(
@@ -59,6 +60,7 @@ def complete(
     data : Observations, or anything that `observe` takes
     rank : int or "auto"
         An integer is an upper bound: the result has only the components that the data supports.
+        With ``penalty=None`` nothing holds a component back, so noisy data uses all of them.
     loss : default "squared"
         As for `Problem`.
     penalty : default "auto"
@@ -101,7 +103,7 @@ def decompose(
         A non-smooth loss. ``"l21"`` is for whole rows that are wrong.
     penalty : default "auto"
         "auto" starts from the nuclear norm at the weight of principal component pursuit. If the
-        data then shows dense noise, it refits without the penalty and without the outliers.
+        data then shows dense noise, the Bayes loop goes on, with inliers and outliers.
     offsets : bool, default False
     **options
         As for `solve`.
@@ -117,8 +119,8 @@ def decompose(
     session = Session(**options)
     fit, result = _recover(data, rank, loss, penalty, offsets, session, robust=True)
     with session.active():
-        if fit.outliers is None:  # a smooth loss splits nothing off, so take its large residuals
+        if result.outliers is None:  # a smooth loss splits nothing off, so take its large residuals
             return replace(result, outliers=decomposition.gross_residuals(fit))
         warn_if_abandoned(fit)
-    warn_if_trivial(fit)
+    warn_if_trivial(replace(fit, outliers=result.outliers))
     return result

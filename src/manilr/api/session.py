@@ -15,12 +15,17 @@ from manilr.lowrank import LowRank
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.result import Offsets, Result, Step
+from manilr.solvers import VariationalBayes, lookup
 from manilr.solvers.base import Fit, Run
 from manilr.solvers.stopping import Budget
+from manilr.strategy import learning
+from manilr.strategy.rank import RankSearch
 from manilr.strategy.task import Task
 from manilr.support.checks import (
     check_count,
+    check_memory,
     check_number,
+    check_rank,
     check_threads,
     generator,
     is_auto,
@@ -42,6 +47,27 @@ class Options(TypedDict, total=False):
     progress: bool
     n_threads: int | None
     random_state: Seed
+
+
+def check_bound(rank: Any, problem: Terms) -> int | None:
+    """An integer rank that fits the matrix and the machine, or None for "auto"."""
+    if is_auto(rank):
+        return None
+    rank = check_rank(rank, problem.shape)
+    size = 12 * sum(problem.shape) * rank * problem.observations.dtype.itemsize
+    check_memory(size, f"A solve at rank {rank} with shape {problem.shape}", "Lower the rank.")
+    return rank
+
+
+def _check_bayes(problem: Terms) -> None:
+    if problem.penalty is not None or not (
+        problem.observations.entrywise and problem.observations.count
+    ):
+        raise ValueError(
+            "VariationalBayes needs entries of the matrix, and learns its own penalty. For "
+            'anything else, use solver="cg".'
+        )
+    lookup.check_manifold_is_free("VariationalBayes", problem.manifold)
 
 
 class Session:
@@ -76,8 +102,7 @@ class Session:
         )
         tol = None if tol is None else check_number(tol, "tol")
         self.run = Run(budget, manifolds.resolve(manifold), generator(random_state), tol)
-        self.task = Task(self.run, solver, is_auto(manifold) and is_auto(solver), init)
-        self._progress = progress
+        self._solver, self._init, self._progress = solver, init, progress
         self._threads = check_threads(n_threads)
 
     @contextmanager
@@ -91,7 +116,17 @@ class Session:
             with showing_progress(self.run.budget):
                 yield
 
-    def result(self, fit: Fit) -> Result:
+    def task(self, problem: Terms, rank: Any) -> Task:
+        rank = rank if isinstance(rank, RankSearch) else check_bound(rank, problem)
+        self.run.manifold(problem.shape, 1)  # it may refuse the shape
+        solver = VariationalBayes() if self._solver is VariationalBayes else self._solver
+        task = Task(problem.but(manifold=self.run.manifold), rank, self.run, solver, self._init)
+        if task.names_bayes:
+            _check_bayes(task.problem)
+        return task
+
+    def result(self, fit: Fit, task: Task) -> Result:
+        fit = learning.reported(task, fit) if fit.has_prior else fit
         problem, estimate, monitor = fit.problem, fit.estimate, fit.monitor
         budget, loss = self.run.budget, problem.loss
         if estimate.parameters is not None:
@@ -110,9 +145,10 @@ class Session:
             loss,
             problem.penalty,
             tuple(budget.history),
-            _centred(estimate, problem, keep_empty=fit.posterior is not None),
+            _centred(estimate, problem, keep_empty=fit.has_prior),
             fit.outliers,
             fit.noise,
+            tuple(task.stages),
             _posterior=fit.posterior,
         )
 

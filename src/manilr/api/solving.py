@@ -1,40 +1,13 @@
 """`solve`: a declared problem, at a given rank or with a rank search."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 from manilr.api.session import Options, Session
 from manilr.problems.terms import Terms
 from manilr.result import Result
-from manilr.solvers.base import Fit
-from manilr.strategy.rank import Grow, RankSearch
-from manilr.strategy.start import Start
-from manilr.support.checks import check_memory, check_rank, is_auto
-
-
-def check_bound(rank: Any, problem: Terms) -> int | None:
-    """An integer rank that fits the matrix and the machine, or None for "auto"."""
-    if is_auto(rank):
-        return None
-    rank = check_rank(rank, problem.shape)
-    size = 12 * sum(problem.shape) * rank * problem.observations.dtype.itemsize
-    check_memory(size, f"A solve at rank {rank} with shape {problem.shape}", "Lower the rank.")
-    return rank
-
-
-def at_rank(problem: Terms, rank: int, session: Session) -> Fit:
-    run = session.run
-    problem.check(run.manifold, rank)
-    solver = session.task.solver(problem)
-    start = session.task.init(problem, rank, exactly=True) or Start(problem, run.rng).at_rank(rank)
-    return solver.minimise(problem, start, run)
-
-
-def searched(problem: Terms, search: RankSearch, session: Session) -> Fit:
-    if not problem.observations.count:
-        raise ValueError("A rank search needs observations. Give a whole cost an integer rank.")
-    problem.check(session.run.manifold, 1)
-    init = session.task.init(problem, search.most(problem))
-    return search.search(problem, session.task.solver(problem), session.run, init)
+from manilr.strategy import completion, declared
+from manilr.strategy.stages import follow
 
 
 def solve(problem: Terms, rank: Any = "auto", **options: Unpack[Options]) -> Result:
@@ -89,7 +62,8 @@ def solve(problem: Terms, rank: Any = "auto", **options: Unpack[Options]) -> Res
         )
     session = Session(**options)
     with session.active():
-        bound = None if isinstance(rank, RankSearch) else check_bound(rank, problem)
-        if bound is not None:
-            return session.result(at_rank(problem, bound, session))
-        return session.result(searched(problem, Grow() if is_auto(rank) else rank, session))
+        task = session.task(problem, rank)
+        if task.names_bayes and problem.loss.smooth:  # it may grow beyond an integer rank
+            task = replace(task, rank=task.options.max_rank or task.rank)
+            return session.result(follow(completion.AUTOMATIC, task), task)
+        return session.result(follow(declared.ROUTE, task), task)

@@ -30,10 +30,12 @@ def solve_options(
     rank = model.rank if rank is None else rank
     if isinstance(rank, str | int | np.integer) and not is_auto(rank):
         options["rank"] = min(check_count(rank, "rank"), *shape)
-    if is_least_squares(model.loss) and all(
+    if losses.resolve(model.loss).smooth and all(
         is_auto(options[name]) for name in ("penalty", "manifold", "solver")
     ):
-        options["solver"] = VariationalBayes(column_noise=column_noise)
+        options["solver"] = VariationalBayes(
+            column_noise=column_noise and is_least_squares(model.loss)
+        )
     return options
 
 

@@ -3,18 +3,27 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from manilr import losses, penalties
 from manilr.estimators.results import posterior_of
 from manilr.estimators.settings import Unsaved, fields_of
 from manilr.losses.function import FunctionLoss
+from manilr.losses.mixture import InliersAndOutliers
 from manilr.lowrank import LowRank
 from manilr.result import Offsets, Result
-from manilr.solvers.bayes.posterior import Gaussians, Posterior
+from manilr.solvers.bayes.gaussians import Gaussians
+from manilr.solvers.bayes.levels import Levels
+from manilr.solvers.bayes.likelihoods import Gaussian, Mixture, Quadrature
+from manilr.solvers.bayes.noise import Noise
+from manilr.solvers.bayes.posterior import Posterior
+from manilr.solvers.bayes.starts import ONE_ENTRY
 from manilr.support.checks import is_auto
 from manilr.support.types import Array
 
 _SIDES = ("rows", "columns")
 _GAUSSIAN = ("means", "covariances", "prior_mean", "prior_covariance")
+_QUADRATURE = ("curvature", "scatter")
 
 
 def to_state(result: Result, model: Any) -> dict[str, Any]:
@@ -34,11 +43,50 @@ def to_state(result: Result, model: Any) -> dict[str, Any]:
     if result.offsets is not None:
         state |= {f"offsets.{name}": part for name, part in result.offsets._asdict().items()}
     if posterior := posterior_of(result):
-        state["posterior.noise"] = posterior.noise
-        for side in _SIDES:
-            gaussians = getattr(posterior, side)
-            state |= {f"posterior.{side}.{name}": getattr(gaussians, name) for name in _GAUSSIAN}
+        state |= _posterior_state(posterior)
     return state
+
+
+def _posterior_state(posterior: Posterior) -> dict[str, Any]:
+    state: dict[str, Any] = {"posterior.variance": posterior.noise.variance}
+    for side, gaussians, noise in zip(_SIDES, posterior.sides, posterior.noise.levels, strict=True):
+        state |= {f"posterior.{side}.{name}": getattr(gaussians, name) for name in _GAUSSIAN}
+        for name, levels in (("prior_levels", gaussians.levels), ("noise_levels", noise)):
+            if not levels.even:
+                key = f"posterior.{side}.{name}"
+                state |= {key: levels.precisions, f"{key}.prior": (levels.shape, levels.typical)}
+    if not posterior.likelihood.has_levels:
+        state |= {f"posterior.{x}": float(getattr(posterior.likelihood, x)) for x in _QUADRATURE}
+    return state
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """It had one variance for each column, and no other levels."""
+    noise, key = state["posterior.noise"], "posterior.columns.noise_levels"
+    levels = {key: noise.min() / noise, f"{key}.prior": (ONE_ENTRY, 1.0)} if np.ptp(noise) else {}
+    return state | levels | {"posterior.variance": float(noise.min())}
+
+
+def _posterior_from(state: dict[str, Any], loss: Any, offsets: bool) -> Posterior:
+    def levels(side: str, name: str) -> Levels:
+        if (key := f"posterior.{side}.{name}") in state:
+            shape, typical = state[f"{key}.prior"]
+            return Levels(state[key], shape, typical=typical)
+        return Levels(np.ones(len(state[f"posterior.{side}.means"])))
+
+    rows, columns = (
+        Gaussians(
+            **{name: state[f"posterior.{side}.{name}"] for name in _GAUSSIAN},
+            offsets=offsets,
+            levels=levels(side, "prior_levels"),
+        )
+        for side in _SIDES
+    )
+    first, second = (levels(side, "noise_levels") for side in _SIDES)
+    likelihood: Any = Mixture(loss) if isinstance(loss, InliersAndOutliers) else Gaussian(loss)
+    if "posterior.curvature" in state:
+        likelihood = Quadrature(loss, *(state[f"posterior.{name}"] for name in _QUADRATURE))
+    return Posterior(rows, columns, Noise(state["posterior.variance"], (first, second)), likelihood)
 
 
 def _loss_from(state: dict[str, Any]) -> Any:
@@ -54,20 +102,14 @@ def from_state(state: dict[str, Any]) -> Result:
     offsets = posterior = None
     if "offsets.mean" in state:
         offsets = Offsets(*(state[f"offsets.{name}"] for name in Offsets._fields))
-    if "posterior.noise" in state:
-        rows, columns = (
-            Gaussians(
-                **{name: state[f"posterior.{side}.{name}"] for name in _GAUSSIAN},
-                offsets=offsets is not None,
-            )
-            for side in _SIDES
-        )
-        posterior = Posterior(rows, columns, state["posterior.noise"])
+    state, loss = _from_format_1(state) if "posterior.noise" in state else state, _loss_from(state)
+    if "posterior.variance" in state:
+        posterior = _posterior_from(state, loss, offsets is not None)
     result = Result(
         LowRank(state["left"], state["right"]),
         **{name: state[name] for name in ("cost", "converged", "reason", "noise")},
         penalty=penalties.resolve(state["penalty"]),
-        loss=_loss_from(state),
+        loss=loss,
         offsets=offsets,
         _posterior=posterior,
     )
@@ -83,9 +125,9 @@ def _check_sizes(result: Result) -> None:
     if result.offsets is not None:
         found, wanted = [*result.offsets[1:]], [shape[:1], shape[1:]]
     if posterior := posterior_of(result):
-        found.append(posterior.noise)
-        wanted.append(shape[1:])
-        for side, count in zip((posterior.rows, posterior.columns), shape, strict=True):
+        for side, noise, count in zip(posterior.sides, posterior.noise.levels, shape, strict=True):
+            found += [side.levels.precisions, noise.precisions]
+            wanted += [(count,), (count,)]
             found += [getattr(side, name) for name in _GAUSSIAN]
             wanted += [(count, width), (count, width * (width + 1) // 2), (width,), (width, width)]
     if [array.shape for array in found] != wanted:

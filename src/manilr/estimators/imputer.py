@@ -31,7 +31,7 @@ def _start(earlier: Result | None, table: Array) -> Result | None:
     exact fit, and learn nothing from the cells that that fit had not seen."""
     if earlier is None or (posterior := results.posterior_of(earlier)) is None:
         return None
-    return results.folded(earlier, table) if posterior.noise.max() > _EXACT else None
+    return results.folded(earlier, table) if posterior.noise.by_column.max() > _EXACT else None
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
@@ -52,7 +52,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         The share of cells that a first fit hides, to measure `report_`. The final fit starts
         from it. 0 skips it, unless the table is so large that it is needed to bound the rank.
     loss, penalty, manifold, solver, tol, max_iter, n_threads, random_state
-        As for `manilr.complete`. Error bars and `robust` need the defaults of the first four.
+        As for `manilr.complete`. `robust` needs the defaults of the first four, and error bars a
+        smooth loss with the default penalty and manifold.
 
     Attributes
     ----------
@@ -136,7 +137,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         table = self._standardised(values[~np.isnan(values).all(axis=1)])
         options = choices.solve_options(self, table.shape, rank=bound, column_noise=True)
         options |= {"offsets": choices.has_link(self.loss), **given}
-        if self.robust and not isinstance(options["solver"], VariationalBayes):
+        gaussian = choices.is_least_squares(self.loss)
+        if self.robust and not (gaussian and isinstance(options["solver"], VariationalBayes)):
             raise ValueError("robust=True needs the default loss, penalty, manifold and solver.")
 
         def fit(cells: Array, init: Result | None = None) -> Result:
@@ -264,6 +266,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """
         values, holes, fit = self._read(X)
         self._check_error_bars()
+        if not fit._posterior.likelihood.has_levels:
+            raise ValueError("Draws need the squared loss, whose noise is Gaussian.")
         rng = generator(self.random_state if random_state is None else random_state)
         posterior, copies = fit._posterior, []
         for _ in range(check_count(n, "n")):
@@ -271,13 +275,13 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
                 posterior, rows=posterior.rows.draw(rng), columns=posterior.columns.draw(rng)
             )
             left, right = drawn.estimate.whole
-            found = rng.normal((left @ right.T)[holes], np.sqrt(posterior.noise[holes[1]]))
+            found = rng.normal((left @ right.T)[holes], np.sqrt(posterior.noise.at(*holes)))
             copies.append(self._filled(X, values, holes, found))
         return copies
 
     def _check_error_bars(self) -> None:
         if results.posterior_of(self._model) is None:
-            raise ValueError("Error bars need the default loss, penalty, manifold and solver.")
+            raise ValueError("Error bars need a smooth loss, and the default penalty and manifold.")
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | entries.to_state(self._model, self)

@@ -36,7 +36,7 @@ _OUTGROWN = 1.25  # `partial_fit` refits once the ratings have grown by this fac
 class Recommender(RegressorMixin, Saveable):
     """Predicts ratings, and recommends items, from a low-rank matrix with offsets.
 
-    With the default loss it is fitted by variational Bayes, which leaves nothing to tune and
+    With any smooth loss it is fitted by variational Bayes, which leaves nothing to tune and
     gives error bars. Ids may be any numbers or text, and come back exactly as they were given.
 
     Parameters
@@ -44,7 +44,8 @@ class Recommender(RegressorMixin, Saveable):
     rank : int or "auto", default 16
         An upper bound on the number of factors. Time grows as its square.
     loss : default "squared"
-        As for `manilr.complete`. ``"ordinal-hinge"`` predicts only ratings that occur.
+        As for `manilr.complete`. ``"ordinal"`` learns how far apart the ratings are, and
+        ``"ordinal-hinge"`` predicts only ratings that occur.
     repeats : {"last", "mean", "error"}, default "last"
         What to do when a user has rated an item more than once.
     warm_start : bool, default False
@@ -188,7 +189,8 @@ class Recommender(RegressorMixin, Saveable):
         """The ratings of these (user, item) pairs, kept within the range that was seen.
 
         An unknown user or item gets the mean plus whichever offset is known. With `return_std`,
-        also the standard deviation of each rating, which needs the default loss and solver.
+        also the standard deviation of each rating, which needs a smooth loss, and the default
+        penalty and manifold.
         """
         check_is_fitted(self)
         users, items = as_pairs(self._columns(X))

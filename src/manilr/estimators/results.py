@@ -19,8 +19,7 @@ def posterior_of(result: Result) -> Posterior | None:
 def transposed(result: Result) -> Result:
     factors, offsets, posterior = result.factors, result.offsets, posterior_of(result)
     if posterior is not None:
-        noise = np.full(factors.shape[0], posterior.noise.mean())
-        posterior = Posterior(posterior.columns, posterior.rows, noise)
+        posterior = posterior.transposed()
     return replace(
         result,
         factors=LowRank(factors.right, factors.left),
@@ -39,7 +38,7 @@ def with_row_count(result: Result, count: int) -> Result:
 
     left, offsets, posterior = resized(result.factors.left), result.offsets, posterior_of(result)
     if posterior is not None:
-        posterior = replace(posterior, rows=posterior.rows.resized(count))
+        posterior = posterior.with_row_count(count)
         left = posterior.rows.factor.copy()
     return replace(
         result,
@@ -70,8 +69,7 @@ def refolded(result: Result, rows: Array, data: Any) -> Result:
     if result.offsets is not None and fresh.offsets is not None:
         result.offsets.rows[rows] = fresh.offsets.rows
     if posterior := posterior_of(result):
-        posterior.rows.means[rows] = fresh._posterior.rows.means
-        posterior.rows.covariances[rows] = fresh._posterior.rows.covariances
+        return replace(result, _posterior=posterior.with_rows(rows, fresh._posterior))
     return result
 
 
@@ -85,6 +83,5 @@ def without_rows(result: Result) -> Result:
     if small.offsets is not None:
         small.offsets.rows[:] = 0
     if posterior := posterior_of(small):
-        rows = posterior.rows.resized(0).resized(len(posterior.rows.means))
-        small = replace(small, _posterior=replace(posterior, rows=rows))
+        small = replace(small, _posterior=posterior.with_row_count(len(posterior.rows.means), 0))
     return small

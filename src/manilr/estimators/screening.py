@@ -22,7 +22,9 @@ def screened(result: Result, table: Array) -> Array:
     for _ in range(_MOST_ROUNDS):
         rows = table[active]
         fit = folded(result, rows)
-        variance = fit._posterior.noise * np.maximum(1 - fit._posterior.leverages(), 1e-12)
+        variance = fit._posterior.noise.by_column * np.maximum(
+            1 - fit._posterior.leverages(), 1e-12
+        )
         surprise = np.nan_to_num(np.abs(rows - fit.matrix.toarray()) / np.sqrt(variance))
         worst = surprise.max(axis=1, keepdims=True)
         bad = (surprise > _IMPLAUSIBLE) & (surprise >= _NEARLY_WORST * worst)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from manilr import losses, manifolds, penalties, solvers
+from manilr.losses.mixture import InliersAndOutliers
 
 _PARTS = {
     f"{package.__name__.rpartition('.')[2]}.{name}": getattr(package, name)
     for package in (losses, manifolds, penalties, solvers)
     for name in package.__all__
-}
+} | {"losses.InliersAndOutliers": InliersAndOutliers}
 _NAMES = {part: name for name, part in _PARTS.items()}
 
 

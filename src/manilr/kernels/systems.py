@@ -104,11 +104,12 @@ _less_product = _lanewise(
 
 @kernel
 def _invert(
-    packed: Array, scales: Array, shift: Array, floor: float, work: Array, out: Array
+    packed: Array, scales: Array, shift: Array, floor: float, work: Array, out: Array, pivots: Array
 ) -> None:
     """Gauss-Jordan sweeps, which keep the matrix symmetric and end at minus its inverse.
 
-    `work` has a column for each lane, and rows for the matrix and then for scratch.
+    `work` has a column for each lane, and rows for the matrix and then for scratch. Unless it is
+    empty, `pivots` gets the reciprocal of each pivot, or 0 for one that was left out.
     """
     size, lanes = shift.size, work.shape[1]
     side = (len(work) - size - 1) // 3
@@ -131,6 +132,8 @@ def _invert(
             for lane in range(lanes):
                 pivot = work[_cell(k, k), lane]
                 work[inverse, lane] = 1 / pivot if pivot > work[inverse, lane] else 0.0
+            for lane in range(min(lanes, len(pivots) - first)):
+                pivots[first + lane, k] = work[inverse, lane]
             for i in range(side):
                 _copy(work, column + i, work, _cell(i, k), work, 0)
                 _product(work, scaled + i, work, column + i, work, inverse)
@@ -170,12 +173,14 @@ def outer(vectors: Array, onto: Array | None = None) -> Array:
     return out
 
 
-def invert(packed: Array, shift: Array, scales: Array | float = 1.0) -> Array:
+def invert(
+    packed: Array, shift: Array, scales: Array | float = 1.0, log_determinants: Array | None = None
+) -> Array:
     """The packed inverses of `scales[i] * packed[i] + shift`, for a square `shift`.
 
     Any columns of `packed` after its matrices are ignored. Each matrix must be positive
     semidefinite. A direction that it does not determine is left out, so that a row with too few
-    entries gets a finite solution.
+    entries gets a finite solution. `log_determinants` is filled with those of the inverses.
     """
     packed, side = np.ascontiguousarray(packed), len(shift)
     shift = pack(shift).astype(np.float64)
@@ -185,7 +190,11 @@ def invert(packed: Array, shift: Array, scales: Array | float = 1.0) -> Array:
 
     def eliminate(rows: slice) -> None:
         work = padded_zeros(shift.size + 3 * side + 1, _BUNDLE // out.itemsize, out.dtype)
-        _invert(packed[rows], each[rows], shift, floor, work, out[rows])
+        pivots = np.empty((0 if log_determinants is None else len(out[rows]), side), out.dtype)
+        _invert(packed[rows], each[rows], shift, floor, work, out[rows], pivots)
+        if log_determinants is not None:
+            logarithms = np.log(pivots, out=pivots, where=pivots > 0)
+            log_determinants[rows] = logarithms.sum(axis=1, dtype=np.float64)
 
     run_over_rows(eliminate, len(packed), side**3 + 8 * side**2)
     return out

@@ -12,6 +12,7 @@ from manilr.support.summary import Summary
 from manilr.support.types import Array
 
 NO_PARAMETERS = np.empty(0)
+_ON_A_LINK = np.r_[0, np.outer(2 ** np.arange(-2, 6, 0.5), [1, -1]).ravel()]
 _LARGEST_CURVATURE = 1e30  # it and its inverse leave room for sums in single precision
 
 
@@ -93,10 +94,26 @@ class Loss(_Term, ABC):
         """The width at which this loss is Huber's, if it is one. Those run in a fused kernel."""
         return None
 
+    def best_constant(self, target: Array) -> float:
+        """Roughly the one prediction that fits these targets best. The candidates cover both the
+        targets' own scale and that of a logarithm or a logit."""
+        levels = np.r_[_ON_A_LINK, self.link(np.quantile(target, np.linspace(0, 1, 11)))]
+        with np.errstate(all="ignore"):
+            costs = [self.value(np.full_like(target, level), target).mean() for level in levels]
+        return float(levels[np.argmin(np.nan_to_num(costs, nan=np.inf, posinf=np.inf))])
+
+    def _hides_its_link(self, target: Array) -> bool:
+        return self.link(target) is target and bool(np.any(self.slope(target, target)))
+
+    def _plain_fit(self, target: Array) -> Array:
+        """Zero, unless that may be anywhere on the scale of a link that is not known."""
+        return np.full_like(target, self._hides_its_link(target) and self.best_constant(target))
+
     def stiffness(self, target: Array) -> float:
         """A typical curvature near a good fit to these targets, for preconditioners."""
         with np.errstate(all="ignore"):
-            for prediction in (self.link(target), np.zeros_like(target)):
+            plain = self._plain_fit(target)
+            for prediction in (plain if self._hides_its_link(target) else self.link(target), plain):
                 typical = float(np.mean(np.abs(self.curvature(prediction, target))))
                 if 1 / _LARGEST_CURVATURE < typical < _LARGEST_CURVATURE:
                     return typical
@@ -106,7 +123,7 @@ class Loss(_Term, ABC):
         """Twice what a fit saves on a typical entry, roughly. It comes from the slopes at zero,
         which neither a constant nor a huge outlier inflates."""
         with np.errstate(all="ignore"):
-            slopes = self.slope(np.zeros_like(target), target)
+            slopes = self.slope(self._plain_fit(target), target)
             return float(np.mean(slopes**2)) / self.stiffness(target)
 
     def parameter_stiffness(self, target: Array) -> Array:

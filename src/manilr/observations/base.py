@@ -8,8 +8,8 @@ weighted loss in the matrix. A method that takes `by_left` and `by_right` return
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -18,6 +18,9 @@ from manilr.support.summary import Summary
 from manilr.support.types import Array, Pair, Shape
 
 Products: TypeAlias = tuple[Any, Any]
+# `rule(values, weights, *samples)` gets a block of entries, and each pair's product at them.
+# The weights are None if all are 1.
+Rule: TypeAlias = Callable[..., Any]
 
 
 class Misfit(Protocol):
@@ -78,6 +81,15 @@ class Coverage(NamedTuple):
     blocks: int
 
 
+def _within(cutoff: float, values: Array, _: Any, predictions: Array) -> tuple[Array, None, int]:
+    return np.abs(values - predictions) <= cutoff, None, 0
+
+
+def _beyond(cutoff: float, values: Array, _: Any, predictions: Array) -> Array:
+    residuals = values - predictions
+    return residuals * (np.abs(residuals) > cutoff)
+
+
 class Observations(ABC):
     """Observed values of an m x n matrix. Make one with `observe` or its two siblings.
 
@@ -125,9 +137,10 @@ class Observations(ABC):
     def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
         """Products of W * values**power."""
 
-    def sums_for(self, side: int, other: Array) -> Array:
-        """For each row (side 0) or column (1), the weighted sum of the rows of `other` it meets."""
-        return self.products(other, None, 0)[1] if side else self.products(None, other, 0)[0]
+    def sums_for(self, side: int, other: Array, power: int = 0) -> Array:
+        """For each row (side 0) or column (1), the sum of the rows of `other` that it meets, each
+        times its entry's weight and this power of its value."""
+        return self.products(other if side else None, None if side else other, power)[side]
 
     @abstractmethod
     def residual_sample(self, left: Array, right: Array) -> Array:
@@ -141,12 +154,25 @@ class Observations(ABC):
         """The same cells, with an element-wise function of their values."""
 
     @abstractmethod
-    def within(self, cutoff: float, left: Array, right: Array) -> Observations:
-        """The observations whose residual is at most `cutoff` in size."""
+    def reweighted(self, rule: Rule, pairs: Sequence[Pair]) -> tuple[Observations, Any]:
+        """The same cells with other weights. `rule` returns a factor for each weight, new values or
+        None, and something to sum. The result includes that sum."""
 
     @abstractmethod
+    def line_sums(self, rule: Rule, pairs: Sequence[Pair]) -> Pair:
+        """The weighted sums of what `rule` returns, over each row and over each column."""
+
+    @abstractmethod
+    def as_matrix(self, rule: Rule, pairs: Sequence[Pair]) -> Any:
+        """What `rule` returns, as a matrix like the outliers of a `Splitting`."""
+
+    def within(self, cutoff: float, left: Array, right: Array) -> Observations:
+        """The observations whose residual is at most `cutoff` in size."""
+        return self.reweighted(partial(_within, cutoff), [(left, right)])[0]
+
     def beyond(self, cutoff: float, left: Array, right: Array) -> Any:
-        """The other residuals, as a matrix like the outliers of a `Splitting`."""
+        """The other residuals, as a matrix."""
+        return self.as_matrix(partial(_beyond, cutoff), [(left, right)])
 
     @abstractmethod
     def hold_out(self, share: float, seed: int) -> tuple[Observations, Observations]:
@@ -155,9 +181,17 @@ class Observations(ABC):
     @cached_property
     def totals(self) -> Pair:
         """The total weight of each row, and of each column."""
-        m, n = self.shape
-        rows, columns = self.products(np.ones((m, 1), self.dtype), np.ones((n, 1), self.dtype), 0)
+        return self._line_totals(0)
+
+    def _line_totals(self, power: int) -> Pair:
+        left, right = (np.ones((size, 1), self.dtype) for size in self.shape)
+        rows, columns = self.products(left, right, power)
         return rows[:, 0].copy(), columns[:, 0].copy()
+
+    @cached_property
+    def squares(self) -> Pair:
+        """The weighted sum of the squared values in each row, and in each column."""
+        return self._line_totals(2)
 
     @cached_property
     def total(self) -> float:

@@ -18,7 +18,7 @@ import numpy as np
 
 from manilr.kernels import elementwise
 from manilr.kernels.threads import run_each
-from manilr.observations.base import Misfit, Observations, Products, Splitting
+from manilr.observations.base import Misfit, Observations, Products, Rule, Splitting
 from manilr.observations.misfit import StoredMisfit
 from manilr.observations.splitting import StoredSplitting
 from manilr.support.summary import Summary
@@ -268,7 +268,7 @@ class Stored(Observations):
 
     def _copy(self, *stale: str) -> Self:
         twin = copy.copy(self)
-        for name in ("summary", "norm", "_any_value", *stale):
+        for name in ("summary", "norm", "squares", "_any_value", *stale):
             twin.__dict__.pop(name, None)
         return twin
 
@@ -282,11 +282,9 @@ class Stored(Observations):
         twin._weigh(weights)
         return twin
 
-    def per_entry(
-        self, function: Callable[..., Array], pairs: Sequence[Pair] = (), dtype: Any = None
-    ) -> Array:
+    def per_entry(self, function: Callable[..., Array], pairs: Sequence[Pair] = ()) -> Array:
         """A new per-entry vector, whose blocks are `function(span, *predictions)`."""
-        out = np.empty(self.values.size, dtype or self.dtype)
+        out = np.empty_like(self.values)
 
         def visit(span: slice, *predictions: Array) -> tuple[None, int]:
             out[span] = function(span, *predictions)
@@ -298,19 +296,38 @@ class Stored(Observations):
     def mapped(self, function: Callable[[Array], Array]) -> Self:
         return self.with_values(self.per_entry(lambda span: function(self.targets(span))))
 
-    def within(self, cutoff: float, left: Array, right: Array) -> Self:
-        def weights(span: slice, p: Array) -> Array:
-            return self.weighted(span, np.abs(self.targets(span) - p) <= cutoff)
+    def _apply(self, rule: Rule, span: slice, samples: Sequence[Array]) -> Any:
+        return rule(self.targets(span), self.weights_of(span), *samples)
 
-        dtype = bool if self.tiled and not self.weights.size else self.weights.dtype
-        return self.with_weights(self.per_entry(weights, [(left, right)], dtype))
+    def reweighted(self, rule: Rule, pairs: Sequence[Pair]) -> tuple[Self, Any]:
+        weights, values = np.empty_like(self.values), np.empty_like(self.values)
+        rewritten = []  # or else `values` is never touched, and takes no memory
 
-    def beyond(self, cutoff: float, left: Array, right: Array) -> Any:
-        def gross(span: slice, p: Array) -> Array:
-            errors = self.targets(span) - p
-            return errors * (self.weighted(span, np.abs(errors) > cutoff) != 0)
+        def visit(span: slice, *samples: Array) -> tuple[None, Any]:
+            factors, new, part = self._apply(rule, span, samples)
+            weights[span] = self.weighted(span, factors)
+            if new is not None:
+                values[span] = new
+                rewritten.append(span)
+            return None, part
 
-        return self.scatter(self.per_entry(gross, [(left, right)]))
+        total = self.scan(visit, pairs)[0]
+        return (self.with_values(values) if rewritten else self).with_weights(weights), total
+
+    def line_sums(self, rule: Rule, pairs: Sequence[Pair]) -> Pair:
+        def visit(span: slice, *samples: Array) -> tuple[Array, int]:
+            return self.weighted(span, self._apply(rule, span, samples)), 0
+
+        left, right = (np.ones((size, 1)) for size in self.shape)
+        rows, columns = self.scan(visit, pairs, left, right)[1]
+        return rows[:, 0], columns[:, 0]
+
+    def as_matrix(self, rule: Rule, pairs: Sequence[Pair]) -> Any:
+        def visible(span: slice, *samples: Array) -> Array:
+            entries, weights = self._apply(rule, span, samples), self.weights_of(span)
+            return entries if weights is None else entries * (weights != 0)
+
+        return self.scatter(self.per_entry(visible, pairs))
 
     def hold_out(self, share: float, seed: int, skip: int = 0) -> tuple[Self, Self]:
         """With `skip`, the draws are those of entries that far into a longer vector."""

@@ -7,7 +7,7 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from manilr.api.solving import check_bound
+from manilr.api.session import check_bound
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.result import Step
@@ -24,7 +24,9 @@ _SLOW, _STRIDE, _DOUBLED_FROM = 0.01, 2, 50
 
 
 def _stalled(steps: list[Step], share: float) -> bool:
-    return len(steps) > 4 and abs(steps[-5].cost - steps[-1].cost) < 4 * share * steps[-1].cost
+    """The cost of a paper's loop can also rise, which is no stall."""
+    enough = share * steps[-1].cost
+    return diagnostics.is_stalled(steps, enough) and not diagnostics.is_stalled(steps, -enough)
 
 
 def _settled(fit: Fit) -> bool:
@@ -98,7 +100,7 @@ class Rising(RankSearch):
         most, stage = self.most(problem), run.but(until=partial(_stalled, share=2e-3))
         init = init or Start(problem, run.rng).at_rank(1)
         best = fit = solver.minimise(problem, init, stage)
-        while fit.rank < most and not diagnostics.is_exact(fit) and not run.budget.exhausted():
+        while fit.rank < most and not diagnostics.is_exact(fit) and run.budget.claim():
             count = min(self.step, most - fit.rank)
             fit = solver.minimise(problem, _widened(fit, count, run), stage)
             added = fit.rank - best.rank
@@ -124,7 +126,7 @@ class Hurried(RankSearch):
     def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit:
         most, stage = self.most(problem), run.but(until=_slowed)
         fit = solver.minimise(problem, init or Start(problem, run.rng).at_rank(1), stage)
-        while fit.rank < most and not diagnostics.is_exact(fit) and not run.budget.exhausted():
+        while fit.rank < most and not diagnostics.is_exact(fit) and run.budget.claim():
             count = min(_STRIDE * (1 + (fit.rank >= _DOUBLED_FROM)), most - fit.rank)
             fit = solver.minimise(problem, _widened(fit, count, run), stage)
         return finished(fit, fit.estimate, solver, run)

@@ -86,7 +86,7 @@ class Smooth(Penalty):
 
     Examples
     --------
-    >>> Smooth(2).value(np.array([[0.0], [1.0], [3.0]]), np.ones((1, 1)))
+    >>> round(Smooth(2).value(np.array([[0.0], [1.0], [3.0]]), np.ones((1, 1))), 6)
     5.0
     """
 

@@ -37,6 +37,10 @@ class Estimate:
     def with_factors(self, left: Array, right: Array) -> Estimate:
         return replace(self, left=left, right=right)
 
+    def copy(self) -> Estimate:
+        """With factors of its own, in C order."""
+        return self.with_factors(self.left.copy(), self.right.copy())
+
     def singular_values(self) -> Array:
         return linalg.singular_values(*self.pair)
 

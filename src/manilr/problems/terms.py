@@ -51,6 +51,13 @@ class Terms:
         squared = self.loss.smooth and self.loss.cap == np.inf
         return squared and self.observations.count > 0 and self.prediction_penalty is None
 
+    @property
+    def is_least_at_the_data(self) -> bool:
+        """Whether a prediction that equals its target is the best one, as it is without a link."""
+        targets = self.observations.summary.sample[::16].astype(np.float64)
+        with np.errstate(all="ignore"):
+            return not np.any(self.loss.slope(targets, targets))
+
     def but(self, **changes: Any) -> Terms:
         """These terms with other parts, which the caller vouches for."""
         kept = {field.name: getattr(self, field.name) for field in fields(Terms)}

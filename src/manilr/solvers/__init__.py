@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from manilr.solvers.alm.loop import ALM
-from manilr.solvers.bayes.loop import VariationalBayes
+from manilr.solvers.bayes.options import VariationalBayes
 from manilr.solvers.riemannian.conjugate_gradient import ConjugateGradient
 from manilr.solvers.riemannian.descent import RiemannianSolver
 from manilr.solvers.riemannian.gauss_newton import GaussNewton

@@ -13,7 +13,6 @@ from manilr.manifolds import Factored, LowRankManifold
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.result import Step
-from manilr.solvers.bayes.posterior import Posterior
 from manilr.solvers.stopping import Budget, Monitor
 
 
@@ -60,6 +59,8 @@ class Fit:
     outliers: Any = None
     noise: Any = None
     posterior: Any = None
+    doubt: str = ""  # why this is not yet the answer, if the stage knows
+    bound: Any = None  # on the evidence, if the Bayes loop found this fit
 
     @property
     def rank(self) -> int:
@@ -68,7 +69,7 @@ class Fit:
     @property
     def has_prior(self) -> bool:
         """Whether a learned prior does the work of a penalty."""
-        return isinstance(self.posterior, Posterior)
+        return self.bound is not None
 
 
 class Solver(ABC):
@@ -84,6 +85,7 @@ class Solver(ABC):
         Whether it solves non-smooth problems by itself.
     """
 
+    name = "solver"
     takes_prox = False
     ignores_manifold = False
     splits = False

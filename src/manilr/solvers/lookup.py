@@ -15,7 +15,7 @@ from manilr.solvers.mixing import Mixing
 from manilr.solvers.registry import inner_solver, registry
 from manilr.support.checks import is_auto, warn
 
-__all__ = ["inner_solver", "registry", "solver_for"]
+__all__ = ["check_manifold_is_free", "inner_solver", "registry", "solver_for"]
 
 _REMEDY = 'Use solver="cg" or "trust-regions".'
 
@@ -40,8 +40,15 @@ def _on_manifold(choice: Any, problem: Terms, manifold: type[LowRankManifold]) -
         return inner_solver("cg", problem)
     if manifold in getattr(solver, "keeps_to", ()):
         return solver
-    name, where = type(solver).__name__, f"the {manifold.__name__} manifold"
+    check_manifold_is_free(type(solver).__name__, manifold)
+    return solver
+
+
+def check_manifold_is_free(name: str, manifold: type[LowRankManifold]) -> None:
+    """For a solver that updates the factors directly: refuse a manifold that is a constraint, and
+    say that any other is not used."""
+    where = f"the {manifold.__name__} manifold"
     if not manifold.holds_every_matrix:
         raise ValueError(f"{name} would leave {where}. {_REMEDY}")
-    warn(f"{name} updates the factors directly, so {where} is not used. {_REMEDY}")
-    return solver
+    if manifold is not Factored:
+        warn(f"{name} updates the factors directly, so {where} is not used. {_REMEDY}")

@@ -40,10 +40,10 @@ class Budget:
     def seconds_left(self) -> float | None:
         return None if self.max_time is None else self.max_time - self.elapsed
 
-    def exhausted(self) -> bool:
-        """Ask before a stage that the answer needs: if it cannot run, that is not convergence."""
+    def claim(self) -> bool:
+        """Claim steps for work that the answer needs. If none are left, the solve is cut short."""
         self.cut_short = bool(self.spent)
-        return self.cut_short
+        return not self.cut_short
 
     def nested(self) -> "Budget":
         """For solves inside one step: they share the deadline, but are not counted."""
@@ -71,6 +71,7 @@ class Monitor:
         until: Callable[[list[Step]], bool] | None = None,
     ) -> None:
         self.budget, self.stage, self.tol, self.limit, self.until = budget, stage, tol, limit, until
+        self.solver = stage  # an outer loop puts the name of its inner solver here
         self.steps: list[Step] = []
         self.taken = 0
         self.converged = False

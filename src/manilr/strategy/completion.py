@@ -1,154 +1,196 @@
-"""The default route for a smooth loss: the easy path first, and more only where that fails."""
+"""The routes of `complete`: an exact fit first, and more only where the data has noise or where
+its entries do not determine that fit."""
 
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from manilr.observations import Observations
-from manilr.problems.estimate import Estimate
-from manilr.problems.terms import Terms
-from manilr.solvers import ConjugateGradient, VariationalBayes
-from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.bayes.loop import MOST_UNASKED
-from manilr.solvers.bayes.posterior import Certain
+from manilr.manifolds import Grassmann
+from manilr.solvers.base import Fit
+from manilr.solvers.bayes.certain import Certain
 from manilr.solvers.riemannian import wiberg
-from manilr.strategy import continuation, diagnostics, restarts
-from manilr.strategy.diagnostics import has_lone_lines, lone_lines
-from manilr.strategy.rank import Grow, finished, first_estimate, roughly, trimmed
+from manilr.strategy import continuation, diagnostics, learning, linking, restarts, thresholds
+from manilr.strategy.rank import Grow, finished, roughly, trimmed
+from manilr.strategy.stages import Rule, first
 from manilr.strategy.start import Start
 from manilr.strategy.task import Task
 
-_SPARE_BELOW = 50  # a ratio of neighbouring singular values
-_PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
+_NOISY = "no exact fit was found"
 
 
-def _easy(problem: Terms, bound: int | None, task: Task, gain: float = 0.1) -> Fit:
+def _explored(task: Task, gain: float) -> Fit:
     """An unpenalised fit, which gives up as soon as it stops closing in on an exact one."""
-    most = min(bound or min(problem.shape), diagnostics.largest_rank(problem))
-    search = Grow(max_rank=most if bound else None)
-    init = task.init(problem, most)
-    return search.explore(problem, task.solver(problem), task.run, init, gain)
+    problem = task.problem
+    most = min(task.bound or min(problem.shape), diagnostics.largest_rank(problem))
+    search = task.search or Grow(max_rank=most if task.bound else None)
+    return search.explore(problem, task.solver(problem), task.run, task.init(problem, most), gain)
 
 
-def _is_whole(data: Observations) -> bool:
-    return data.count >= data.extent[0] * data.extent[1]
-
-
-def _determined_exactly(fit: Fit, bound: int | None = None) -> bool:
-    """Whether `fit` is exact, with entries to spare unless the user vouches for its rank."""
+def _fits_exactly(task: Task, fit: Fit | None) -> bool:
+    """Whether `fit` is plain and exact, with entries to spare unless the user gave its rank."""
+    if fit is None or fit.has_prior or fit.problem.penalty is not None:
+        return False
     data = fit.problem.observations
-    spare = _is_whole(data) or diagnostics.freedom(fit.problem, fit.rank) < data.count + (
-        fit.rank == bound
+    spare = diagnostics.freedom(fit.problem, fit.rank) < data.count + (fit.rank == task.bound)
+    return (spare or data.is_full) and diagnostics.is_exact(fit)
+
+
+def _judged(task: Task, fit: Fit) -> Fit:
+    """An exact fit to its last digit, with error bars. Any fit, with the reason to go on."""
+    if not _fits_exactly(task, fit):
+        return replace(fit, doubt=_NOISY)
+    fit, data = (
+        finished(fit, trimmed(fit), task.solver(fit.problem), task.run),
+        fit.problem.observations,
     )
-    return spare and diagnostics.is_exact(fit)
+    doubt, noise = diagnostics.doubt(fit, data), diagnostics.residual_scale(fit)
+    known = [totals > 0 for totals in data.totals]
+    if doubt and not task.learns:
+        linked = not any(linking.groups(data))
+        free = zip(diagnostics.short_lines(fit), diagnostics.lone_lines(fit), strict=True)
+        known = [
+            seen & ~short & ~lone & linked for seen, (short, lone) in zip(known, free, strict=True)
+        ]
+    posterior = Certain(noise, data.summary.size, (known[0], known[1]))
+    return replace(fit, noise=noise, posterior=posterior, doubt=doubt)
 
 
-def _certain(fit: Fit) -> Fit:
-    if not fit.problem.least_squares:
-        return fit
-    data, needed = fit.problem.observations, fit.rank + fit.problem.offsets
-    noise = (2 * fit.cost / data.total) ** 0.5
-    (rows, columns, _), lone = data.coverage, lone_lines(fit)
-    determined = (rows >= needed) & ~lone[0], (columns >= needed) & ~lone[1]
-    return replace(fit, noise=noise, posterior=Certain(noise, data.summary.size, determined))
+def _is_exact(new: Fit, old: Fit) -> bool:
+    return new.doubt != _NOISY
 
 
-def _polished(fit: Fit, run: Run) -> Fit:
-    """The plain least-squares fit near `fit`. Thin sampling magnifies what residual is left."""
+def _may_be_exact(task: Task, _: None) -> Any:
+    tried = not task.names_bayes and task.problem.is_least_at_the_data
+    return tried and "the data may have no noise"
+
+
+def _looks_like_noise(task: Task, fit: Fit | None) -> Any:
+    data = task.problem.observations
+    if not (fit and data.tiled and fit.rank < (task.bound or 0)):
+        return False
+    flat = diagnostics.residual_scale(fit) > thresholds.FLAT * data.summary.size
+    return flat and "a rank near the matrix's size has a flat spectrum, which looks like noise"
+
+
+def _at_bound(task: Task, _: Fit) -> Fit:
+    problem, run = task.problem, task.run
+    start = Start(problem, run.rng).at_rank(task.most)
+    return _judged(task, roughly(task.solver(problem), problem, start, run))
+
+
+def _is_open(fit: Fit | None) -> str:
+    return "no exact fit is expected" if fit is None else fit.doubt
+
+
+def _may_be_hard(task: Task, fit: Fit | None) -> Any:
+    return fit and not task.learns and not task.problem.observations.is_full and fit.doubt
+
+
+def _vanishing(task: Task, _: Fit) -> Fit:
+    problem, solver = task.problem, task.solver(task.problem)
+    rank = min(task.most, diagnostics.largest_rank(problem, thresholds.FEWEST))
+    return _judged(task, continuation.vanishing(problem, rank, solver, task.run, exact=True))
+
+
+def _may_have_spare_rank(task: Task, fit: Fit) -> Any:
+    exact = fit.rank > 1 and _fits_exactly(task, fit)
+    return exact and diagnostics.doubt(fit, task.problem.observations)
+
+
+def _one_fewer(task: Task, fit: Fit) -> Fit:
     problem = continuation.with_blocks(fit.problem, fit.rank)
-    solver = ConjugateGradient(tol=1e-11 if problem.observations.dtype == "float64" else None)
-    estimate = fit.estimate.leading(fit.rank)
-    fit = finished(replace(fit, problem=problem), estimate, solver, run)
-    # On thin data, spare components can patch a few rows exactly and be wrong in their gaps.
-    values = fit.estimate.singular_values()
-    for rank in map(int, 1 + np.flatnonzero(values[:-1] > _SPARE_BELOW * values[1:])):
-        if not run.budget.spent and continuation.is_thin(problem, rank):
-            trial = solver.minimise(problem, fit.estimate.leading(rank), run.but(limit=_PATIENCE))
-            if diagnostics.is_exact(trial):
-                return trial
-    return fit
+    start, run = fit.estimate.leading(fit.rank - 1), task.run.but(limit=thresholds.PATIENCE)
+    return _judged(task, task.solver(problem).minimise(problem, start, run))
 
 
-def _along_a_path(problem: Terms, most: int, solver: Solver, run: Run) -> Fit:
-    """No penalty if a vanishing one leads to an exact fit, and else the one that predicts best."""
-    targets = problem.observations.summary.sample[:64]
-    least_at_the_data = not np.any(problem.loss.slope(targets, targets))
-    if least_at_the_data and not _is_whole(problem.observations):
-        rank = min(most, diagnostics.largest_rank(problem, 1.2))
-        fit = continuation.vanishing(problem, rank, solver, run, exact=True)
-        if run.budget.spent or (fit.problem.penalty is None and _determined_exactly(fit)):
-            return fit
-    return continuation.validated(problem, most, solver, run)
+_ONE_FEWER = Rule("lower-rank", _may_have_spare_rank, _one_fewer, _is_exact, repeats=True)
+
+AUTOMATIC = (
+    Rule(
+        "exact",
+        _may_be_exact,
+        lambda task, _: _judged(task, _explored(task, thresholds.WORTH_A_ROUND)),
+    ),
+    Rule("at-bound", _looks_like_noise, _at_bound, _is_exact),
+    Rule("bayes", lambda task, fit: task.learns and _is_open(fit), learning.bayes),
+    learning.OUTLIERS,
+    *learning.ENDING,
+    # Where the Bayes loop cannot run:
+    Rule(
+        "vanishing-path",
+        lambda task, fit: _may_be_hard(task, fit) == _NOISY and _NOISY,
+        _vanishing,
+        _is_exact,
+    ),
+    Rule(
+        "held-out-path",
+        lambda task, fit: not (task.learns or _fits_exactly(task, fit)) and _is_open(fit),
+        lambda task, _: continuation.validated(
+            task.problem, task.most, task.solver(task.problem), task.run
+        ),
+    ),
+    _ONE_FEWER,
+)
 
 
-def _fresh(easy: Fit, run: Run) -> Estimate:
-    """Where Bayes starts: at the easy fit, unless thin sampling may have led that astray."""
-    problem = easy.problem
-    if problem.observations.count > 2.5 * diagnostics.freedom(problem, easy.rank):
-        return trimmed(easy, to_noise=True)
-    return first_estimate(problem, easy.rank, run)
+def _plain_rank(task: Task, fit: Fit) -> int:
+    return task.bound or max(trimmed(fit, to_noise=True).rank, 1)
 
 
-def _exact_rival(learned: Fit, bound: int | None, solver: Solver, run: Run) -> Fit | None:
-    """A plain fit, where what Bayes has left suggests that the data may have no noise."""
-    problem, data = learned.problem, learned.problem.observations
-    if learned.rank and learned.noise <= 1e-4 * data.summary.size:
-        return _polished(learned, run)
-    if bound and learned.rank < bound and data.tiled and learned.noise > 0.5 * data.summary.size:
-        # A rank near the matrix's size has a flat spectrum, which looks like noise from below.
-        return roughly(solver, problem, Start(problem, run.rng).at_rank(bound), run)
-    return None
+def _is_thin(task: Task, fit: Fit) -> bool:
+    full = task.problem.observations.is_full
+    return not full and diagnostics.is_thin(task.problem, _plain_rank(task, fit))
 
 
-def automatic(problem: Terms, bound: int | None, task: Task) -> Fit:
-    """`penalty="auto"`."""
-    run, solver = task.run, task.solver(problem)
-    if isinstance(solver, VariationalBayes) and solver.max_rank:
-        bound = min(solver.max_rank, bound or min(problem.shape))
-    most = bound or min(*problem.shape, MOST_UNASKED)
-    if isinstance(solver, VariationalBayes):
-        start = task.init(problem, most) or first_estimate(problem, most, run)
-        return solver.explore(problem, start, run, bound)
-    fit = _easy(problem, bound, task)
-    bayes = task.all_auto and problem.least_squares and problem.observations.entrywise
-    if _determined_exactly(fit, bound):
-        fit = finished(fit, fit.estimate, solver, run)
-        if not (bayes and has_lone_lines(fit)) or run.budget.spent:
-            return _certain(fit)
-        return VariationalBayes().explore(problem, first_estimate(problem, most, run), run, bound)
-    if run.budget.exhausted():
-        return fit
-    if not bayes:
-        return _along_a_path(problem, most, solver, run)
-    fit = VariationalBayes().explore(problem, _fresh(fit, run), run, bound)
-    rival = None if run.budget.spent else _exact_rival(fit, bound, solver, run)
-    if rival and _determined_exactly(rival) and not has_lone_lines(rival):
-        return _certain(rival)
-    return fit
+def _can_restart(task: Task, fit: Fit) -> bool:
+    free = task.all_auto and not task.problem.observations.is_full
+    return free and wiberg.suits(task.problem, _plain_rank(task, fit))
 
 
-def _hard(problem: Terms, start: Estimate, rank: int, task: Task) -> Fit:
-    """A plain fit where descent from `start` stalls, or would: restarts if they are affordable,
-    and else a vanishing penalty to lead the way."""
-    run, solver = task.run, task.solver(problem)
-    if task.all_auto and wiberg.suits(problem, rank):
-        return restarts.lowest_minimum(problem, Start(problem, run.rng).at_rank(rank), run)
-    if continuation.is_thin(problem, rank):
-        return continuation.vanishing(problem, rank, solver, run, exact=False)
-    return solver.minimise(problem, start, run)
+def _is_hard(task: Task, fit: Fit) -> Any:
+    if _fits_exactly(task, fit):
+        return False
+    return (
+        "the sampling is thin"
+        if _is_thin(task, fit)
+        else not fit.monitor.converged and "descent is slow"
+    )
 
 
-def unpenalised(problem: Terms, bound: int | None, task: Task) -> Fit:
-    """`penalty=None`."""
-    run, whole = task.run, _is_whole(problem.observations)
-    fit = _easy(problem, bound, task, gain=0.1 if bound else 0.0)
-    if _determined_exactly(fit) or run.budget.exhausted():
-        return fit
-    rank = bound or max(trimmed(fit, to_noise=True).rank, 1)
-    if whole or not continuation.is_thin(problem, rank):
-        start = fit.estimate if fit.rank == rank else Start(problem, run.rng).at_rank(rank)
-        stage = run if whole else run.but(limit=_PATIENCE)
-        fit = task.solver(problem).minimise(problem, start, stage)
-        if whole or fit.monitor.converged or run.budget.spent:
-            return fit
-    return _hard(problem, fit.estimate, rank, task)
+def _plain(task: Task, fit: Fit) -> Fit:
+    problem, rank = task.problem, _plain_rank(task, fit)
+    start = fit.estimate if fit.rank == rank else Start(problem, task.run.rng).at_rank(rank)
+    run = task.run.but(limit=thresholds.PATIENCE) if _can_restart(task, fit) else task.run
+    return task.solver(problem).minimise(problem, start, run)
+
+
+def _restarts(task: Task, fit: Fit) -> Fit:
+    start = Start(task.problem, task.run.rng).at_rank(_plain_rank(task, fit))
+    return restarts.lowest_minimum(task.problem.but(manifold=Grassmann), start, task.run)
+
+
+def _led_by_a_penalty(task: Task, fit: Fit) -> Fit:
+    problem, rank = task.problem, _plain_rank(task, fit)
+    return continuation.vanishing(problem, rank, task.solver(problem), task.run, exact=False)
+
+
+UNPENALISED = (
+    Rule(
+        "exact",
+        first("the data may have no noise"),
+        lambda task, _: _explored(task, thresholds.WORTH_A_ROUND if task.bound else 0.0),
+    ),
+    Rule(
+        "plain",
+        lambda task, fit: not (_fits_exactly(task, fit) or _is_thin(task, fit)) and _NOISY,
+        _plain,
+    ),
+    Rule("restarts", lambda task, fit: _can_restart(task, fit) and _is_hard(task, fit), _restarts),
+    Rule(
+        "vanishing-path",
+        lambda task, fit: (
+            _is_thin(task, fit) and not _can_restart(task, fit) and _is_hard(task, fit)
+        ),
+        _led_by_a_penalty,
+    ),
+    _ONE_FEWER,
+)

@@ -19,18 +19,24 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.strategy import diagnostics
+from manilr.strategy import diagnostics, thresholds
 from manilr.strategy.spectral import gradient_norm, residual_spectrum, widest_gap
 from manilr.strategy.start import Start
 
-_RATIO = 0.6
 _KNEE = 3.0  # in units of the largest singular value that the penalty removes
-_HELD_OUT = 0.1
 _NEGLIGIBLE = 1e-3  # of the largest singular value that the penalty removes
+_FAR_BELOW = 1e-2  # a ratio of singular values at which the smaller no longer disturbs the larger
+_DEEPEST, _DEEPEST_IF_NOISY = 1e-8, 1e-5  # of the strongest useful penalty
+_FOLLOWING = (
+    0.8  # what three weaker penalties leave of the residuals, at most, if there is no noise
+)
 
 
 def _close_enough(steps: list[Step]) -> bool:
-    return len(steps) > 3 and steps[-1].gradient_norm < 0.05 * steps[0].gradient_norm
+    return (
+        len(steps) > 3
+        and steps[-1].gradient_norm < thresholds.PATH_REDUCTION * steps[0].gradient_norm
+    )
 
 
 def _revived(problem: Terms, estimate: Estimate, most: int, run: Run) -> Estimate:
@@ -52,26 +58,22 @@ def path(
     """Rough fits under a penalty that falls from the strongest useful one to `depth` times that."""
     estimate = Start(problem, run.rng).base
     top = weight = gradient_norm(problem, estimate, run.rng)
-    stage = run.but(limit=40, until=_close_enough)
+    stage = run.but(limit=thresholds.PATH_STEPS, until=_close_enough)
     while True:
-        weight *= _RATIO
+        weight *= thresholds.PATH_RATIO
         knee = _KNEE * weight / problem.cell_curvature
         penalised = problem.but(penalty=Nuclear(weight) if convex else Logarithmic(weight, knee))
         fit = solver.minimise(penalised, _revived(penalised, estimate, most, run), stage)
         estimate = fit.estimate
         yield fit
-        if run.budget.exhausted() or weight <= depth * top:
+        if not run.budget.claim() or weight <= depth * top:
             return
-
-
-def is_thin(problem: Terms, rank: int) -> bool:
-    return problem.observations.count < 10 * diagnostics.freedom(problem, rank)
 
 
 def with_blocks(problem: Terms, rank: int) -> Terms:
     """`problem` with each row's own Gram matrix as its preconditioner, where that pays."""
     entrywise = problem.observations.entrywise
-    return problem.but(block_preconditioner=entrywise and is_thin(problem, rank))
+    return problem.but(block_preconditioner=entrywise and diagnostics.is_thin(problem, rank))
 
 
 def vanishing(problem: Terms, most: int, solver: Solver, run: Run, *, exact: bool) -> Fit:
@@ -79,13 +81,13 @@ def vanishing(problem: Terms, most: int, solver: Solver, run: Run, *, exact: boo
     it gives up when the residuals stop following the penalty down."""
     problem = with_blocks(problem, most)
     residuals = []
-    for fit in path(problem, most, solver, run, depth=1e-8, convex=False):
+    for fit in path(problem, most, solver, run, depth=_DEEPEST, convex=False):
         residuals.append(diagnostics.residual_scale(fit))
-        if exact and len(residuals) > 6 and residuals[-1] > 0.8 * residuals[-4]:
+        if exact and len(residuals) > 6 and residuals[-1] > _FOLLOWING * residuals[-4]:
             return fit
         values = fit.estimate.singular_values()
         threshold = fit.problem.penalty.weight / problem.cell_curvature
-        if fit.rank == most and threshold < 1e-2 * values[-1]:
+        if fit.rank == most and threshold < _FAR_BELOW * values[-1]:
             break
     estimate = fit.estimate.leading(max(int(np.count_nonzero(values > threshold)), 1))
     return fit if run.budget.spent else solver.minimise(problem, estimate, run)
@@ -95,7 +97,7 @@ def _best_on_path(
     kept: Terms, held: Terms, most: int, solver: Solver, run: Run
 ) -> tuple[float, Fit]:
     scored: list[tuple[float, Fit]] = []
-    for fit in path(kept, most, solver, run, depth=1e-5, convex=True):
+    for fit in path(kept, most, solver, run, depth=_DEEPEST_IF_NOISY, convex=True):
         score = Evaluation(held, fit.estimate).misfit.value
         scored = [(score, fit)] if not scored or score < scored[0][0] else [*scored, (score, fit)]
         if len(scored) == 3:  # two steps past the best
@@ -105,7 +107,7 @@ def _best_on_path(
 
 def validated(problem: Terms, most: int, solver: Solver, run: Run) -> Fit:
     """The fit to all the data, at the strength on the path that best predicts a held-out part."""
-    kept, held = problem.observations.hold_out(_HELD_OUT, int(run.rng.integers(2**31)))
+    kept, held = problem.observations.hold_out(thresholds.HELD_OUT, int(run.rng.integers(2**31)))
     if not kept.count or not held.count:
         kept = held = problem.observations
     parts = problem.but(observations=kept), problem.but(observations=held)
@@ -113,11 +115,11 @@ def validated(problem: Terms, most: int, solver: Solver, run: Run) -> Fit:
     # A penalty strong enough to hold noise back also biases the signal. Below a wide gap in the
     # spectrum, a bound on the rank may do the first without the second.
     values = best.estimate.singular_values()
-    clear = widest_gap(np.maximum(values, 1e-2 * values[0]), 4.0)
+    clear = widest_gap(np.maximum(values, _FAR_BELOW * values[0]), 2 * thresholds.GAP)
     if clear and not run.budget.spent:
         rival_score, rival = _best_on_path(*parts, clear, solver, run)
         best = rival if rival_score < score else best
-    if run.budget.exhausted():
+    if not run.budget.claim():
         return replace(best, problem=problem.but(penalty=best.problem.penalty))
     # Noise's spectral norm, which the penalty has to match, grows as the root of the count.
     weight = best.problem.penalty.weight * (problem.observations.count / kept.count) ** 0.5

@@ -1,4 +1,4 @@
-"""The default route for a non-smooth loss: a convex start, and a refit if there is dense noise."""
+"""The routes of `decompose`: a convex start, and the Bayes loop where that is not exact."""
 
 import math
 from dataclasses import replace
@@ -6,28 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from manilr.losses import L1, Equality, Squared
+from manilr.losses import L1, Equality
+from manilr.losses.mixture import InliersAndOutliers
 from manilr.penalties import Nuclear
-from manilr.penalties.spectral import Logarithmic
-from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
-from manilr.solvers import ALM, ConjugateGradient, VariationalBayes
-from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.lookup import inner_solver
-from manilr.strategy import diagnostics
-from manilr.strategy.continuation import is_thin
-from manilr.strategy.diagnostics import has_lone_lines
-from manilr.strategy.rank import Grow, finished, roughly, trimmed
-from manilr.strategy.spectral import noise_edge
+from manilr.solvers import ALM
+from manilr.solvers.base import Fit
+from manilr.strategy import diagnostics, learning, thresholds
+from manilr.strategy.rank import Grow, finished, first_estimate, roughly, trimmed
+from manilr.strategy.stages import Rule, first
 from manilr.strategy.start import Start
 from manilr.strategy.task import Task
 from manilr.support.summary import robust_scale
 
-_CUTOFF = 3.0  # standard deviations of the noise, beyond which a residual is an outlier
-_LONE = 0.01  # with less of a component in other lines, a gap gets ten times their noise
 
-
-def penalised(problem: Terms) -> Terms:
+def _penalised(problem: Terms) -> Terms:
     """`problem` with the nuclear norm, at about the spectral norm that the loss's subgradient
     has on pure noise. For l1 that is the weight of principal component pursuit."""
     (m, n), data = problem.shape, problem.observations
@@ -42,128 +35,133 @@ def penalised(problem: Terms) -> Terms:
     return problem.but(penalty=Nuclear(norms[problem.loss.groups]))
 
 
-def _explored(problem: Terms, bound: int | None, task: Task) -> Fit:
-    search = Grow(max_rank=bound)
-    init = task.init(problem, search.most(problem))
-    return search.explore(problem, task.solver(problem), task.run, init, gain=0.02)
+def _explored(task: Task, problem: Terms) -> Fit:
+    search = task.search or Grow(max_rank=task.bound)
+    init, solver = task.init(problem, search.most(problem)), task.solver(problem)
+    return search.explore(problem, solver, task.run, init, thresholds.WORTH_A_ROBUST_ROUND)
 
 
-def _noise(fit: Fit) -> float:
-    """An l1 fit passes through as many entries as it has unknowns, which hides some noise."""
-    count = fit.problem.observations.count
-    spent = min(diagnostics.freedom(fit.problem, fit.rank) / count, 0.4)
-    return diagnostics.residual_scale(fit) / (1 - 1.3 * spent)
+def _doubt(fit: Fit) -> str:
+    """Why `fit` may not be the whole truth, or else nothing."""
+    data, loss = fit.problem.observations, fit.problem.loss
+    if isinstance(loss, Equality):
+        return ""
+    if not diagnostics.is_exact(fit):
+        return "the data has dense noise"
+    if not data.entrywise or loss.groups:
+        return ""
+    zero = thresholds.ZERO_RESIDUAL * diagnostics.resolution(fit) * data.summary.size
+    zero = min(zero, 10 * thresholds.LOOSEST_EXACT * data.summary.spread)
+    inliers = data.within(zero, *fit.estimate.whole)
+    # Beyond its reach, the convex model shrinks a few whole lines and calls the rest outliers.
+    if any(np.any(a < b / 2) for a, b in zip(inliers.totals, data.totals, strict=True)):
+        return "most of some row or column counts as outliers"
+    return diagnostics.doubt(fit, inliers)
 
 
-def fit_to_inliers(
-    problem: Terms, estimate: Estimate, noise: float, solver: Solver, run: Run
-) -> Fit:
-    """`problem` on the entries that the fit explains to within `noise`; the rest are outliers."""
-    data, cutoff = problem.observations, _CUTOFF * noise
-    for _ in range(2):  # the second round corrects the first one's choice of outliers
-        inliers = problem.but(observations=data.within(cutoff, *estimate.whole))
-        fit = solver.minimise(inliers, estimate, run)
-        estimate = fit.estimate
-        if run.budget.spent:
-            break
-    return replace(fit, outliers=data.beyond(cutoff, *estimate.whole))
+def _judged(task: Task, fit: Fit) -> Fit:
+    """`fit` to its last digit, or with the reason to go on. A fit's outliers are as large as the
+    data, so one that is not the answer gives them up."""
+    if not task.run.budget.spent and (doubt := _doubt(fit)):
+        return replace(fit, outliers=None, doubt=doubt)
+    return finished(fit, fit.estimate, task.solver(fit.problem), task.run)
 
 
-def _without_outliers(fit: Fit, task: Task) -> Fit:
-    """Least squares on the entries that `fit` explains to within its noise."""
-    data, noise = fit.problem.observations, _noise(fit)
-    problem = fit.problem.but(loss=L1(noise))
-    solver: Any = task.solver(problem)
-    if not data.entrywise:  # each measurement holds a little of every outlier
-        return replace(solver.minimise(problem, fit.estimate, task.run), noise=noise)
-    run = task.run.but(tol=task.run.tol or max(1e-3 * noise / data.summary.size, 1e-6))
-    inner, estimate = inner_solver(solver.inner, problem), fit.estimate
-    refit = problem.but(loss=Squared())
-    if task.all_auto and has_lone_lines(fit, _LONE):
-        inner, run = VariationalBayes(), task.run  # only a learned prior can fill those gaps
-    elif min(counts[counts > 0].min() for counts in data.coverage[:2]) < 2 * estimate.rank:
-        # Rows with hardly more entries than the rank would be interpolated, noise and all. This
-        # penalty is a Gaussian prior on each component, of the size that it has.
-        knee = noise_edge(data, noise)
-        weight = noise**2 * data.total / data.count * math.sqrt(math.prod(data.extent)) / knee
-        refit = refit.but(penalty=Logarithmic(weight, knee), block_preconditioner=True)
-        inner = ConjugateGradient() if task.all_auto else inner
-    fit = fit_to_inliers(refit, estimate, noise, inner, run)
-    return replace(fit, problem=problem, noise=noise, posterior=None)
+def _learns(task: Task) -> bool:
+    return task.learns and task.problem.loss == L1()
 
 
-def _explains_every_line(fit: Fit) -> bool:
-    """Whether `fit` is exact on most of each row and column. Outside the convex model's reach,
-    the penalty shrinks a few whole lines and calls the difference outliers."""
-    data = fit.problem.observations
-    if not data.entrywise or fit.problem.loss.groups:
-        return True
-    cutoff = 1e3 * diagnostics.resolution(fit) * data.summary.size
-    exact = data.within(min(cutoff, 1e-2 * data.summary.spread), *fit.estimate.whole)
-    return all(np.all(a >= b / 2) for a, b in zip(exact.totals, data.totals, strict=True))
+def _from_rank_one(task: Task, _: Fit) -> Fit:
+    """Clustered outliers look like components to the convex model. Grown from below, the loop
+    has ruled them out before it has the rank to fit them."""
+    return learning.with_outliers(task, first_estimate(task.problem, 1, task.run))
 
 
-def _recovered(fit: Fit) -> bool:
-    return diagnostics.is_exact(fit) and _explains_every_line(fit)
-
-
-def _unbiased(problem: Terms, convex: Fit, task: Task) -> tuple[Solver, Estimate]:
-    """How to go on from the convex fit. Its penalty has chosen the rank, and would now only bias
-    the answer."""
-    solver, estimate = task.solver(convex.problem), trimmed(convex, to_noise=True)
+def _unbiased(task: Task, convex: Fit) -> Fit:
+    """The convex fit's penalty has chosen the rank, and would now only bias the answer."""
+    problem, run, start = task.problem, task.run, trimmed(convex, to_noise=True)
+    solver = gentle = task.solver(problem)
     if diagnostics.is_exact(convex) and isinstance(solver, ALM):
-        # Most residuals are zero, but some lines must travel.
-        solver = replace(solver, mu=solver.mu or 1 / problem.observations.summary.spread)
-    return solver, estimate if estimate.rank else Start(problem, task.run.rng).at_rank(1)
+        # ALM would take its first mu from the zero residuals, and freeze the shrunken lines.
+        gentle = replace(solver, mu=solver.mu or 1 / problem.observations.summary.spread)
+    fit = roughly(gentle, problem, start if start.rank else Start(problem, run.rng).at_rank(1), run)
+    if problem.loss == L1() and (task.learns or not diagnostics.is_exact(fit)):
+        return _judged(task, fit)
+    return finished(fit, fit.estimate, solver, run)
 
 
-def _second_opinion(fit: Fit, task: Task) -> Fit:
-    """Beyond its reach, the convex model can also mislead. A start without it may do better."""
-    problem, run = fit.problem, task.run
-    fresh = _explored(problem, fit.rank, task)
-    if _recovered(fresh) or run.budget.spent or fresh.rank < fit.rank or fresh.cost < fit.cost:
-        return fresh
-    if fit.monitor.converged:  # nothing later would bring its outliers back
-        return roughly(task.solver(problem), problem, fit.estimate, run)
-    return fit
+def _with_dense_noise(task: Task, fit: Fit) -> Fit:
+    """A loss that is quadratic within the noise, on the manifold that the user named."""
+    data, problem = task.problem.observations, task.problem
+    # An l1 fit passes through as many entries as it has unknowns, which hides some noise.
+    used = min(diagnostics.freedom(problem, fit.rank) / data.count, 1 / thresholds.SAFE)
+    noise = diagnostics.residual_scale(fit) / (1 - used)
+    loss: Any = L1(noise)  # each linear measurement holds a little of every outlier
+    if data.entrywise:
+        loss = InliersAndOutliers.as_wide_as(data.summary, noise, thresholds.FIRST_SHARE)
+    problem = problem.but(loss=loss)
+    return replace(task.solver(problem).minimise(problem, fit.estimate, task.run), noise=noise)
 
 
-def automatic(problem: Terms, bound: int | None, task: Task) -> Fit:
-    """`penalty="auto"`. A fit's outliers are as large as the data, so one is held at a time."""
-    run, fit = task.run, _explored(penalised(problem), bound, task)
-    if isinstance(problem.loss, Equality) or _recovered(fit):
-        return finished(fit, fit.estimate, task.solver(fit.problem), run)
-    if run.budget.exhausted():
-        return fit
-    fit = replace(fit, outliers=None)
-    solver, start = _unbiased(problem, fit, task)
-    fit = roughly(solver, problem, start, run)
-    if is_thin(problem, fit.rank) and not _recovered(fit) and not run.budget.spent:
-        fit = replace(fit, outliers=None)
-        fit = _second_opinion(fit, task)
-    solver = task.solver(problem)
-    plain = problem.loss == L1() and isinstance(solver, ALM)
-    if not plain or diagnostics.is_exact(fit) or run.budget.exhausted():
-        return finished(fit, fit.estimate, solver, run)
-    return _without_outliers(fit, task)
+AUTOMATIC = (
+    Rule(
+        "convex",
+        first("the data may be exactly low-rank plus sparse"),
+        lambda task, _: _judged(task, _explored(task, _penalised(task.problem))),
+    ),
+    Rule(
+        "unbiased",
+        lambda task, fit: (diagnostics.is_exact(fit) or not _learns(task)) and fit.doubt,
+        _unbiased,
+        lambda new, old: (
+            not (new.doubt and diagnostics.is_exact(old) and new.problem.manifold.free_factors)
+        ),
+    ),
+    Rule(
+        "bayes",
+        lambda task, fit: _learns(task) and fit.doubt,
+        lambda task, fit: learning.with_outliers(task, trimmed(fit, to_noise=True)),
+    ),
+    Rule(
+        "restart",
+        lambda task, fit: (
+            fit.has_prior
+            and not learning.inliers_are_scattered(fit)
+            and "the outliers or the gaps are clustered"
+        ),
+        _from_rank_one,
+        learning.has_more_evidence,
+    ),
+    *learning.ENDING,
+    Rule(
+        "inliers",
+        lambda task, fit: not (fit.has_prior or diagnostics.is_exact(fit)) and fit.doubt,
+        _with_dense_noise,
+    ),
+)
 
 
-def with_smooth_loss(problem: Terms, bound: int | None, task: Task) -> Fit:
-    """A smooth loss cannot tell outliers from components, so the l1 fit chooses the rank."""
-    first = automatic(problem.but(loss=L1()), bound, task)
-    first = replace(first, problem=problem, outliers=None)
-    estimate = replace(trimmed(first), parameters=None)
-    return finished(first, estimate, task.solver(problem), task.run)
+def _unpenalised(task: Task, _: None) -> Fit:
+    fit = _explored(task, task.problem)
+    return finished(fit, trimmed(fit, to_noise=True), task.solver(task.problem), task.run)
 
 
-def unpenalised(problem: Terms, bound: int | None, task: Task) -> Fit:
-    """`penalty=None`."""
-    fit = _explored(problem, bound, task)
-    return finished(fit, trimmed(fit, to_noise=True), task.solver(problem), task.run)
+UNPENALISED = (Rule("rank-search", first("no penalty is wanted"), _unpenalised),)
+
+
+def _own_loss(task: Task, fit: Fit) -> Fit:
+    start = replace(trimmed(fit), parameters=None).copy()
+    plain = Fit(task.problem, start, math.nan, fit.monitor)
+    return finished(plain, start.copy(), task.solver(task.problem), task.run)
+
+
+# It follows the route above under the l1 loss, since a smooth one takes outliers for components.
+OWN_LOSS = (Rule("own-loss", lambda task, fit: "the l1 loss has chosen the rank", _own_loss),)
 
 
 def gross_residuals(fit: Fit) -> Any:
     """The residuals that stand out from the rest, as a matrix."""
-    data, whole = fit.problem.observations, fit.estimate.whole
+    data = fit.problem.observations
     rounding = diagnostics.resolution(fit) * data.summary.size
-    return data.beyond(_CUTOFF * max(robust_scale(data.residual_sample(*whole)), rounding), *whole)
+    noise = max(robust_scale(diagnostics.residuals(fit)), rounding)
+    return data.beyond(thresholds.GROSS * noise, *fit.estimate.whole)

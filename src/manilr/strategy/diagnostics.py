@@ -1,17 +1,22 @@
-"""What a fit says about the data: whether it is exact, how noisy, and what rank it can carry."""
+"""What the data and a fit say of each other: the one definition of each word that routes use.
+
+`Observations.is_full` says what full is, and `spectral.widest_gap` what a gap is.
+"""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from manilr.kernels import linalg
+from manilr.observations import Observations
 from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit
-from manilr.strategy.spectral import noise_edge
+from manilr.strategy import thresholds
+from manilr.strategy.spectral import noise_edge, pattern_spectrum
+from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
-
-_WINDOW = 4
 
 
 def freedom(problem: Terms, rank: int) -> int:
@@ -32,8 +37,38 @@ def largest_rank(problem: Terms, oversampling: float = 1.0) -> int:
 
 
 def safe_rank(problem: Terms) -> int:
-    """A rank that is too low to fit the data by chance."""
-    return largest_rank(problem, 2.0)
+    return largest_rank(problem, thresholds.SAFE)
+
+
+def is_thin(problem: Terms, rank: int) -> bool:
+    return problem.observations.count < thresholds.THIN * freedom(problem, rank)
+
+
+def is_scattered(data: Observations) -> bool:
+    """Whether the gaps look random. In a band, a block or a staircase they do not."""
+    (m, n), cells = data.extent, math.prod(data.extent)
+    if data.is_full or not data.entrywise or min(m, n) == 1:
+        return True
+    by_chance = math.sqrt(max(1 - data.count / cells, 1 / cells) / data.count) * (m**0.5 + n**0.5)
+    return bool(pattern_spectrum(data, width=4, sweeps=2)[1][0] < thresholds.STRUCTURED * by_chance)
+
+
+def is_stalled(
+    steps: Sequence[Step], enough: float, window: int = thresholds.WINDOW, of: str = "cost"
+) -> bool:
+    """Whether the last steps lowered a measure by less than `enough` each, on average."""
+    if len(steps) <= window:
+        return False
+    return getattr(steps[-1 - window], of) - getattr(steps[-1], of) < window * enough
+
+
+def has_levelled_off(steps: Sequence[Step], floor: float = 0.0) -> bool:
+    """Whether a solve has stopped closing in on an exact fit, whose cost would be `floor`."""
+    then = steps[max(len(steps) - 1 - thresholds.WINDOW, 0)]
+    if then.feasibility:  # the ALM loop, whose first turns only build up the multipliers
+        enough = thresholds.CLOSING_IN * then.feasibility
+        return is_stalled(steps[thresholds.WINDOW :], enough, of="feasibility")
+    return is_stalled(steps, thresholds.CLOSING_IN * abs(then.cost - floor))
 
 
 def resolution(fit: Fit) -> float:
@@ -41,24 +76,29 @@ def resolution(fit: Fit) -> float:
     eps, data = float(np.finfo(fit.estimate.left.dtype).eps), fit.problem.observations
     # Beside a large mean, all that varies can be near the tolerance, and is still not zero.
     variation = data.summary.spread / data.summary.size if data.count else 1.0
-    return min(max(10 * min(fit.monitor.tol, 1e-4), 100 * eps), max(1e-2 * variation, 10 * eps))
+    reached = max(min(10 * fit.monitor.tol, thresholds.LOOSEST_EXACT), 100 * eps)
+    return min(reached, max(10 * thresholds.LOOSEST_EXACT * variation, 10 * eps))
+
+
+def residuals(fit: Fit) -> Array:
+    return fit.problem.observations.residual_sample(*fit.estimate.whole).astype(np.float64)
 
 
 def residual_scale(fit: Fit) -> float:
     """The size of the residuals, leaving out gross ones if the loss is non-smooth."""
-    if not fit.problem.loss.smooth:
-        return fit.noise
-    residuals = fit.problem.observations.residual_sample(*fit.estimate.whole)
-    return float(np.sqrt(np.mean(residuals.astype(np.float64) ** 2)))
+    return float(np.sqrt(np.mean(residuals(fit) ** 2))) if fit.problem.loss.smooth else fit.noise
 
 
 def is_exact(fit: Fit) -> bool:
     """Whether the fit leaves no residual, and no outliers but sparse ones."""
-    data = fit.problem.observations
-    size = data.summary.size
     if fit.problem.least_squares and fit.problem.penalty is None and math.isfinite(fit.cost):
         return math.sqrt(2 * fit.cost) <= resolution(fit) * fit.problem.scale
-    return residual_scale(fit) <= resolution(fit) * size
+    return residual_scale(fit) <= resolution(fit) * fit.problem.observations.summary.size
+
+
+def has_heavy_tails(fit: Fit) -> bool:
+    sample = residuals(fit)
+    return bool(sample.std() > thresholds.HEAVY_TAILS * robust_scale(sample))
 
 
 def noise_level(fit: Fit) -> float:
@@ -66,41 +106,64 @@ def noise_level(fit: Fit) -> float:
     problem, data = fit.problem, fit.problem.observations
     if problem.loss.smooth and problem.loss.cap is None:  # its residuals are on another scale
         return 0.0
-    spare = max(1 - freedom(problem, fit.rank) / data.count, 0.1)
-    return 1.3 * noise_edge(data, residual_scale(fit) / math.sqrt(spare))
+    spare = max(1 - freedom(problem, fit.rank) / data.count, 1 - 1 / thresholds.FEWEST)
+    return thresholds.CLEAR * noise_edge(data, residual_scale(fit) / math.sqrt(spare))
 
 
-def levelled_off(steps: list[Step], floor: float = 0.0) -> bool:
-    """Whether a solve has stopped closing in on an exact fit."""
-    if len(steps) <= _WINDOW:
-        return False
-    then, now = steps[-1 - _WINDOW], steps[-1]
-    if now.stage == "alm":
-        return len(steps) > 2 * _WINDOW and now.feasibility > 0.6 * then.feasibility
-    return then.cost - now.cost < 0.4 * abs(then.cost - floor)
+def leverages(fit: Fit) -> Pair:
+    """For each row and each column, the largest share of a component that lies in it."""
+    found = []
+    for factor in fit.estimate.pair:
+        ones = np.ones((len(factor), int(fit.problem.offsets)))
+        basis = linalg.qr(np.hstack([factor, ones]))[0]
+        found.append(np.einsum("ij,ij->i", basis, basis))
+    return found[0], found[1]
 
 
-def _leverages(factor: Array, offsets: bool) -> Array:
-    factor = factor.astype(np.float64, copy=False)
-    basis = linalg.qr(np.column_stack([factor, np.ones(len(factor))]) if offsets else factor)[0]
-    return np.einsum("ij,ij->i", basis, basis)
-
-
-def lone_lines(fit: Fit, slack: float | None = None) -> Pair:
-    """Which rows and which columns have gaps, and leave less than the share `slack` of some
-    component to the others. By default that is a share which only rounding could leave."""
+def lone_lines(fit: Fit) -> Pair:
+    """The rows and the columns with gaps that a component serves alone, such as a column with a
+    level of its own. Nothing else says how much of that component their gaps hold."""
     data, (m, n) = fit.problem.observations, fit.problem.shape
     if not (fit.rank and data.entrywise) or data.is_full:
         return np.zeros(m, bool), np.zeros(n, bool)
-    slack = slack or (1e-13 if data.dtype == np.float64 else 1e-9)
-    sides = zip(fit.estimate.pair, data.coverage[:2], data.extent[::-1], strict=True)
+    sides = zip(leverages(fit), data.coverage[:2], data.extent[::-1], strict=True)
     rows, columns = (
-        (counts > 0) & (counts < length) & (_leverages(factor, fit.problem.offsets) > 1 - slack)
-        for factor, counts, length in sides
+        (counts > 0) & (counts < length) & (shares > 1 - thresholds.LONE)
+        for shares, counts, length in sides
     )
     return rows, columns
 
 
-def has_lone_lines(fit: Fit, slack: float | None = None) -> bool:
-    """Whether some gaps of `fit` need a prior to fill them."""
-    return any(map(np.any, lone_lines(fit, slack)))
+def short_lines(fit: Fit) -> Pair:
+    """The rows and the columns that have gaps and some entries, but fewer than unknowns."""
+    data, needed = fit.problem.observations, fit.rank + fit.problem.offsets
+    sides = zip(data.coverage[:2], data.extent[::-1], strict=True)
+    rows, columns = ((counts > 0) & (counts < min(needed, length)) for counts, length in sides)
+    return rows, columns
+
+
+def doubt(fit: Fit, entries: Observations) -> str:
+    """Why the `entries` that an exact fit matches may not determine it, or else nothing."""
+    if any(map(np.any, short_lines(fit))):
+        return "some rows or columns have fewer entries than the rank"
+    if any(map(np.any, lone_lines(fit))):
+        return "a component shows in one row or column alone"
+    return "" if is_scattered(entries) else "the fitted entries are not scattered"
+
+
+def originals(data: Observations) -> Pair:
+    """For each row and for each column, the first one of which it is a copy, or else itself."""
+    counts = np.unique(data.summary.sample, return_counts=True)[1]
+    agreement = np.sum((counts / counts.sum()) ** 2)  # of two values, by chance
+    left, right = (np.random.default_rng(0).uniform(1, 2, (size, 3)) for size in data.shape)
+    found = []
+    for hashes, entries in zip(data.products(left, right, 1), data.coverage[:2], strict=True):
+        order = np.argsort(hashes[:, 0], kind="stable")
+        rounding = 8 * np.finfo(data.dtype).eps * np.abs(hashes[order[1:]])
+        same = np.r_[False, (np.abs(np.diff(hashes[order], axis=0)) <= rounding).all(axis=1)]
+        same &= agreement ** entries[order] < thresholds.COINCIDENCE
+        same &= np.count_nonzero(~same) >= thresholds.FEWEST_DISTINCT
+        first = np.empty_like(order)
+        first[order] = order[np.flatnonzero(~same)[np.cumsum(~same) - 1]]
+        found.append(first)
+    return found[0], found[1]

@@ -12,13 +12,13 @@ import numpy as np
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.strategy import diagnostics
+from manilr.strategy import diagnostics, thresholds
 from manilr.strategy.spectral import Spectrum, extended, residual_spectrum, widest_gap
 from manilr.strategy.start import Start
 from manilr.support.checks import check_count
 
-_FIRST_BLOCK = 12  # singular values looked at before deciding that more are needed
-_WIDE = 4.0  # a ratio of neighbouring singular values
+_AT_THE_RADIUS = 1.005  # a rough fit's own components pull a little harder than the optimum's
+_WIDEST_FIRST_LOOK = 64  # a bound up to this is cheaper to look at in one go than in three
 
 
 def _survey(spectrum_at: Callable[[int], Spectrum], room: int, block: int) -> Spectrum:
@@ -33,14 +33,16 @@ def _survey(spectrum_at: Callable[[int], Spectrum], room: int, block: int) -> Sp
 def first_estimate(problem: Terms, most: int, run: Run, *, likely: bool = False) -> Estimate:
     """A start at the rank that the data's own spectrum shows. The bound may be `likely` itself."""
     start = Start(problem, run.rng)
-    spectrum = _survey(start.spectrum, most, most if likely and most <= 64 else _FIRST_BLOCK)
+    spectrum = _survey(
+        start.spectrum, most, most if likely and most <= _WIDEST_FIRST_LOOK else thresholds.BLOCK
+    )
     return start.at_rank(min(max(spectrum.clear, 1), diagnostics.safe_rank(problem)), spectrum)
 
 
 def grown(fit: Fit, most: int, run: Run, step: int | None = None) -> Estimate | None:
     """`fit`, extended along the gradient's top singular subspace, if that holds any signal."""
     problem, room = fit.problem, most - fit.rank
-    if room <= 0 or diagnostics.is_exact(fit) or run.budget.exhausted():
+    if room <= 0 or diagnostics.is_exact(fit) or not run.budget.claim():
         return None
 
     if problem.penalty is None and trimmed(fit, to_noise=True).rank < fit.rank - 1:
@@ -52,9 +54,11 @@ def grown(fit: Fit, most: int, run: Run, step: int | None = None) -> Estimate | 
             return spectrum
         # The penalty says what is noise: the optimum has no gradient above its radius.
         radius = problem.penalty.zero_radius / problem.cell_curvature
-        return replace(spectrum, edge=radius / 1.045)
+        return replace(spectrum, edge=radius * _AT_THE_RADIUS / thresholds.SIGNAL)
 
-    spectrum = spectrum_at(min(step, room)) if step else _survey(spectrum_at, room, _FIRST_BLOCK)
+    spectrum = (
+        spectrum_at(min(step, room)) if step else _survey(spectrum_at, room, thresholds.BLOCK)
+    )
     count = len(spectrum.values) if step and spectrum.signal else spectrum.clear
     return extended(problem, fit.estimate, *spectrum.factors(count)) if count else None
 
@@ -92,17 +96,23 @@ class RankSearch(ABC):
     @abstractmethod
     def search(self, problem: Terms, solver: Solver, run: Run, init: Estimate | None) -> Fit: ...
 
+    def explore(
+        self, problem: Terms, solver: Solver, run: Run, init: Estimate | None, gain: float = 0.0
+    ) -> Fit:
+        """The search, or as much of it as shows whether the data is exactly low-rank."""
+        return self.search(problem, solver, run, init)
+
 
 def roughly(solver: Solver, problem: Terms, start: Estimate, run: Run) -> Fit:
     """A fit that ends as soon as it levels off: enough to judge its rank by."""
     if problem.invariant:  # under constraints on the factors, progress is too uneven to judge
-        run = run.but(until=partial(diagnostics.levelled_off, floor=problem.floor))
+        run = run.but(until=partial(diagnostics.has_levelled_off, floor=problem.floor))
     fit = solver.minimise(problem, start, run)
     final = fit.monitor.converged or run.budget.spent
     return fit if final else replace(fit, outliers=None)  # they are as large as the data
 
 
-def _without_echoes(fit: Fit, sure: int, solver: Solver, run: Run) -> Fit:
+def _cut_at_gap(fit: Fit, sure: int, solver: Solver, run: Run) -> Fit:
     """Too high a rank never quite converges, or hides errors in the gaps. So if the components
     after the first `sure` show a wide gap, try stopping there."""
     problem, data = fit.problem, fit.problem.observations
@@ -110,7 +120,7 @@ def _without_echoes(fit: Fit, sure: int, solver: Solver, run: Run) -> Fit:
     if problem.penalty is not None or run.budget.spent or harmless:
         return fit
     sure = max(sure - 1, 0)
-    kept = widest_gap(fit.estimate.singular_values()[sure:], _WIDE)
+    kept = widest_gap(fit.estimate.singular_values()[sure:], 2 * thresholds.GAP)
     if not kept:
         return fit
     trial = roughly(solver, problem, fit.estimate.leading(sure + kept), run)
@@ -120,7 +130,7 @@ def _without_echoes(fit: Fit, sure: int, solver: Solver, run: Run) -> Fit:
 
 def finished(fit: Fit, estimate: Estimate, solver: Solver, run: Run) -> Fit:
     """The full solve from `estimate`, unless `fit` already is that."""
-    if (fit.monitor.converged and estimate is fit.estimate) or run.budget.exhausted():
+    if (fit.monitor.converged and estimate is fit.estimate) or not run.budget.claim():
         return fit
     if not estimate.rank:  # a manifold needs one component
         zeros = fit.problem.observations.zeros(1)
@@ -157,7 +167,7 @@ class Grow(RankSearch):
         init = init or first_estimate(problem, most, run, likely=self.max_rank is not None)
         fit, sure, before = roughly(solver, problem, init, run), 0, np.inf
         while trimmed(fit).rank == fit.rank:
-            fit = _without_echoes(fit, sure, solver, run)
+            fit = _cut_at_gap(fit, sure, solver, run)
             now = diagnostics.residual_scale(fit)
             if now > (1 - gain) * before or not (larger := grown(fit, most, run, self.step)):
                 break
@@ -233,7 +243,7 @@ class CoarseToFine(RankSearch):
         fit = roughly(solver, problem, init, run)
         while larger := grown(fit, most, run, step):
             too_low, fit = fit.rank, roughly(solver, problem, larger, run)
-            fit = _without_echoes(fit, too_low, solver, run)
+            fit = _cut_at_gap(fit, too_low, solver, run)
         while fit.rank - too_low > 1 and not run.budget.spent:
             trial = roughly(solver, problem, fit.estimate.leading((too_low + fit.rank) // 2), run)
             if grown(trial, most, run, 1):

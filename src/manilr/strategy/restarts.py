@@ -11,14 +11,14 @@ from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit, Run
 from manilr.solvers.riemannian import wiberg
-from manilr.strategy.diagnostics import is_exact
+from manilr.strategy import diagnostics
 from manilr.support.types import Array
 
 _FEWEST_STARTS, _MOST_STARTS = 4, 12
 
 
 def _slowed(steps: list[Step], share: float, window: int) -> bool:
-    return len(steps) > window and steps[-1 - window].cost < (1 + share) * steps[-1].cost
+    return diagnostics.is_stalled(steps, share * steps[-1].cost / window, window)
 
 
 def _attempt(problem: Terms, start: Estimate, weights: Array, run: Run, best: float) -> Fit:
@@ -47,7 +47,7 @@ def lowest_minimum(problem: Terms, start: Estimate, run: Run) -> Fit:
     weights = data.sums_for(1 - side, identity)
     best, recurred = _attempt(problem, start, weights, run, math.inf), False
     for count in range(1, _MOST_STARTS):
-        if (recurred and count >= _FEWEST_STARTS) or is_exact(best) or run.budget.spent:
+        if (recurred and count >= _FEWEST_STARTS) or diagnostics.is_exact(best) or run.budget.spent:
             break
         pair = list(data.zeros(start.rank))
         pair[side] = run.rng.standard_normal(pair[side].shape, dtype=data.dtype)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +16,14 @@ from manilr.observations.base import Observations, Products
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
+from manilr.strategy import thresholds
 from manilr.strategy.semidefinite import descent_eigenpairs
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
 
 _SPARE = 4  # extra columns, which make the last wanted ones converge
 _MOST_SWEEPS = 15
-CLIP = 2.5  # in robust standard deviations
+_ROUGHLY, _CLOSELY = 0.04, 0.002  # a sweep's gain at which to stop: for directions, and for a norm
 
 
 @dataclass(frozen=True)
@@ -41,17 +43,18 @@ class Spectrum:
     @property
     def signal(self) -> int:
         """How many of the values stand above the noise."""
-        return int(np.count_nonzero(self.values > 1.05 * self.edge))
+        return int(np.count_nonzero(self.values > thresholds.SIGNAL * self.edge))
 
     @property
     def clear(self) -> int:
         """Of those, the ones that uneven sampling could not explain, or else the better half.
         A wide gap ends the count, because large components leave echoes below them."""
-        count = max(int(np.count_nonzero(self.values > 1.3 * self.edge)), (self.signal + 1) // 2)
-        return widest_gap(self.values[: count + 1], 1.5) or count
+        count = int(np.count_nonzero(self.values > thresholds.CLEAR * self.edge))
+        count = max(count, (self.signal + 1) // 2)
+        return widest_gap(self.values[: count + 1]) or count
 
 
-def widest_gap(values: Array, least: float) -> int:
+def widest_gap(values: Array, least: float = thresholds.GAP) -> int:
     """How many of these falling values precede their largest ratio, or 0 if it is below `least`."""
     ratios = values[:-1] / linalg.floored(values)[1:]
     return int(np.argmax(ratios)) + 1 if ratios.size and ratios.max() >= least else 0
@@ -122,16 +125,17 @@ def residual_spectrum(
     rank: int,
     rng: np.random.Generator,
     spread_out: bool = False,
+    whitening: Any = (1, 1),
 ) -> Spectrum:
     """The spectrum of what `estimate` leaves: of the negative gradient, in the data's units.
 
     A non-smooth loss gives clipped residuals. Rows and columns are scaled by their weights, or
-    the busiest would own the singular vectors.
+    the busiest would own the singular vectors, and by the `whitening` that evens out their noise.
     """
     data, whole = problem.observations, estimate.whole
     residuals = data.residual_sample(*whole)
     if not problem.loss.smooth:
-        width = CLIP * (robust_scale(residuals) or float(np.abs(residuals).mean()))
+        width = thresholds.CLIP * (robust_scale(residuals) or float(np.abs(residuals).mean()))
         problem = problem.but(loss=Huber(width) if width and data.entrywise else Squared())
     here = Evaluation(problem, estimate)
     products = here.misfit.products
@@ -146,7 +150,9 @@ def residual_spectrum(
         values, v = descent_eigenpairs(problem, products, estimate.left, a, rank, rng)
         u = -v
     else:
-        u, values, v = leading_triplets(products, (a, b), rank, rng, 0.04, spread_out and thin)
+        scales = (a * whitening[0]).astype(data.dtype), (b * whitening[1]).astype(data.dtype)
+        u, values, v = leading_triplets(products, scales, rank, rng, _ROUGHLY, spread_out and thin)
+        a, b = (a / whitening[0]).astype(data.dtype), (b / whitening[1]).astype(data.dtype)
     targets = data.residual_sample(*data.zeros())
     slopes = here.loss.slope(targets - residuals, targets).astype(np.float64)
     edge = noise_edge(data, float(np.sqrt(np.mean(slopes**2)))) / problem.stiffness
@@ -170,7 +176,22 @@ def gradient_norm(problem: Terms, estimate: Estimate, rng: np.random.Generator) 
     """The spectral norm of the loss's gradient, from slightly below."""
     ones = tuple(np.ones(size, estimate.left.dtype) for size in problem.shape)
     products = Evaluation(problem, estimate).misfit.products
-    return float(leading_triplets(products, (ones[0], ones[1]), 1, rng, 0.002)[1][0])
+    return float(leading_triplets(products, (ones[0], ones[1]), 1, rng, _CLOSELY)[1][0])
+
+
+def pattern_spectrum(data: Observations, width: int, sweeps: int) -> tuple[Array, Array, Array]:
+    """Singular triplets of the weights, scaled by each line's total, after the trivial first one.
+    The values lie between 0 and 1, and 1 marks two groups that share no entry."""
+    roots = [np.sqrt(totals / data.total)[:, None] for totals in data.totals]
+    scales = [np.divide(data.total**-0.5, x, out=np.zeros_like(x), where=x > 0) for x in roots]
+    size = data.shape[1], min(width, *data.shape)
+    bases = [roots[0], np.random.default_rng(0).standard_normal(size, data.dtype)]
+    for side in (0, 1) * sweeps:
+        other = bases[1 - side]
+        image = scales[side] * data.sums_for(side, scales[1 - side] * other)
+        bases[side], core = linalg.qr(image - roots[side] * (roots[1 - side].T @ other))
+    p, values, qt = np.linalg.svd(core.T)
+    return bases[0] @ p, values, bases[1] @ qt.T
 
 
 def _negated_values(data: Observations, by_left: Array | None, by_right: Array | None) -> Products:

@@ -11,8 +11,9 @@ from manilr.observations.base import Observations
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
+from manilr.strategy import thresholds
 from manilr.strategy.semidefinite import is_semidefinite_program
-from manilr.strategy.spectral import CLIP, Spectrum, extended, gradient_norm, residual_spectrum
+from manilr.strategy.spectral import Spectrum, extended, gradient_norm, residual_spectrum
 from manilr.support.types import Array, Pair
 
 
@@ -31,7 +32,7 @@ def _first_offsets(data: Observations) -> Pair:
 def _robust_offsets(data: Observations) -> Pair:
     """`_first_offsets` of clipped data. A column that is clipped throughout has a level of its
     own, and keeps it."""
-    centre, reach = data.summary.centre, 2 * CLIP * data.summary.spread
+    centre, reach = data.summary.centre, 2 * thresholds.CLIP * data.summary.spread
     a, b = _first_offsets(data.mapped(lambda y: np.clip(y, centre - reach, centre + reach)))
     if (far := np.abs(b) > 0.75 * reach).any():
         sums = data.products(np.ones((data.shape[0], 1)), None, 1)[1][far, 0]

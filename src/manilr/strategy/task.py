@@ -2,39 +2,105 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from manilr.losses import Squared
 from manilr.lowrank import LowRank
+from manilr.manifolds import Factored
+from manilr.observations import Observations
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
-from manilr.result import Result
-from manilr.solvers import lookup
+from manilr.result import Result, Stage
+from manilr.solvers import VariationalBayes, lookup
 from manilr.solvers.base import Run, Solver
+from manilr.strategy import diagnostics, thresholds
+from manilr.strategy.rank import RankSearch
 from manilr.strategy.spectral import residual_spectrum
 from manilr.strategy.start import Start
+from manilr.support.checks import is_auto
+from manilr.support.types import Array, Pair
 
 
 @dataclass(frozen=True)
 class Task:
-    """`choice` is the solver as the user gave it."""
+    """`rank` is a bound, a search or None. `choice` is the solver as the user gave it."""
 
+    problem: Terms
+    rank: int | RankSearch | None
     run: Run
     choice: Any
-    all_auto: bool
-    _init: Result | LowRank | None
+    start: Result | LowRank | None
+    stages: list[Stage] = field(default_factory=list)
+
+    @property
+    def search(self) -> RankSearch | None:
+        return self.rank if isinstance(self.rank, RankSearch) else None
+
+    @property
+    def names_bayes(self) -> bool:
+        return isinstance(self.choice, VariationalBayes)
+
+    @property
+    def options(self) -> VariationalBayes:
+        """Those of the Bayes loop."""
+        return self.choice if self.names_bayes else VariationalBayes()
+
+    @property
+    def bound(self) -> int | None:
+        """The lowest of the user's bounds on the rank."""
+        own = self.rank.max_rank if isinstance(self.rank, RankSearch) else self.rank
+        bounds = [bound for bound in (own, self.options.max_rank) if bound]
+        return min(*bounds, *self.problem.shape) if bounds else None
+
+    @property
+    def most(self) -> int:
+        return self.bound or min(*self.problem.shape, thresholds.MOST_UNASKED)
+
+    @property
+    def all_auto(self) -> bool:
+        return is_auto(self.choice) and self.run.manifold is Factored
+
+    @property
+    def learns(self) -> bool:
+        """Whether the Bayes loop can run. Its priors are on the rows of free factors."""
+        free = self.run.manifold.free_factors or self.names_bayes
+        return free and self.problem.observations.entrywise
+
+    @cached_property
+    def inner(self) -> Solver | None:
+        """The Bayes loop's solver for the means, or None for its own per-row sweeps."""
+        choice = getattr(self.choice, "inner", self.choice)  # the user may have set up an ALM loop
+        if is_auto(choice) or self.names_bayes:
+            return None
+        return lookup.inner_solver(choice, self.problem.but(loss=Squared()))
+
+    @cached_property
+    def originals(self) -> Pair:
+        return diagnostics.originals(self.problem.observations)
+
+    @cached_property
+    def distinct(self) -> Observations:
+        """The data without the lines that are copies. Their noise would pass for components."""
+        data = self.problem.observations
+        rows, columns = ((first == np.arange(len(first)))[:, None] for first in self.originals)
+        if rows.all() and columns.all():
+            return data
+        return data.reweighted(_times, [(rows, columns)])[0]
 
     def solver(self, problem: Terms) -> Solver:
         """The solver that the user named, inside the ALM loop if the problem needs that."""
-        return lookup.solver_for(self.choice, problem, self.run.manifold)
+        choice = "auto" if self.names_bayes else self.choice
+        return lookup.solver_for(choice, problem, self.run.manifold)
 
     def init(self, problem: Terms, most: int, *, exactly: bool = False) -> Estimate | None:
         """The user's start, cut to the rank `most`, or extended to it if that is wanted."""
-        if self._init is None:
+        if self.start is None:
             return None
-        estimate = _estimate_from(self._init, problem, self.run)
+        estimate = _estimate_from(self.start, problem, self.run)
         if estimate.rank > most:
             return estimate.leading(most)
         if estimate.rank and not np.all(estimate.left.any(axis=0) & estimate.right.any(axis=0)):
@@ -46,6 +112,10 @@ class Task:
             return None
         spectrum = residual_spectrum(problem, estimate, missing, self.run.rng)
         return estimate.extended(*spectrum.factors(missing))
+
+
+def _times(_: Array, __: Any, factors: Array) -> tuple[Array, None, int]:
+    return factors, None, 0
 
 
 def _estimate_from(init: Result | LowRank, problem: Terms, run: Run) -> Estimate:

@@ -25,6 +25,11 @@ class Registry:
     def names(self) -> list[str]:
         return sorted({*self._built_in, *self._plugins().names})
 
+    def name_of(self, part: Any) -> str:
+        """The built-in name of a class, or else its own."""
+        names = [name for name, known in self._built_in.items() if known is part]
+        return names[-1] if names else part.__name__
+
     def __getitem__(self, name: str) -> Any:
         if name in self._built_in:
             return self._built_in[name]

@@ -12,6 +12,7 @@ from manilr.api.recovery import decompose
 from manilr.api.solving import solve
 from manilr.kernels import systems
 from manilr.kernels.threads import run_over_rows, using_threads
+from manilr.losses import L1
 from manilr.observations import observe
 from manilr.problems.problem import Problem
 from manilr.solvers import ALM
@@ -47,7 +48,7 @@ def robust_mixes(values: Array, known: Array, rank: int) -> Array:
         result = (
             solve(Problem(seen, loss="l1"), 1, **_rough(1))
             if rank == 1
-            else decompose(seen, rank, **_rough(rank))
+            else decompose(seen, rank, loss=L1(NOISE), **_rough(rank))
         )
         if result.rank and result.matrix.right.any():
             mixes = np.zeros((len(mixes), result.rank), np.float32)

@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 
 from manilr.kernels import indexing
 from manilr.observations import stored
-from manilr.observations.base import Coverage, Misfit, Observations, Products, Splitting
+from manilr.observations.base import Coverage, Misfit, Observations, Products, Rule, Splitting
 from manilr.observations.sharded.cluster import Call, Shard, Shards
 from manilr.observations.sharded.splitting import ShardedSplitting
 from manilr.support.summary import Summary
@@ -49,6 +49,14 @@ def _facts(shard: Shard) -> tuple[int, int]:
 def _remade(call: Call, shard: Shard) -> Shard:
     data = call(shard)
     return Shard(data, data.values.nbytes)
+
+
+class _Reweighted(Shard):
+    """It remembers the sum that came with its weights."""
+
+    def __init__(self, call: Call, shard: Shard) -> None:
+        data, self.total = call(shard)
+        super().__init__(data, 2 * data.values.nbytes)
 
 
 def _held_out(share: float, seed: int, skip: int, side: int, shard: Shard) -> stored.Stored:
@@ -216,7 +224,7 @@ class Sharded(Observations):
 
     def forget_samples(self) -> None:
         """Call this when the shards' values have changed."""
-        for name in ("summary", "norm", "_probe"):
+        for name in ("summary", "norm", "squares", "_probe"):
             self.__dict__.pop(name, None)
 
     def _remade(self, calls: Sequence[Call]) -> Sharded:
@@ -226,12 +234,21 @@ class Sharded(Observations):
     def mapped(self, function: Callable[[Array], Array]) -> Sharded:
         return self._remade([_method("mapped", function)] * len(self.shards.rows))
 
-    def within(self, cutoff: float, left: Array, right: Array) -> Sharded:
-        return self._remade([_method("within", cutoff, x, right) for x in self.shards.cut(left)])
+    def _by_rule(self, name: str, rule: Rule, pairs: Sequence[Pair]) -> list[Call]:
+        own = ([(left[rows], right) for left, right in pairs] for rows in self.shards.rows)
+        return [_method(name, rule, each) for each in own]
 
-    def beyond(self, cutoff: float, left: Array, right: Array) -> Any:
-        calls = [_method("beyond", cutoff, rows, right) for rows in self.shards.cut(left)]
-        return self.shards.matrix(self.shards.keep(calls))
+    def reweighted(self, rule: Rule, pairs: Sequence[Pair]) -> tuple[Sharded, Any]:
+        calls = self._by_rule("reweighted", rule, pairs)
+        shards = self.shards.derived([partial(_Reweighted, call) for call in calls])
+        total = sum(shards.ask(attrgetter("total")))
+        return Sharded(shards, self.shape, self.dtype, self.tiled), total
+
+    def line_sums(self, rule: Rule, pairs: Sequence[Pair]) -> Pair:
+        return _joined(self.shards.ask(self._by_rule("line_sums", rule, pairs)))
+
+    def as_matrix(self, rule: Rule, pairs: Sequence[Pair]) -> Any:
+        return self.shards.matrix(self.shards.keep(self._by_rule("as_matrix", rule, pairs)))
 
     def hold_out(self, share: float, seed: int) -> tuple[Sharded, Sharded]:
         kept, held = (

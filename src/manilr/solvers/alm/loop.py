@@ -194,6 +194,7 @@ class ALM(Solver):
             step, inner_tol = 1 / penalty_parameter, regime.inner_tol(state.violation)
             inner_run = Run(run.budget.nested(), run.manifold, run.rng, inner_tol, limit, until)
             x, solve = split.improve(before := x, step, inner_run)
+            monitor.solver = solve.solver
             if solve.reason == UNBOUNDED or horizon.passed(split.arrays(x), state.loss):
                 if penalty_parameter >= largest:
                     monitor.abandon(f"{UNBOUNDED}, faster than any constraints can pull it back")

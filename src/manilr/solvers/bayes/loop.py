@@ -1,148 +1,195 @@
-"""Variational Bayes for the squared loss: the noise, both priors and the rank come from the data.
+"""The Bayes loop: mean-field variational inference for a low-rank matrix, under any likelihood.
 
-Each sweep updates a Gaussian for every row and then every column, each by one small system, and
-re-estimates the priors and the noise. A component that the data does not support loses its mean
-and is dropped. Whenever the fit settles, new ones are tried along the residual's top singular
-subspace. On noiseless data the noise estimate falls geometrically, which is a continuation.
+The model is  y_ij ~ p(y | u_i . v_j + offsets).  The rows of each factor have a Gaussian prior
+(Lim and Teh, 2007; Ilin and Raiko, 2010), which `levels` can make a Student t. Over independent
+Gaussians q for those rows, and over the priors and the noise, the loop raises the evidence lower
+bound
+
+    sum_ij E_q[log p(y_ij | u_i . v_j)]  -  KL(q(U) || prior)  -  KL(q(V) || prior).
+
+A turn solves the weighted least-squares problem that stands for the likelihood, either row by row
+or with an inner solver. It then updates the covariances, the noise and the priors. A turn that
+lowers the bound is taken again, without momentum and then shorter.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from manilr.kernels import linalg
-from manilr.problems.estimate import Estimate
-from manilr.problems.terms import Terms
-from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.bayes.inference import Inference
-from manilr.strategy import diagnostics
-from manilr.support.checks import check_count
+from manilr.observations import Observations
+from manilr.solvers.base import Run, Solver
+from manilr.solvers.bayes.inner import improved_means
+from manilr.solvers.bayes.likelihoods import Sites
+from manilr.solvers.bayes.noise import noise_floor
+from manilr.solvers.bayes.posterior import Posterior
+from manilr.support.types import Array, Pair
 
-# A component is dropped when its mean holds less of its second moment than this. Noise alone
-# can hold a quarter, at the edge of its spectrum. A new component gets more grace.
-_DEAD, _STILLBORN = 0.25, 0.1
-_SETTLED = 3e-3  # a sweep's change in the predictions, in units of the noise
-_SLOWING = 1e-2  # a sweep's relative change in the noise, below which more components are tried
-_TRIAL = 8  # sweeps in which new components must prove themselves
-_ROUND = 10  # components whose gain is judged together
-_WORTH = 0.15  # the least gain, as a share of the error that is not noise
-_STRAINED = 1.5  # expected error over noise, when the fit has used up a third of the entries
-MOST_UNASKED = 100  # the rank to which a fit may grow with no bound: its time goes as the square
+_CANCELLED = 1e4  # in units of rounding: a difference of sums that is smaller has too few digits
+_SHORTEST = 1 / 16  # of a turn. If that lowers the bound, the cause is not the turn's length.
 
 
-class _Search:
-    """When to drop components and when to try more. `age` counts sweeps since the last change."""
+@dataclass(frozen=True)
+class Bound:
+    """The evidence lower bound in nats, `score - loss / dispersion`. A loss that is not a
+    likelihood has an unknown constant, so two bounds are compared at one dispersion."""
 
-    def __init__(self, state: Inference, bound: int | None, rng: np.random.Generator) -> None:
-        self._state, self._rng, self._bounded = state, rng, bound is not None
-        self._most = bound or min(max(MOST_UNASKED, state.posterior.rows.rank), *state.data.shape)
-        self._judged = -math.inf, math.inf  # a rank, and its expected error
-        self._age, self._added, self._noise_then = _TRIAL - 2, 1, math.inf
-        self._needed = 0  # the rank that shows that most of the last trial's components lived
-        self._shakes, self._retries = [0.01, 0.03, 0.003, 0.1, 0.01], 3
+    score: float = -math.inf
+    loss: float = 0.0
+    dispersion: float = 1.0
 
-    def _has_paid(self) -> bool:
-        """Whether the last components lowered the expected error by enough to try more.
+    @property
+    def value(self) -> float:
+        return self.score - self.loss / self.dispersion
 
-        The spectrum of real data fades slowly. Each round then finds components that survive, and
-        doubles the time of a sweep for no better predictions.
-        """
-        state, rank = self._state, self._state.posterior.rows.rank
-        if rank < self._judged[0] + _ROUND:  # too few new components to judge by
-            return True
-        error = state.expected_error()
-        # The estimate needs entries to spare. Components that are shrunk hard use up few.
-        if rank > diagnostics.safe_rank(state.problem) and error > _STRAINED * state.noise:
-            return True
-        gain, self._judged = self._judged[1] - error, (rank, error)
-        return gain > _WORTH * (error - state.noise)
-
-    def _extend(self, least: int) -> None:
-        state, rank = self._state, self._state.posterior.rows.rank
-        if not (self._bounded or self._has_paid()):
-            self._most = rank
-            return
-        self._added = state.extend(self._most - rank, least, self._rng)
-        self._needed = rank + math.ceil(0.9 * self._added)
-        self._age, self._noise_then = 0, state.noise
-
-    def advance(self, drift: float, settled: bool) -> bool:
-        """Act after a sweep that changed the noise by the share `drift`. Say if all is done."""
-        state, self._age = self._state, self._age + 1
-        young = self._age < _TRIAL * (5 if state.is_delicate() else 1)
-        if self._age <= 2 or state.prune(_STILLBORN if young else _DEAD):
-            return False
-        rank, ripe = state.posterior.rows.rank, self._age >= _TRIAL
-        if rank < self._most and (rank >= self._needed or state.noise < self._noise_then / 4):
-            if ripe and (drift < _SLOWING or not self._needed):
-                self._extend(2 * self._added if rank >= self._needed else 2)
-        elif self._shakes and state.looks_trapped():
-            if self._age >= 3 * _TRIAL and drift < _SLOWING / 2:
-                state.shake(self._shakes.pop(0))
-                self._age = 0
-        elif settled and self._retries and rank < self._most and state.is_delicate():
-            self._retries -= 1  # a weak component can be missed by chance
-            self._extend(2)
-        elif settled and state.cut():
-            self._age, self._needed = 1, self._most + 1
-        else:
-            return settled
-        return False
+    def __sub__(self, other: Bound) -> float:
+        dispersion = math.sqrt(self.dispersion) * math.sqrt(other.dispersion)
+        return self.score - other.score - (self.loss - other.loss) / dispersion
 
 
-@dataclass(frozen=True, kw_only=True)
-class VariationalBayes(Solver):
-    """A fit that learns its own penalty and rank, and gives error bars.
+class Prices(NamedTuple):
+    """What the bound must gain before a side's lines get levels of their own."""
 
-    `complete` turns to it when the data shows noise. Name it to use its options. It needs the
-    squared loss on entries of the matrix, and no other penalty.
+    noise: float
+    prior: float
 
-    Parameters
-    ----------
-    column_noise : bool, default False
-        Whether each column has a noise level of its own, as in factor analysis.
-    max_rank : int, optional
-        Lets `solve` grow from its `rank` to this. In `complete`, the lower of the two is the bound.
+
+def regression(sites: Observations, posterior: Posterior, side: int) -> Pair:
+    """For each line on `side`, the sums of the other side's moments and of its regressors times the
+    values, weighted by the other side's relative precisions."""
+    other, levels = posterior.sides[1 - side], posterior.noise.levels[1 - side]
+    moments, regressors = other.moments(), other.regressors()
+    if not levels.even:
+        relative = levels.precisions.astype(moments.dtype)[:, None]
+        moments *= relative
+        regressors = regressors * relative
+    return sites.sums_for(side, moments), sites.sums_for(side, regressors, 1)
+
+
+def _squared_error(values: Array, _: Any, mean: Array, variance: Array, level: Array) -> Array:
+    return level * ((values - mean) ** 2 + np.maximum(variance, 0))
+
+
+def squared_errors(
+    data: Observations, sites: Observations, posterior: Posterior, side: int, sums: Pair
+) -> Pair:
+    """Each line's expected squared residuals, from the `sums` of its `regression`, and how many of
+    its entries in `data` are inliers."""
+    own, other = posterior.noise.levels[side].precisions, posterior.noise.levels[1 - side]
+    totals, squares = sites.totals[side], sites.squares[side] if other.even else None
+    if squares is None:
+        squares = sites.sums_for(side, other.precisions[:, None], 2)[:, 0]
+    errors = posterior.sides[side].squared_errors(*sums, squares).astype(np.float64)
+    if own @ errors <= _CANCELLED * np.finfo(data.dtype).eps * (own @ squares):
+        errors = (
+            sites.line_sums(_squared_error, [*posterior.moments(), posterior.noise.pair])[side]
+            / own
+        )
+    errors = np.maximum(errors, 0) + noise_floor(data) * other.precisions.mean() * totals
+    kept = totals / np.where(totals > 0, data.totals[side], 1).astype(np.float64)
+    return errors, data.coverage[side] * kept
+
+
+class BayesLoop:
+    """The state of one fit. `inner` is the solver for the means, or None for per-row sweeps.
+
+    `moved` is the last turn's change in a typical prediction, but for momentum, and `gain`
+    its rise in the bound.
     """
 
-    column_noise: bool = False
-    max_rank: int | None = None
+    def __init__(
+        self, data: Observations, posterior: Posterior, inner: Solver | None, run: Run
+    ) -> None:
+        self._data, self._inner, self._run = data, inner, run
+        self._seen = [totals > 0 for totals in data.totals]
+        self.floor = noise_floor(data)
+        self.restart(posterior)
 
-    ignores_manifold = True
+    def restart(self, posterior: Posterior) -> None:
+        """Go on from `posterior`, whose bound is not known until the next turn."""
+        self.posterior, self._sites = posterior, posterior.likelihood.sites(self._data, posterior)
+        self.bound, self.gain, self.moved = Bound(), math.inf, math.inf
+        self._velocity: Any = None
+        self._streak, self._length = 0, 1.0
 
-    def __post_init__(self) -> None:
-        if self.max_rank is not None:
-            check_count(self.max_rank, "max_rank")
+    @property
+    def sites(self) -> Observations:
+        """The pseudo-targets, weighted by their precisions but for the noise's levels."""
+        return self._sites.data
 
-    def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
-        return self.explore(problem, start, run, self.max_rank or start.rank)
+    def _updated(self, posterior: Posterior, price: float | None) -> tuple[Posterior, float]:
+        """Both sides and the noise, and the expected log-likelihood under Gaussian noise."""
+        # New components have no covariances yet, so their first turn is a sweep.
+        inner = (
+            self._inner if posterior.rank and posterior.rows.log_determinants is not None else None
+        )
+        if inner:
+            posterior = improved_means(self.sites, posterior, inner, self._run)
+        score = math.nan
+        for side in (0, 1):
+            noise, sums = posterior.noise, regression(self.sites, posterior, side)
+            precisions = noise.levels[side].precisions / noise.variance
+            own = posterior.sides[side].given(*sums, precisions, hold_factor=bool(inner))
+            posterior = posterior.with_side(side, own)
+            wanted = side or price is not None or not noise.levels[side].even
+            if wanted and posterior.likelihood.has_levels:
+                errors, counts = squared_errors(self._data, self.sites, posterior, side, sums)
+                noise = noise.learned(side, errors, counts, price)
+                posterior, score = (
+                    replace(posterior, noise=noise),
+                    noise.score(side, errors, counts),
+                )
+            del sums  # they are as large as the covariances
+        return posterior, score
 
-    def explore(self, problem: Terms, start: Estimate, run: Run, bound: int | None) -> Fit:
-        """A fit whose rank may grow to `bound`, or without one for as long as that pays."""
-        data = problem.observations
-        if not (problem.least_squares and data.entrywise and problem.penalty is None):
-            raise ValueError(
-                "VariationalBayes needs the squared loss on entries of the matrix, and learns its "
-                'own penalty. For anything else, use solver="cg".'
-            )
-        state, monitor = Inference(problem, start, self.column_noise), run.monitor("bayes", 0, 3000)
-        search = _Search(state, bound, run.rng)
-        while not monitor.reason:
-            before, noise_before = state.posterior.estimate.whole, state.noise
-            state.sweep()
-            after = state.posterior.estimate.whole
-            moved = linalg.distance(after, before) if before[0].size else 0.0
-            moved *= math.sqrt(data.density / data.count)  # for each observation
-            relative, cost = moved / math.sqrt(state.power), state.noise * data.count / 2
-            settled = relative <= run.tol if run.tol else moved <= _SETTLED * math.sqrt(state.noise)
-            vanished = state.noise <= max(1e-16, 1e4 * state.eps**2) * state.power
-            met = vanished or search.advance(abs(state.noise / noise_before - 1), settled)
-            monitor.done(cost, relative, state.posterior.rows.rank, met=met)
-        state.prune(_DEAD if monitor.converged else _STILLBORN)
-        # Weights are relative, so the noise is reported for an observation of the mean weight.
-        posterior = replace(state.posterior, noise=state.posterior.noise * data.count / data.total)
-        noise = np.sqrt(posterior.noise) if self.column_noise else math.sqrt(posterior.noise[0])
-        return Fit(problem, posterior.estimate, cost, monitor, None, noise, posterior)
+    def _attempt(self, momentum: float, prices: Prices | None) -> tuple[Posterior, Sites, Bound]:
+        old = start = self.posterior
+        if momentum:
+            ahead = old.columns.means + momentum * self._velocity
+            start = replace(old, columns=replace(old.columns, means=ahead))
+        new, score = self._updated(start, prices and prices.noise)
+        for side, seen in enumerate(self._seen):
+            own = old.sides[side].towards(new.sides[side], self._length)
+            new = new.with_side(side, own.with_learned_prior(seen, prices and prices.prior))
+        sites = new.likelihood.sites(self._data, new)
+        score = score if sites.score is None else sites.score
+        score -= new.rows.divergence(self._seen[0]) + new.columns.divergence(self._seen[1])
+        return new, sites, Bound(score, sites.loss, new.noise.variance if sites.loss else 1.0)
+
+    def _rises(self, sites: Sites, bound: Bound) -> bool:
+        data = self._data
+        if self.bound.score == -math.inf:  # without a bound, only a ruinous turn shows
+            ruin = data.count * self.posterior.noise.variance
+            return bound.score > -math.inf and sites.loss - self._sites.loss <= ruin
+        signal_to_noise = (data.summary.size / self.posterior.noise_size(data)) ** 2
+        rounding = np.clip(10 * np.finfo(data.dtype).eps * signal_to_noise, 1e-9, 1e-3)
+        return bool(bound - self.bound >= -rounding * data.count)
+
+    def turn(self, prices: Prices | None = None) -> None:
+        """With `prices`, the evidence also chooses which sides have levels."""
+        old = self.posterior
+        while True:
+            # Nesterov's sequence. An inner solver has a momentum of its own.
+            momentum = 0 if self._inner else max(self._streak - 1, 0) / (self._streak + 2)
+            new, sites, bound = self._attempt(momentum, prices)
+            if self._rises(sites, bound):
+                self._streak += self._length == 1
+                self._length = min(2 * self._length, 1)
+                break
+            if momentum:
+                self._streak = 0
+            elif old.likelihood.has_levels or self._length <= _SHORTEST:
+                break  # Gaussian updates cannot overshoot
+            else:
+                self._length /= 2
+            del new, sites
+        self.posterior = new.likelihood.refitted(self._data, new, sites)
+        self._sites, self.bound, self.gain = sites, bound, bound - self.bound
+        self._velocity = new.columns.means - old.columns.means
+        before, after = old.estimate.whole, new.estimate.whole
+        distance = linalg.distance(after, before) if before[0].size else 0.0
+        self.moved = (1 - momentum) * distance / math.sqrt(math.prod(self._data.extent))

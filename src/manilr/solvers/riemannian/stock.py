@@ -80,11 +80,11 @@ class Stock(Solver):
                 f"{type(optimizer).__name__} moves a population of points and cannot be "
                 "warm-started. Use a pymanopt optimizer that follows the gradient."
             )
-        self._optimizer = copy.copy(optimizer)
+        self.name, self._optimizer = type(optimizer).__name__, copy.copy(optimizer)
         self._optimizer._verbosity = 0  # a library does not print
 
     def _monitor(self, run: Run, eps: float) -> Monitor:
-        return run.monitor(type(self._optimizer).__name__, default_tol(eps), 5000)
+        return run.monitor(self.name, default_tol(eps), 5000)
 
     def descend(self, objective: Any, point: Any, run: Run) -> tuple[Local, Monitor]:
         """As `minimise`, on an objective that is not a low-rank problem."""

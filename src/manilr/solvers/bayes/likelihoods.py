@@ -1,0 +1,216 @@
+"""How each kind of likelihood becomes weighted least squares, near a posterior.
+
+Every entry has a Gaussian prediction. Its expected log-likelihood is replaced by a quadratic with
+the same slopes in that prediction's mean and variance. That is a Gaussian observation of a
+pseudo-target, with a precision of its own (Khan and Lin, 2017).
+
+Each class has `sites`, which builds those, and `refitted`, which updates its own parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from manilr.observations import Observations
+from manilr.solvers.bayes.noise import noise_floor
+from manilr.solvers.bayes.posterior import Posterior
+from manilr.support.types import Array
+
+# Gauss-Hermite quadrature with three points.
+_NODES, _WEIGHTS = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)
+# In standard deviations of the noise: how far from its prediction a pseudo-target may lie, which
+# keeps steps finite where a loss is flat; and the least spread of the points, for rounding.
+_REACH, _LEAST_SPREAD = 3.0, 1e-3
+_FASTEST_RISE = 1.1  # of the dispersion in a turn: a few entries that overshoot must not set it
+_NOISIEST = 10.0  # times a typical line's noise
+_DIFFERENCE = 1e-4  # in a loss's parameters, which are of order 1
+
+
+class Sites(NamedTuple):
+    """A likelihood near one posterior.
+
+    `data` holds the pseudo-targets, weighted by their precisions. The expected log-likelihood is
+    `score - loss / dispersion`, and `statistics` are for `refitted`.
+    """
+
+    data: Observations
+    score: float | None = None  # None if it is that of Gaussian noise on `data`
+    loss: float = 0.0
+    statistics: Any = None
+
+
+def _total(weights: Array | None, entries: Array) -> float:
+    return float(entries.sum() if weights is None else entries @ weights)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The squared loss, which is its own quadratic."""
+
+    loss: Any
+
+    curvature = 1.0  # of a typical entry's loss
+    is_quadratic = True
+    has_levels = True  # whether the noise is Gaussian, so that the loop learns its levels
+    has_outliers = False
+
+    def sites(self, data: Observations, posterior: Posterior) -> Sites:
+        return Sites(data)
+
+    def refitted(self, data: Observations, posterior: Posterior, sites: Sites) -> Posterior:
+        return posterior
+
+    def std(self, means: Array, variances: Array, noise: Array) -> Array:
+        """The error bars of predictions with these means and variances."""
+        return np.sqrt(variances + noise)
+
+
+@dataclass(frozen=True)
+class Mixture(Gaussian):
+    """Inliers with Gaussian noise, and outliers that say nothing about the matrix.
+
+    An entry's precision is its probability of being an inlier. That compares its residual with the
+    noise plus the prediction's own variance, so that an uncertain row keeps its entries.
+    """
+
+    is_quadratic, has_outliers = False, True
+
+    def _compared(self, variance: float, y: Array, weights: Any, *samples: Array) -> Any:
+        """The log-odds of an inlier, the outliers' log-density, and the inliers' expected one."""
+        (mean, spread, level), y = samples, y.astype(np.float64)
+        noise = variance / (level if weights is None else level * np.where(weights, weights, 1))
+        squares, spread = (y - mean) ** 2, np.maximum(spread, 0)
+        outlier = self.loss.outlier_density(y)
+        odds = self.loss.inlier_density(squares, noise + spread) - outlier
+        # The levels' own score accounts for the logarithms of their precisions.
+        expected = self.loss.inlier_density(squares + spread, noise) - np.log(level) / 2
+        return odds, outlier, expected
+
+    def _weigh(self, variance: float, y: Array, weights: Any, *samples: Array) -> Any:
+        odds, outlier, expected = self._compared(variance, y, weights, *samples)
+        inlier, distances = expit(odds), y.astype(np.float64) - self.loss.centre
+        entropy = np.log1p(np.exp(-np.abs(odds))) + np.abs(odds) * np.minimum(inlier, 1 - inlier)
+        rest = 1 - inlier
+        scores = inlier * expected + rest * outlier + entropy
+        terms = scores, rest, rest * distances, rest * distances**2
+        seen = None if weights is None else weights != 0
+        return inlier, None, np.array([_total(seen, term) for term in terms])
+
+    def sites(self, data: Observations, posterior: Posterior) -> Sites:
+        rule, pairs = partial(self._weigh, posterior.noise.variance), posterior.moments()
+        inliers, (score, *moments) = data.reweighted(rule, [*pairs, posterior.noise.pair])
+        score += sum(levels.score for levels in posterior.noise.levels)
+        return Sites(inliers, score, 0.0, moments)
+
+    def refitted(self, data: Observations, posterior: Posterior, sites: Sites) -> Posterior:
+        noise, spread = posterior.noise_of(data), data.summary.spread
+        loss = self.loss.refitted(noise, spread, data.count, *sites.statistics)
+        return replace(posterior, likelihood=Mixture(loss))
+
+    def _gross(self, variance: float, y: Array, weights: Any, mean: Array, level: Array) -> Array:
+        return (y - mean) * (self._compared(variance, y, weights, mean, 0 * mean, level)[0] < 0)
+
+    def outliers(self, data: Observations, posterior: Posterior) -> Any:
+        """The residuals that are more likely gross errors than noise. A line that is far noisier
+        than the others counts as wrong, and is judged by their level."""
+        left, right = (
+            np.where(x.precisions < x.typical / _NOISIEST**2, x.typical, x.precisions)[:, None]
+            for x in posterior.noise.levels
+        )
+        rule = partial(self._gross, posterior.noise.variance)
+        return data.as_matrix(rule, [posterior.estimate.whole, (left, right)])
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Any smooth loss, as minus the log-likelihood times a dispersion.
+
+    The dispersion is the variance of the slopes over the mean curvature, as in quasi-likelihood
+    (Wedderburn, 1974). So a constant factor in the loss changes nothing, and the error bars have
+    the right size although the loss is not the data's true likelihood.
+    """
+
+    loss: Any
+    curvature: float
+    scatter: float = 0.0  # the variance of a new observation about its prediction, where it counts
+
+    is_quadratic = has_levels = has_outliers = False
+
+    def _expand(self, unit: float, y: Array, weights: Any, mean: Array, variance: Array) -> Any:
+        y, mean = y.astype(np.float64), mean.astype(np.float64)
+        spread = np.sqrt(np.maximum(variance.astype(np.float64), (_LEAST_SPREAD * unit) ** 2))
+        points = [self.loss.evaluate(mean + node * spread, y, weights) for node in _NODES]
+        value, slope, gradient = (
+            sum(weight * part for weight, part in zip(_WEIGHTS, parts, strict=True))
+            for parts in zip(*points, strict=True)
+        )
+        # By Stein's lemma this is the expected curvature.
+        curvature = (points[2][1] - points[0][1]) / ((_NODES[2] - _NODES[0]) * spread)
+        precision = np.maximum(curvature, np.abs(slope) / (_REACH * unit))
+        target = mean - slope / np.where(precision > 0, precision, 1)
+        seen = None if weights is None else weights != 0
+        squares = points[1][1] ** 2 + (curvature * spread) ** 2
+        terms = (weights, value), (weights, squares), (seen, curvature), (seen, precision)
+        return precision, target, np.concatenate([[_total(*term) for term in terms], gradient])
+
+    def sites(self, data: Observations, posterior: Posterior) -> Sites:
+        rule = partial(self._expand, posterior.noise_size(data))
+        with np.errstate(all="ignore"):  # a turn that overflows is refused
+            sites, sums = data.reweighted(rule, posterior.moments())
+        if not np.isfinite(sums).all():
+            return Sites(sites, -math.inf)
+        return Sites(sites, 0.0, sums[0], sums[1:])
+
+    def refitted(self, data: Observations, posterior: Posterior, sites: Sites) -> Posterior:
+        if sites.statistics is None:
+            return posterior
+        (squares, curvature, precision), gradient = np.split(sites.statistics, [3])
+        if not precision > 0:  # the loss is flat at every entry
+            return posterior
+        # Far from a fit, a loss that is not convex may have no curvature on average.
+        dispersion = squares / max(curvature, precision / 2)
+        dispersion = min(dispersion, _FASTEST_RISE * posterior.noise.variance)
+        least = noise_floor(data) * precision / data.count * data.total / data.count
+        if self.loss.likelihood:
+            # Its data may be more scattered than it says, unless its parameters see to that.
+            least = min(data.total / data.count, 1)
+            dispersion *= not gradient.size
+        loss = _newton_step(self.loss, gradient, data, posterior) if gradient.size else self.loss
+        noise = replace(posterior.noise, variance=float(max(dispersion, least)))
+        return replace(posterior, noise=noise, likelihood=Quadrature(loss, precision / data.count))
+
+    def _variances(self, means: Array, variances: Array) -> Array:
+        """Those of the matrix, carried to the scale of the predictions."""
+        spread = np.sqrt(np.maximum(variances, 0))
+        return ((self.loss.predict(means + spread) - self.loss.predict(means - spread)) / 2) ** 2
+
+    def _squared_error(self, y: Array, _: Any, mean: Array, variance: Array) -> Array:
+        return (y - self.loss.predict(mean)) ** 2 + self._variances(mean, variance)
+
+    def with_scatter(self, data: Observations, posterior: Posterior) -> Quadrature:
+        errors = data.line_sums(self._squared_error, posterior.moments())[0]
+        return replace(self, scatter=float(errors.sum(dtype=np.float64)) / data.total)
+
+    def std(self, means: Array, variances: Array, noise: Array) -> Array:
+        return np.sqrt(self._variances(means, variances) + self.scatter)
+
+
+def _newton_step(loss: Any, gradient: Array, data: Observations, posterior: Posterior) -> Any:
+    """`loss` with its parameters half a Newton step on. The matrix moves at the same time, and may
+    supply the other half. The Hessian comes from a sample of the entries."""
+    y = data.residual_sample(*data.zeros()).astype(np.float64)
+    predictions = y - data.residual_sample(*posterior.estimate.whole)
+    moves = [*np.eye(gradient.size), 0]
+    at = [loss.with_parameters(loss.parameters + _DIFFERENCE * move) for move in moves]
+    gradients = np.array([moved.evaluate(predictions, y, None)[2] for moved in at]) / y.size
+    hessian = (gradients[:-1] - gradients[-1]) / _DIFFERENCE
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    slopes = vectors.T @ gradient / data.total
+    curvatures = np.maximum(np.abs(values), np.abs(slopes))  # so that no move exceeds 1
+    return loss.with_parameters(loss.parameters - vectors @ (slopes / (curvatures + 1e-12)) / 2)

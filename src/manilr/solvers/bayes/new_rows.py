@@ -1,0 +1,64 @@
+"""The posteriors of new rows, with the columns, the priors and the likelihood held fixed.
+
+Under anything but Gaussian noise a row has several local optima. So its noise starts as large as
+the signal, and halves in each round until it is the fit's. The rounds depend on the fit alone, so
+a row gets the same answer in any batch.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from manilr.observations import Observations
+from manilr.solvers.bayes.loop import regression, squared_errors
+from manilr.solvers.bayes.posterior import Posterior
+
+_ROUNDS = 12  # at the fit's own noise. Each gains about half a digit.
+_WHILE_COOLING = 1.0  # the shape of the rows' noise levels, which lets a large row cool later
+
+
+def _signal(posterior: Posterior) -> float:
+    """The variance of a cell in a row of which nothing is known."""
+    regressors = posterior.columns.regressors()[:, : posterior.rows.means.shape[1]]
+    variances = np.einsum("ij,ij->i", regressors @ posterior.rows.prior_covariance, regressors)
+    return float(variances.mean())
+
+
+def _temperatures(posterior: Posterior, data: Observations) -> list[float]:
+    """The factor of the noise's variance in each round."""
+    even = posterior.noise.levels[0].even and posterior.rows.levels.even
+    if posterior.likelihood.is_quadratic:
+        return [1.0] * (1 if even else _ROUNDS)
+    halvings = math.log2(max(_signal(posterior) / posterior.noise_size(data) ** 2, 1))
+    return [*2.0 ** np.arange(math.ceil(halvings), 0, -1), *[1.0] * _ROUNDS]
+
+
+def fitted_rows(posterior: Posterior, data: Observations) -> Posterior:
+    """`posterior`, with the rows of `data` in place of its own."""
+    fitted, width = posterior.noise, posterior.rows.means.shape[1]
+    # Beside the vanishing noise of an exact fit, rounding would lose the prior of a short row.
+    least = float(np.finfo(posterior.rows.means.dtype).eps) ** (2 / 3) * _signal(posterior)
+    variance = max(fitted.variance, least * posterior.likelihood.has_levels)
+    posterior, levels = posterior.with_row_count(data.shape[0], kept=0), fitted.levels[0]
+    temperatures = _temperatures(posterior, data)
+    for temperature in temperatures:
+        posterior = replace(
+            posterior, noise=replace(posterior.noise, variance=temperature * variance)
+        )
+        sites, noise = posterior.likelihood.sites(data, posterior).data, posterior.noise
+        grams, sums = regression(sites, posterior, 0)
+        rows = posterior.rows.given(grams, sums, noise.levels[0].precisions / noise.variance)
+        posterior = replace(posterior, rows=rows)
+        if len(temperatures) == 1:
+            break
+        own = replace(levels, precisions=np.ones(data.shape[0]))
+        own = replace(own, shape=min(own.shape, _WHILE_COOLING)) if temperature > 1 else own
+        if posterior.likelihood.has_levels and not own.even:
+            errors, counts = squared_errors(data, sites, posterior, 0, (grams, sums))
+            own = own.given(errors / noise.variance, counts)
+        rows = replace(
+            rows, levels=rows.levels.given(rows.distances(), np.full(data.shape[0], width))
+        )
+        posterior = replace(posterior, rows=rows, noise=noise.with_side(0, own))
+    return posterior

@@ -1,0 +1,71 @@
+"""First posteriors, which are certain of some estimate and have a prior of its size."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from manilr.losses import Squared
+from manilr.losses.mixture import InliersAndOutliers
+from manilr.observations import Observations
+from manilr.problems.estimate import Estimate
+from manilr.solvers.bayes.gaussians import Gaussians
+from manilr.solvers.bayes.levels import Levels
+from manilr.solvers.bayes.likelihoods import Gaussian, Mixture, Quadrature
+from manilr.solvers.bayes.noise import Noise, noise_floor
+from manilr.solvers.bayes.posterior import Posterior
+
+ONE_ENTRY = 0.5  # the shape of a prior on the noise's levels that is worth one entry
+
+
+def _around(data: Observations, estimate: Estimate, likelihood: Any, variance: float) -> Posterior:
+    offsets: Any = estimate.offsets or (None, None)
+    rows, columns = map(Gaussians.around, estimate.pair, offsets)
+    noise = Noise.evenly(variance * data.total / data.count, data.shape)
+    return Posterior(rows, columns, noise, likelihood)
+
+
+def gaussian(
+    data: Observations, estimate: Estimate, column_noise: bool, noise: float | None = None
+) -> Posterior:
+    """The `noise` is by default that of the residuals."""
+    if noise is None:
+        noise = math.sqrt(2 * data.misfit(Squared(), *estimate.whole).value / data.total)
+    start = _around(data, estimate, Gaussian(Squared()), noise**2 + noise_floor(data))
+    levels = Levels(np.ones(data.shape[1]), ONE_ENTRY if column_noise else math.inf)
+    return replace(start, noise=start.noise.with_side(1, levels))
+
+
+def with_outliers(data: Observations, posterior: Posterior, share: float) -> Posterior:
+    """`posterior`, with this share of the entries taken for outliers as wide as all the data."""
+    loss = InliersAndOutliers.as_wide_as(data.summary, posterior.noise_of(data), share)
+    return replace(posterior, likelihood=Mixture(loss))
+
+
+def _constant(data: Observations, level: float, offsets: bool) -> Estimate:
+    ones = [np.ones((size, 1), data.dtype) for size in data.shape]
+    if offsets:
+        return Estimate(*data.zeros(), (level * ones[0][:, 0], 0 * ones[1][:, 0]))
+    root = math.sqrt(abs(level))
+    return Estimate(root * ones[0], math.copysign(root, level) * ones[1]).leading(int(level != 0))
+
+
+def for_loss(data: Observations, loss: Any, offsets: bool, warm: Estimate | None) -> Posterior:
+    """From `warm`, or else from the best constant matrix, which needs no knowledge of the link."""
+    targets = data.residual_sample(*data.zeros()).astype(np.float64)
+    estimate = warm or _constant(data, loss.best_constant(targets), offsets)
+    if estimate.parameters is not None:
+        loss = loss.with_parameters(estimate.parameters)
+    predictions = targets - data.residual_sample(*estimate.whole)
+    curvature = float(np.abs(loss.curvature(predictions, targets)).mean()) or 1.0
+    least = curvature * noise_floor(data) * (not loss.likelihood)
+    dispersion = max(float(np.mean(loss.slope(predictions, targets) ** 2)) / curvature, least)
+    start = _around(data, estimate, Quadrature(loss, curvature), max(dispersion, loss.likelihood))
+    unit = start.noise_size(data)
+    for side, own in enumerate(() if warm else start.sides):
+        # The rows of a constant say nothing of their spread, so let it match the noise.
+        spread = np.diag([unit] * estimate.rank + [unit**2] * offsets)
+        prior = replace(own, prior_mean=own.means[0].astype(np.float64), prior_covariance=spread)
+        start = start.with_side(side, prior)
+    return start

@@ -1,0 +1,151 @@
+"""One stage's run of the Bayes loop: when to drop components, to try more, and to stop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from manilr.losses import Squared
+from manilr.observations import Observations
+from manilr.solvers.base import Fit
+from manilr.solvers.bayes import components
+from manilr.solvers.bayes.loop import BayesLoop, Bound, Prices
+from manilr.solvers.bayes.posterior import Posterior
+from manilr.strategy import diagnostics, thresholds
+from manilr.strategy.spectral import noise_edge, residual_spectrum
+from manilr.strategy.task import Task
+
+_MOST_TURNS = 3000
+
+
+def is_quiet(posterior: Posterior, data: Observations) -> bool:
+    """Whether the noise is small beside the variation that the fit explains."""
+    values = data.residual_sample(*data.zeros())
+    explained = np.var(values - data.residual_sample(*posterior.estimate.whole), dtype=np.float64)
+    return bool(posterior.noise_size(data) ** 2 < thresholds.QUIET * explained)
+
+
+class ModelSearch:
+    """`_age` counts the turns since components were last added."""
+
+    def __init__(self, task: Task, posterior: Posterior) -> None:
+        self._task, self._data = task, task.distinct
+        self._loop = BayesLoop(self._data, posterior, task.inner, task.run)
+        self._monitor = task.run.monitor("bayes", 0, _MOST_TURNS)
+        self._monitor.solver = "row-sweeps" if task.inner is None else task.inner.name
+        self._age, self._unchanged, self._cost = 0, 0, math.nan
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._loop.posterior
+
+    def _turn(self, prices: Prices | None = None) -> None:
+        loop = self._loop
+        if self._age > 2:  # by then both sides have seen each other's new covariances
+            on_trial = self._age < thresholds.TRIAL
+            least = thresholds.SUPPORT_ON_TRIAL if on_trial else thresholds.SUPPORT
+            if (smaller := components.pruned(loop.posterior, self._data, least)) is not None:
+                loop.restart(smaller)
+        loop.turn(prices)
+        comparable = math.isfinite(loop.gain)
+        self._age, self._unchanged = self._age + 1, (self._unchanged + 1) * comparable
+        self._cost = self._cost - loop.gain if comparable else -loop.bound.value
+        change = loop.moved / self._data.summary.size
+        self._monitor.done(self._cost, change, loop.posterior.rank, met=False)
+
+    def _is_settled(self) -> bool:
+        data, steps, window = self._data, self._monitor.steps, 5 * thresholds.WINDOW
+        if not steps or self._task.run.tol:
+            return bool(steps) and steps[-1].gradient_norm <= (self._task.run.tol or 0)
+        flat = diagnostics.is_stalled(steps, thresholds.FLAT_BOUND * data.count, window)
+        still = self._loop.moved <= thresholds.SETTLED * self._posterior.noise_size(data)
+        return still or (flat and self._unchanged >= window)
+
+    def roughly(
+        self, fewest: int = thresholds.TRIAL + 1, rival: Bound | None = None
+    ) -> ModelSearch:
+        """Turn until the bound has all but stopped rising, or has no hope of passing a `rival`.
+
+        Now and then the evidence chooses which lines have levels of their own. Against a rival it
+        does not, or the levels would absorb the very misfit that is being judged.
+        """
+        task, loop, count = self._task, self._loop, self._data.count
+        prices = Prices(thresholds.EVIDENT + thresholds.WORTH_LEVELS * count, thresholds.EVIDENT)
+        chooses, calm = rival is None and not task.options.column_noise, 0
+        while not self._monitor.reason:
+            self._turn(prices if chooses and (self._age + 1) % thresholds.WINDOW == 0 else None)
+            thin = diagnostics.is_thin(task.problem, loop.posterior.rank)
+            delicate = thin and is_quiet(loop.posterior, self._data)
+            enough = count * (thresholds.ROUGH_IF_THIN if delicate else thresholds.ROUGH)
+            if rival is not None and rival - loop.bound > 0:
+                enough = min(enough, max(rival - loop.bound, thresholds.EVIDENT) / thresholds.HOPE)
+            calm = (calm + 1) * (abs(loop.gain) < enough)
+            if self._age >= fewest and (calm >= 2 or self._is_settled()):
+                break
+        return self
+
+    def _expected_error(self) -> float:
+        """The mean squared error on new entries, by generalised cross-validation. The noise
+        exceeds the mean squared residual by what the unknowns have absorbed."""
+        noise, sites = self._posterior.noise.mean, self._loop.sites
+        residual = 2 * sites.misfit(Squared(), *self._posterior.estimate.whole).value / sites.count
+        return noise * (noise / max(residual, self._loop.floor))
+
+    def _has_paid(self, error_before: float, error: float) -> bool:
+        """The spectrum of real data fades slowly. Each round then finds components that survive,
+        and doubles the time of a turn for no better predictions."""
+        noise, rank = self._posterior.noise.mean, self._posterior.rank
+        if rank > diagnostics.safe_rank(self._task.problem) and error > thresholds.STRAINED * noise:
+            return True  # the estimate needs entries to spare
+        return error_before - error > thresholds.WORTH_GROWING * (error - noise)
+
+    def _add_components(self, least: int) -> int:
+        """A block of them if the residuals show signal, and else `least`. Says how many."""
+        task, posterior, sites = self._task, self._posterior, self._loop.sites
+        count = min(task.most - posterior.rank, max(posterior.rank // 2, thresholds.BLOCK))
+        problem, noise = task.problem.but(observations=sites, loss=Squared()), posterior.noise
+        whitening = [np.sqrt(levels.precisions) for levels in noise.levels]
+        found = residual_spectrum(
+            problem, posterior.estimate, count, task.run.rng, False, whitening
+        )
+        edge = noise_edge(sites, math.sqrt(noise.variance * sites.count / sites.total))
+        count = count if replace(found, edge=edge).signal else min(count, least)
+        self._loop.restart(components.extended(posterior, *found.factors(count)))
+        self._age = 0
+        return count
+
+    def grow(self) -> ModelSearch:
+        """Try more components for as long as they all find support, or some do and the bound rises.
+        Without a bound on the rank, each block of them must also pay for its time."""
+        judged, error, least = -math.inf, math.inf, 2
+        while (rank := self._posterior.rank) < self._task.most and not self._monitor.reason:
+            if not self._task.bound and rank >= judged + thresholds.BLOCK - 2:
+                judged, error_before, error = rank, error, self._expected_error()
+                if not self._has_paid(error_before, error):
+                    break
+            before, added = self._loop.bound, self._add_components(least)
+            gained = self.roughly()._posterior.rank - rank
+            if gained < thresholds.NEARLY_ALL * added and not (
+                gained > 0 and self._loop.bound - before > 0
+            ):
+                break
+            least = 2 * gained
+        return self
+
+    def converge(self) -> ModelSearch:
+        self._age = thresholds.TRIAL * (self._posterior.rows.log_determinants is not None)
+        while not self._monitor.reason and not self._is_settled():
+            self._turn()
+        if self._is_settled():
+            self._monitor.stop("the tolerance was met", converged=True)
+        return self
+
+    def fit(self) -> Fit:
+        monitor, posterior = self._monitor, self._posterior
+        monitor.reason = monitor.reason or "progress stalled"
+        problem = self._task.problem.but(loss=posterior.likelihood.loss)
+        noise = math.sqrt(max(posterior.noise_of(self._data) ** 2 - self._loop.floor, 0))
+        cost, bound = noise**2 * self._data.total / 2, self._loop.bound
+        return Fit(problem, posterior.estimate, cost, monitor, None, noise, posterior, bound=bound)

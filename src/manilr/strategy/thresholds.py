@@ -1,0 +1,67 @@
+"""Every number by which the automatic fits decide something, with its reason."""
+
+# Sampling, in entries for each unknown.
+THIN = 4.0  # below this, descent from a spectral start can end in a wrong minimum
+SAFE = 2.0  # a rank that leaves this many cannot fit the data by chance
+FEWEST = 1.2  # no method recovers a matrix from fewer
+
+# The pattern of the gaps, whose singular values lie between 0 and 1.
+STRUCTURED = 2.0  # times the largest that random gaps would give
+BOTTLENECK = 0.7  # above this, two groups of lines have most of their entries among themselves
+COHERENT = 0.5  # the share of a component in one line, above which it may be that line's errors
+LONE = 1e-6  # the share of a component in all other lines, below which they cannot place a gap
+
+# Exactness, relative to the data.
+LOOSEST_EXACT = 1e-3  # a residual above this is noise, whatever the tolerance
+ZERO_RESIDUAL = 1e3  # times the resolution: ALM's last residuals have a long tail
+
+# Spectra.
+SIGNAL = 1.05  # times the edge of the noise's spectrum, which a finite sample overshoots this much
+CLEAR = 1.3  # times that edge, beyond which uneven sampling is no explanation either
+GAP = 2.0  # the least ratio of neighbouring singular values that separates two kinds
+BLOCK = 12  # singular values looked at together, since a pass with fewer is hardly cheaper
+FLAT = 0.5  # of the data's size: a fit that leaves this much has found next to nothing
+
+# Residuals, in robust standard deviations.
+CLIP = 2.5  # a robust spectrum clips them here, which costs Gaussian noise 2 % of its variance
+GROSS = 3.0  # beyond this, under a loss with no model of outliers, a residual counts as one
+HEAVY_TAILS = 1.2  # their standard deviation, which is 1 if they are Gaussian
+
+# Progress, as the share of the cost that a step must remove.
+WINDOW = 4  # steps over which it is judged, since single steps are uneven
+CLOSING_IN = 0.1  # on its way to an exact fit, a solve does better than this
+WORTH_A_ROUND = 0.1  # of the residuals, which more components must remove to be near an exact fit
+WORTH_A_ROBUST_ROUND = 0.02  # the same for their median, which a component moves less
+PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
+
+# Paths of penalties.
+PATH_RATIO = 0.6  # between neighbours: one fit then starts the next within a few steps
+PATH_STEPS, PATH_REDUCTION = 40, 0.05  # a fit on the way ends at this share of its first gradient
+HELD_OUT = 0.1  # of the entries: enough to rank the penalties, and too few to shift the best
+
+# The Bayes loop. Gains in the bound are in nats, for each entry unless they say otherwise.
+ROUGH = 3e-3  # in a turn: the noise is then known well enough to judge components by
+ROUGH_IF_THIN = 3e-4  # thin, quiet data crosses plateaus on its way to a much better fit
+FLAT_BOUND = 1e-6  # in a turn, over five windows: only cells that no entry informs still move
+SETTLED = 3e-3  # a turn's change in the predictions, in standard deviations of the noise
+QUIET = 0.3  # the noise's variance over the fit's, below which components are sharply defined
+TRIAL = 8  # turns in which new components must find their directions
+HOPE = 200  # turns, within which a rival model must be on course to overtake
+# A component is dropped when its mean holds less of its second moment than this. Noise alone can
+# hold a quarter, at the edge of its spectrum. One that is still on trial gets more grace.
+SUPPORT, SUPPORT_ON_TRIAL = 0.25, 0.1
+NEARLY_ALL = 0.9  # of a block of components: if so many find support, there are probably more
+WORTH_GROWING = 0.15  # of the error beside the noise, which a block of components must remove
+STRAINED = 1.5  # expected error over noise, once a fit has used up a third of the entries
+MOST_UNASKED = 100  # the rank to which a fit may grow with no bound: its time goes as the square
+EVIDENT = 5.0  # in all: odds of 150 to 1, which chance seldom gives a needless parameter
+WORTH_LEVELS = 0.005  # less would not move the error by half a per cent
+WORTH_OUTLIERS = 0.02  # more than that, since the mixture makes a turn three times as long
+WORTH_A_COMPONENT = 0.15  # for each row and column: a tenth of what a faint one's unknowns cost
+FIRST_SHARE = 0.1  # of outliers, which the first turn corrects
+FIRST_NOISE = 0.3  # of the data's spread, at least, so that no entry is ruled out at once
+UNLINKED = 0.1  # of the noise's variance: a smaller doubt about some cells is within their bars
+
+# Repeated rows and columns.
+COINCIDENCE = 1e-9  # the chance that two lines agree in every value, below which one is a copy
+FEWEST_DISTINCT = 10  # with fewer lines left, the copies are themselves the low rank
