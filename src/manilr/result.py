@@ -32,7 +32,7 @@ class Step(NamedTuple):
     time : float
         Seconds since the solve began.
     inner_iterations : int
-        The steps that an inner solver took within this one, or 0 if there is none.
+        In the ALM loop, the inner solver's steps. For a solver that uses the Hessian, its products.
     """
 
     iteration: int
@@ -122,6 +122,9 @@ class Result:
         The terms that were minimised, with every default filled in.
     stages : tuple of Stage
         What ran, and why. The ``manilr`` logger says the same as it happens, at the level INFO.
+    gap : float or None
+        Where the declared problem is convex, a bound on how far `cost` is above the optimum over
+        matrices of any rank. It is computed when it is first read.
     """
 
     factors: LowRank
@@ -136,6 +139,15 @@ class Result:
     noise: Any = None
     stages: tuple[Stage, ...] = ()
     _posterior: Any = field(default=None, kw_only=True)
+    _gap: Any = field(default=None, kw_only=True)  # the factors that it is for, and its function
+
+    def __post_init__(self) -> None:
+        if self._gap is not None and self._gap[0] is not self.factors:  # a copy with other factors
+            object.__setattr__(self, "_gap", None)
+
+    @property
+    def gap(self) -> float | None:
+        return self._gap and self._gap[1]()
 
     @cached_property
     def matrix(self) -> LowRank:

@@ -98,7 +98,6 @@ def test_smooth_is_the_sum_of_squared_differences(order):
         assert term.value(left, right) == pytest.approx(np.trace(x @ power @ x.T))
 
 
-@pytest.mark.filterwarnings("ignore:The data cannot determine")
 def test_a_stiff_smoothness_takes_few_steps_and_bridges_a_blackout():
     data, truth = waves((600, 20), observed=0.3)
     data[200:240] = np.nan
@@ -218,3 +217,23 @@ overclaiming.invariant = True
 def test_a_false_claim_is_named(penalty, message):
     with pytest.raises(ValueError, match=message):
         manilr.solve(manilr.Problem(waves()[0], penalty=penalty), 2)
+
+
+def test_rows_come_back_from_folding_in_under_a_sum():
+    data = waves()[0]
+    result = manilr.solve(manilr.Problem(data, penalty=[NonNegative(), Smooth(factor="right")]), 2)
+    assert relative_error(manilr.fold_in(result, data).matrix, result.matrix.toarray()) < 1e-4
+
+
+@pytest.mark.parametrize("penalty", [[Nuclear(), Smooth()], L1(factor="product")], ids=repr)
+def test_folding_in_is_refused_where_rows_are_not_on_their_own(penalty):
+    data = waves()[0]
+    with pytest.raises(ValueError, match="cannot be folded in"):
+        manilr.fold_in(manilr.solve(manilr.Problem(data, penalty=penalty), 2), data)
+
+
+def test_only_an_empty_row_without_neighbours_is_called_undetermined():
+    data, graph = waves()[0], ring(30).toarray()
+    data[[3, 7]], graph[7], graph[:, 7] = np.nan, 0, 0
+    with pytest.warns(UserWarning, match="any cell of row 7,"):
+        manilr.solve(manilr.Problem(data, penalty=Smooth(graph=graph)), 2)

@@ -223,3 +223,21 @@ def test_a_problem_with_no_solution_says_why(manifold, message):
 def test_bad_input_is_named(inner, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ALM(inner).run(declared(manifolds.Sphere(3), lambda x: x[0]), **options)
+
+
+def test_solve_points_a_pymanopt_problem_to_run():
+    with pytest.raises(TypeError, match=r"this is a pymanopt\.Problem.*\.run\(problem"):
+        manilr.solve(declared(manifolds.Sphere(3), lambda x: x[0]), 1)
+
+
+def test_the_history_counts_the_hessian_products_of_trust_regions():
+    sphere, a, products = manifolds.Sphere(20), covariance(20), []
+    function = pymanopt.function.numpy(sphere)
+    problem = pymanopt.Problem(
+        sphere,
+        function(lambda x: x @ a @ x / 2),
+        euclidean_gradient=function(lambda x: a @ x),
+        euclidean_hessian=function(lambda x, v: products.append(v) or a @ v),
+    )
+    result = manilr.solvers.TrustRegions(tol=1e-6).run(problem, initial_point=unit_columns(a[0]))
+    assert sum(step.inner_iterations for step in result.history) == len(products) > 20

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit
 from manilr.strategy import diagnostics
 from manilr.strategy.diagnostics import lone_lines
@@ -19,15 +20,27 @@ def _listed(kind: str, flags: Array) -> list[str]:
     return [f"{kind}{'s' * (indices.size > 1)} {', '.join(map(str, indices[:5]))}{more}"]
 
 
+def _tied(problem: Terms, side: int) -> Array:
+    """Which rows (side 0) or columns a penalty ties to others."""
+    tied = np.zeros(problem.shape[side], bool)
+    for term in problem.penalty.summands if problem.penalty else []:
+        if side in term.coupled_sides:
+            tied |= term.coupling(side, len(tied)).diagonal() > 0
+    return tied
+
+
 def warn_if_undetermined(fit: Fit) -> None:
     problem, data, rank = fit.problem, fit.problem.observations, fit.rank
     faults = []
     if not data.count or data.is_full:
         return
     rows, columns, blocks = data.coverage
-    if empty := _listed("row", rows == 0) + _listed("column", columns == 0):
+    tied = _tied(problem, 0), _tied(problem, 1)
+    if empty := _listed("row", (rows == 0) & ~tied[0]) + _listed(
+        "column", (columns == 0) & ~tied[1]
+    ):
         faults.append(f"any cell of {' or '.join(empty)}, where nothing is observed")
-    if blocks > 1:
+    if blocks > 1 and not any(flags.all() for flags in tied):
         faults.append(f"the cells between its {blocks} blocks, which share no row or column")
     elif fit.has_prior and fit.doubt:
         faults.append(fit.doubt)

@@ -17,6 +17,7 @@ from manilr.lowrank import LowRank
 from manilr.observations import Observations, observe
 from manilr.penalties import Penalty
 from manilr.penalties.factors import Separable
+from manilr.penalties.sums import total
 from manilr.problems.estimate import Estimate
 from manilr.problems.problem import Problem
 from manilr.problems.projection import solve_side
@@ -102,15 +103,19 @@ def _row_penalty(result: Result, ridge: _RowRidge) -> Any:
     penalty = result.penalty
     if penalty is None or not result.rank:
         return ridge if result.loss.smooth else None
-    if not penalty.smooth:
-        return Separable([_LeftTerms(penalty, result.rank)])
-    if type(penalty).metric is Penalty.metric:
+    return total(_on_new_rows(term, result, ridge) for term in penalty.summands)
+
+
+def _on_new_rows(term: Any, result: Result, ridge: _RowRidge) -> Any:
+    if term.prox is not None:
+        return Separable([_LeftTerms(term, result.rank)])
+    matrix = term.row_ridge(result.factors.left, result.factors.right)
+    if matrix is None:
         raise ValueError(
-            f"New rows cannot be folded in under {penalty!r}, which may couple them with the old "
-            "ones. Fit all the rows again, or give the penalty a metric method."
+            f"New rows cannot be folded in under {term!r}, which may couple them with the old "
+            "ones. Fit all the rows again, or give a penalty of your own a metric method."
         )
-    metric = penalty.metric(result.factors.left, result.factors.right)[0]
-    return _RowRidge(ridge.matrix + _widened(metric, len(ridge.matrix)))
+    return _RowRidge(ridge.matrix + _widened(matrix, len(ridge.matrix)))
 
 
 def _start(result: Result, data: Observations) -> Estimate:

@@ -17,6 +17,7 @@ from manilr.problems.terms import Terms
 from manilr.result import Offsets, Result, Step
 from manilr.solvers import VariationalBayes, lookup
 from manilr.solvers.base import Fit, Run
+from manilr.solvers.gap import Gap, is_convex
 from manilr.solvers.stopping import Budget
 from manilr.strategy import learning
 from manilr.strategy.rank import RankSearch
@@ -137,6 +138,8 @@ class Session:
         if not converged and not budget.interrupted:
             warn_unconverged("The solve", reason)
         factors = LowRank(*map(np.ascontiguousarray, estimate.pair))
+        declared = problem.penalty is task.problem.penalty and problem.loss is task.problem.loss
+        keep_empty = fit.has_prior or bool(problem.penalty and problem.penalty.includes_offsets)
         return Result(
             factors,
             float(fit.cost),
@@ -145,11 +148,12 @@ class Session:
             loss,
             problem.penalty,
             tuple(budget.history),
-            _centred(estimate, problem, keep_empty=fit.has_prior),
+            _centred(estimate, problem, keep_empty),
             fit.outliers,
             fit.noise,
             tuple(task.stages),
             _posterior=fit.posterior,
+            _gap=(factors, Gap(fit)) if declared and is_convex(problem) else None,
         )
 
 

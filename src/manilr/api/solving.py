@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
+import pymanopt
+
 from manilr.api.session import Options, Session
 from manilr.problems.terms import Terms
 from manilr.result import Result
@@ -55,6 +57,12 @@ def solve(problem: Terms, rank: Any = "auto", **options: Unpack[Options]) -> Res
     >>> result.converged, planted.error(result) < 1e-6
     (True, True)
     """
+    if isinstance(problem, pymanopt.Problem):
+        raise TypeError(
+            "solve takes a manilr.Problem, and this is a pymanopt.Problem. Give it to a solver's "
+            "run method: manilr.solvers.ConjugateGradient().run(problem), or "
+            "manilr.solvers.ALM().run(problem, constraints=[...])."
+        )
     if not isinstance(problem, Terms):
         raise TypeError(
             f"solve takes a Problem, not {type(problem).__name__}. "

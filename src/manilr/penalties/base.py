@@ -26,6 +26,8 @@ class Term(ABC):
         ``prox(side, v, step)`` is the proximal operator of a sum of a term on each factor.
     constant_on_stiefel : bool
         Whether, for a given right factor, its value is the same at every orthonormal left one.
+    includes_offsets : bool
+        Whether it sees the offsets too, as a constraint on the cells does.
     """
 
     smooth: bool
@@ -34,6 +36,7 @@ class Term(ABC):
     factor_update: Any = None
     prox: Any = None
     constant_on_stiefel = False
+    includes_offsets = False
 
     @abstractmethod
     def value(self, left: Array, right: Array) -> float: ...
@@ -69,6 +72,10 @@ class Term(ABC):
         is the sparse C in the Hessian's term `dF -> C @ dF @ other.T @ other`."""
         return ()
 
+    def row_ridge(self, left: Array, right: Array) -> Array | None:
+        """The matrix of the ridge that one more row of the left factor would feel, if any does."""
+        return None
+
     def favoured(self, left: Array, right: Array) -> Pair:
         """Factors of the same matrix that suit its constraints, as a place to start."""
         return left, right
@@ -103,6 +110,10 @@ class Penalty(Term):
         """Two rank x rank matrices that approximate the Hessian in one row of each factor."""
         zero = np.zeros((left.shape[1],) * 2)
         return zero, zero
+
+    def row_ridge(self, left: Array, right: Array) -> Array | None:
+        known = type(self).metric is not Penalty.metric and 0 not in self.coupled_sides
+        return self.metric(left, right)[0] if known else None
 
     def curvature_along(self, left: Array, right: Array, direction: Pair) -> float:
         """A cheap estimate, never negative, of the second derivative along `direction`."""

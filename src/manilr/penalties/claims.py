@@ -15,7 +15,9 @@ _SAME_VALUE = 1e-5
 
 
 def trial_factors(shape: Shape, rank: int, seed: int = 0) -> tuple[Array, Array]:
-    rng = np.random.default_rng(seed)
+    """Not from a plain seed, which a user's planted solution may share: a relative test of a
+    gradient fails where that vanishes."""
+    rng = np.random.default_rng([seed, *shape])
     return rng.standard_normal((shape[0], rank)), rng.standard_normal((shape[1], rank))
 
 

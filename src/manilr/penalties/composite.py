@@ -27,7 +27,7 @@ class OnCells(Term):
     """`term(left @ right.T)`."""
 
     term: Any
-    includes_offsets: bool = False  # as a constraint does, and a penalty does not
+    includes_offsets: bool = False
 
     smooth = False
     invariant = True
@@ -72,6 +72,7 @@ class OfFunction(Term):
 
     def check(self, shape: Shape, rank: int) -> None:
         name = f"The function of {self!r}"
-        check_function(self.function, claims.trial_factors(shape, rank), name, "(left, right)")
+        pair, move = (claims.trial_factors(shape, rank, seed) for seed in (0, 1))
+        check_function(self.function, pair, move, name, "(left, right)")
         if self.invariant:
             claims.check_same_for_product(self._argument, shape, rank, name)

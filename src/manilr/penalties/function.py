@@ -16,6 +16,11 @@ from manilr.support.types import Array, Pair, Shape, Vector, dot
 _PROBE = 0.03  # a relative move whose second difference stands clear of single precision's rounding
 
 
+def _ridge_like(gradient: Array, factor: Array) -> Array:
+    """The matrix of the ridge that pulls this factor inwards as hard as `gradient` does."""
+    return abs(dot(gradient, factor)) / (dot(factor, factor) or 1) * np.eye(factor.shape[1])
+
+
 class _ByHand:
     """The derivatives of a function with a known gradient. Its Hessian is a difference of that."""
 
@@ -63,6 +68,9 @@ class FunctionPenalty(Penalty):
 
     def metric(self, left: Array, right: Array) -> Pair:
         return self.near(left, right).metric(left, right)
+
+    def row_ridge(self, left: Array, right: Array) -> Array:
+        return _ridge_like(self.gradient(left, right)[0], left)
 
     def check(self, shape: Shape, rank: int) -> None:
         pair = claims.trial_factors(shape, rank)
@@ -112,9 +120,7 @@ class _Near(Penalty):
             left, right = map(linalg.gram, self._pair)
             curvature = self._cell_curvature(right)
             return curvature * right, curvature * left
-        # That of the ridge which pulls each factor inwards as hard as this function does.
-        pairs = zip(self._derivatives.gradient, self._pair, strict=True)
-        a, b = (abs(dot(g, x)) / (dot(x, x) or 1) * np.eye(x.shape[1]) for g, x in pairs)
+        a, b = map(_ridge_like, self._derivatives.gradient, self._pair)
         return a, b
 
     def _cell_curvature(self, gram: Array) -> float:

@@ -17,6 +17,7 @@ class Sum(Term):
     def __init__(self, parts: Sequence[Any]) -> None:
         self._parts = list(parts)
         self.invariant = all(part.invariant for part in parts)
+        self.includes_offsets = any(part.includes_offsets for part in parts)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.summands))

@@ -24,6 +24,7 @@ class Local:
 
     def __init__(self, manifold: Any, point: Any, evaluation: Any) -> None:
         self.manifold, self.point, self.evaluation = manifold, point, evaluation
+        self.hessian_products = 0  # the inner iterations of a step from here
 
     @property
     def cost(self) -> float:
@@ -40,6 +41,7 @@ class Local:
 
     def hessian(self, vector: Any) -> Any:
         manifold, point, evaluation = self.manifold, self.point, self.evaluation
+        self.hessian_products += 1
         ambient = evaluation.hessian(manifold.factor_velocity(point, vector))
         gradient = evaluation.gradient
         try:
@@ -51,6 +53,7 @@ class Local:
         """The Hessian as it would be if the predictions were linear in the step."""
         if not self.has_residuals:
             return self.hessian(vector)
+        self.hessian_products += 1
         ambient = self.evaluation.hessian(self.manifold.factor_velocity(self.point, vector), True)
         return self.manifold.euclidean_to_riemannian_gradient(self.point, ambient)
 

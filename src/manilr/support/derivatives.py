@@ -38,15 +38,15 @@ def directional(
     return (ahead - behind) / (2 * step)
 
 
-def check_function(function: Any, arrays: Sequence[Array], name: str, arguments: str) -> None:
+def check_function(
+    function: Any, arrays: Sequence[Array], move: Sequence[Array], name: str, arguments: str
+) -> None:
     """Refuse a function with an array of values that fails, or that autograd gets wrong."""
-    rng = np.random.default_rng(0)
-    move = [rng.standard_normal(x.shape) * (np.abs(x).mean() or 1) for x in arrays]
     try:
         with np.errstate(all="ignore"):
             value = np.asarray(as_array(function(*arrays)))
             if value.dtype.kind in "fc":
-                weights = rng.standard_normal(value.shape)
+                weights = np.random.default_rng(0).standard_normal(value.shape)
                 slope = sum(map(real_dot, Weighted(function, arrays, weights).gradient, move))
     except Exception as error:
         raise ValueError(f"{name} fails when given {arguments}: {error!r}. {ADVICE}") from error

@@ -29,7 +29,7 @@ from manilr.solvers.riemannian.descent import DescentResult
 from manilr.solvers.riemannian.foreign import Foreign
 from manilr.solvers.stopping import Monitor
 from manilr.support.derivatives import check_function
-from manilr.support.types import Array
+from manilr.support.types import Array, Vector
 
 Argument = Callable[[maps.Arrays], maps.Map]
 
@@ -128,6 +128,7 @@ class ForeignSplit:
     ) -> None:
         self._problem, self._manifold, self._inner = problem, problem.manifold, inner
         self._matrices, self._least_size = _matrices(problem.manifold, start), 0.0
+        self._terms: list[SplitTerm] = []
         self._constraints = [self._constraint(given, start) for given in constraints]
         self._penalties = [self._penalty(given) for given in penalties]
         self._terms = list(chain(*self._constraints, *self._penalties))
@@ -143,7 +144,11 @@ class ForeignSplit:
             def function(*arrays: Any) -> Any:
                 return of_point(_nested(start, iter(arrays)))
 
-            check_function(function, arrays, f"The function of {given!r}", "a point")
+            # Beside the start, which may be a special point, and along the manifold.
+            near, other = (Vector(_arrays(x)) for x, _ in self._probes(start).neighbours[:2])
+            check_function(
+                function, near, (other - near) / REACH, f"The function of {given!r}", "a point"
+            )
             arguments = [partial(maps.Traced, function)]
         for argument in arguments:
             value = argument(arrays).value

@@ -23,7 +23,7 @@ LEAST_SIZE = 1e-8
 # Units within this factor are the same for the purpose of a tolerance.
 _ALIKE = 10
 # The multiples of the point's size at which a violated constraint is looked for.
-_WIDENINGS = 4.0 ** np.arange(20)
+_WIDENINGS = 4.0 ** np.arange(36)
 
 
 class Units(NamedTuple):
@@ -51,16 +51,14 @@ class Probes:
     ) -> None:
         self._centre, self._around, self._dimension = centre, around, max(dimension, 1)
         self._size, self._spacing = size, REACH * size
-        self._neighbours = around(self._spacing)
+        self.neighbours = around(self._spacing)
 
     def _values(
         self, function: Callable[[Any], Any], neighbours: Any = None
     ) -> tuple[Array, Array]:
         """The changes ahead and behind. A probe that leaves the function's domain has none."""
         with np.errstate(all="ignore"):
-            values = [
-                [function(point) for point in pair] for pair in neighbours or self._neighbours
-            ]
+            values = [[function(point) for point in pair] for pair in neighbours or self.neighbours]
             changes = np.array(values) - function(self._centre)
         changes[~np.isfinite(changes)] = 0
         return changes[:, 0], changes[:, 1]

@@ -36,6 +36,7 @@ class ForeignLocal(Local):
 
     def hessian(self, vector: Any) -> Any:
         check_deadline()
+        self.hessian_products += 1
         if self.evaluation.has_hessian:
             try:
                 return self.evaluation.problem.riemannian_hessian(self.point, vector)

@@ -73,13 +73,15 @@ class Progress:
         """Changes in the cost below this cannot be trusted."""
         return 10 * self._eps * (abs(local.cost) + self._energy)
 
-    def _record(self, moved: bool, at_rest: bool) -> bool:
+    def _record(self, moved: bool, at_rest: bool, inner: int = 0) -> bool:
         cost, norm, monitor = self.latest.cost, self.latest.gradient_norm, self._monitor
         residual = min(math.sqrt(2 * abs(cost - self._floor)), self.scale)
         flat = norm <= max(monitor.tol * self.scale, self._settled * residual)
         self.is_flat = self.is_flat or flat
         met = flat and (at_rest or not norm)
-        return monitor.done(cost, norm / self.scale, self._rank, met=met, moved=moved)
+        return monitor.done(
+            cost, norm / self.scale, self._rank, met=met, moved=moved, inner_iterations=inner
+        )
 
     def _is_short(self, before: Local, after: Local) -> bool:
         """Whether a step was negligible beside the point, or beside the start if that is zero.
@@ -102,8 +104,9 @@ class Progress:
         improved = local.gradient_norm < 0.99 * norm or improved
         if improved:
             self._lowest = min(cost, local.cost), min(norm, local.gradient_norm)
+        inner = self.latest.hessian_products
         self.latest, self._idle = local, 0 if improved else self._idle + 1
-        self.finished = self._record(moved=True, at_rest=at_rest)
+        self.finished = self._record(moved=True, at_rest=at_rest, inner=inner)
         if not self.finished and self._idle >= _PATIENCE:
             self.give_up()
         return self.finished
