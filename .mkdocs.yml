@@ -14,6 +14,7 @@ nav:
       - tables.md
       - pictures.md
       - clustering.md
+      - semidefinite.md
       - scale.md
   - Command line:
       - command-line.md

@@ -42,6 +42,7 @@ def problems():
 
     yield "easy", manilr.Problem(planted(observed=0.1)), 10
     yield "ill-conditioned", manilr.Problem(planted(observed=0.1, condition=100)), 10
+    yield "also thin", manilr.Problem(planted(oversampling=4, condition=100)), 10
     noisy = planted(observed=0.1, noise=0.3, condition=10)
     yield "penalised", manilr.Problem(noisy, penalty=Nuclear(12.0)), 15
     labels = planted(observed=0.1)

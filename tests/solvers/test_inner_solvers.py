@@ -110,3 +110,20 @@ def test_a_large_thin_matrix_does_not_start_on_a_few_spikes():
     thin = make_low_rank((30_000, 30_000), 5, observed=40 / 30_000, random_state=0)
     result = manilr.solve(manilr.Problem(thin.data), 5, manifold="grassmann", max_iter=100)
     assert thin.error(result) < 1e-7
+
+
+def test_auto_regrows_weak_components_that_began_as_noise():
+    hidden = make_low_rank((300, 250), 5, oversampling=5, condition=1000, random_state=0)
+    result = manilr.solve(manilr.Problem(hidden.data), 5)
+    assert [stage.name for stage in result.stages][:2] == ["solve", "regrow"]
+    assert result.converged
+    assert hidden.error(result) < 1e-7
+
+
+def test_a_slow_fit_that_regrowing_does_not_finish_is_resumed():
+    noisy = make_low_rank((80, 60), 2, observed=0.7, noise=0.1, random_state=0)
+    result = manilr.solve(manilr.Problem(noisy.data), 6)
+    assert [stage.name for stage in result.stages] == ["solve", "regrow", "resume"]
+    assert result.converged
+    assert result.factors.left.shape == (80, 6)
+    assert result.cost < min(step.cost for step in result.history[:100])

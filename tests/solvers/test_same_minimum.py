@@ -43,6 +43,17 @@ def test_with_spare_rank_at_any_scale(manifold, solver, scale):
     assert result.converged
     assert result.cost / scale**2 == pytest.approx(least, rel=1e-8)
     assert result.factors.left.shape == (36, 7)
+    assert result.cost / scale**2 - least <= result.gap / scale**2 < 1e-3 * least
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("manifold", MANIFOLDS)
+def test_a_run_that_is_cut_short_says_so_and_its_gap_bounds_the_rest(manifold, solver):
+    data, least = noisy((36, 30), 0.5, 3.0)
+    problem = manilr.Problem(data, penalty=Nuclear(3.0))
+    with pytest.warns(manilr.ConvergenceWarning):
+        result = manilr.solve(problem, 7, manifold=manifold, solver=solver, max_iter=2)
+    assert 1e-6 * least < result.cost - least <= result.gap
 
 
 @pytest.mark.parametrize("rank", [4, 8])

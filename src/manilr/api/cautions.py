@@ -6,6 +6,7 @@ from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit
 from manilr.strategy import diagnostics
 from manilr.strategy.diagnostics import lone_lines
+from manilr.strategy.semidefinite import is_semidefinite_program
 from manilr.support.checks import warn
 from manilr.support.types import Array
 
@@ -30,8 +31,10 @@ def _tied(problem: Terms, side: int) -> Array:
 
 
 def warn_if_undetermined(fit: Fit) -> None:
-    problem, data, rank = fit.problem, fit.problem.observations, fit.rank
-    faults = []
+    problem, rank, faults = fit.problem, fit.rank, []
+    if is_semidefinite_program(problem):
+        return
+    data, count = diagnostics.pattern(problem), diagnostics.equations(problem)
     if not data.count or data.is_full:
         return
     rows, columns, blocks = data.coverage
@@ -49,15 +52,15 @@ def warn_if_undetermined(fit: Fit) -> None:
     if problem.penalty is None and not fit.has_prior:
         short = diagnostics.short_lines(fit)
         thin = _listed("row", short[0]) + _listed("column", short[1])
-        if data.count < unknowns:
+        if count < unknowns:
             faults.append(
                 f"the unobserved cells: rank {rank} has {unknowns:,} unknowns, but there are "
-                f"only {data.count:,} entries"
+                f"only {count:,} entries"
             )
         elif thin:
             faults.append(f"the gaps in {' or '.join(thin)}, with fewer entries than the rank")
-    elif data.count < diagnostics.freedom(problem, 1):
-        faults.append(f"the unobserved cells: {data.count:,} entries are fewer than the unknowns")
+    elif count < diagnostics.freedom(problem, 1):
+        faults.append(f"the unobserved cells: {count:,} entries are fewer than the unknowns")
     if faults:
         warn(f"The data cannot determine {'; nor '.join(faults)}.")
 

@@ -65,7 +65,6 @@ class Terms:
 
     def check(self, manifold: type[manifolds.LowRankManifold], rank: int) -> None:
         """Refuse a penalty that has no meaning on this manifold, or a faulty function."""
-        manifold(self.shape, rank)  # it may refuse the shape
         if self.penalty is not None:
             self.penalty.check(self.shape, rank)
         of_span = hasattr(manifold, "kept_side") and subspace_side(self, rank) is not None

@@ -9,6 +9,7 @@ from typing import Any
 from manilr.result import Step
 from manilr.support.deadline import OutOfTime, deadline
 
+STALLED = "progress stalled"
 _OUT_OF_TIME = "max_time was reached"
 
 
@@ -109,7 +110,7 @@ class Monitor:
         elif self.taken >= self.limit:
             self.stop(f"the limit of {self.limit} iterations was reached")
         elif self.until is not None and self.until(self.steps):
-            self.stop("progress stalled")
+            self.stop(STALLED)
         return bool(self.reason)
 
     def stop(self, reason: str, *, converged: bool = False) -> None:

@@ -29,9 +29,9 @@ def _fits_exactly(task: Task, fit: Fit | None) -> bool:
     """Whether `fit` is plain and exact, with entries to spare unless the user gave its rank."""
     if fit is None or fit.has_prior or fit.problem.penalty is not None:
         return False
-    data = fit.problem.observations
-    spare = diagnostics.freedom(fit.problem, fit.rank) < data.count + (fit.rank == task.bound)
-    return (spare or data.is_full) and diagnostics.is_exact(fit)
+    enough = diagnostics.equations(fit.problem) + (fit.rank == task.bound)
+    spare = diagnostics.freedom(fit.problem, fit.rank) < enough
+    return (spare or diagnostics.pattern(fit.problem).is_full) and diagnostics.is_exact(fit)
 
 
 def _judged(task: Task, fit: Fit) -> Fit:
@@ -43,9 +43,10 @@ def _judged(task: Task, fit: Fit) -> Fit:
         fit.problem.observations,
     )
     doubt, noise = diagnostics.doubt(fit, data), diagnostics.residual_scale(fit)
-    known = [totals > 0 for totals in data.totals]
+    cells = diagnostics.pattern(fit.problem)
+    known = [totals > 0 for totals in cells.totals]
     if doubt and not task.learns:
-        linked = not any(linking.groups(data))
+        linked = not any(linking.groups(cells))
         free = zip(diagnostics.short_lines(fit), diagnostics.lone_lines(fit), strict=True)
         known = [
             seen & ~short & ~lone & linked for seen, (short, lone) in zip(known, free, strict=True)
@@ -91,6 +92,12 @@ def _vanishing(task: Task, _: Fit) -> Fit:
     return _judged(task, continuation.vanishing(problem, rank, solver, task.run, exact=True))
 
 
+def _held_out(task: Task, fit: Fit | None) -> Fit:
+    likely = trimmed(fit, to_noise=True).rank if fit else 0
+    solver = task.solver(task.problem)
+    return continuation.validated(task.problem, task.most, solver, task.run, likely)
+
+
 def _may_have_spare_rank(task: Task, fit: Fit) -> Any:
     exact = fit.rank > 1 and _fits_exactly(task, fit)
     return exact and diagnostics.doubt(fit, task.problem.observations)
@@ -124,9 +131,7 @@ AUTOMATIC = (
     Rule(
         "held-out-path",
         lambda task, fit: not (task.learns or _fits_exactly(task, fit)) and _is_open(fit),
-        lambda task, _: continuation.validated(
-            task.problem, task.most, task.solver(task.problem), task.run
-        ),
+        _held_out,
     ),
     _ONE_FEWER,
 )

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.strategy import diagnostics, thresholds
+from manilr.strategy import diagnostics, semidefinite, thresholds
 from manilr.strategy.spectral import gradient_norm, residual_spectrum, widest_gap
 from manilr.strategy.start import Start
 
@@ -83,10 +84,12 @@ def vanishing(problem: Terms, most: int, solver: Solver, run: Run, *, exact: boo
     residuals = []
     for fit in path(problem, most, solver, run, depth=_DEEPEST, convex=False):
         residuals.append(diagnostics.residual_scale(fit))
-        if exact and len(residuals) > 6 and residuals[-1] > _FOLLOWING * residuals[-4]:
-            return fit
         values = fit.estimate.singular_values()
         threshold = fit.problem.penalty.weight / problem.cell_curvature
+        if exact and len(residuals) > 6 and residuals[-1] > _FOLLOWING * residuals[-4]:
+            if residuals[-1] > thresholds.LOOSEST_EXACT * problem.observations.summary.spread:
+                return fit
+            break  # it is the path's rough fits that can follow no further
         if fit.rank == most and threshold < _FAR_BELOW * values[-1]:
             break
     estimate = fit.estimate.leading(max(int(np.count_nonzero(values > threshold)), 1))
@@ -105,20 +108,24 @@ def _best_on_path(
     return scored[0]
 
 
-def validated(problem: Terms, most: int, solver: Solver, run: Run) -> Fit:
+def validated(problem: Terms, most: int, solver: Solver, run: Run, likely: int = 0) -> Fit:
     """The fit to all the data, at the strength on the path that best predicts a held-out part."""
-    kept, held = problem.observations.hold_out(thresholds.HELD_OUT, int(run.rng.integers(2**31)))
+    data, seed = problem.observations, int(run.rng.integers(2**31))
+    mirrors = semidefinite.has_mirrors(problem)
+    hold_out = partial(semidefinite.hold_out, data) if mirrors else data.hold_out
+    kept, held = hold_out(thresholds.HELD_OUT, seed)
     if not kept.count or not held.count:
         kept = held = problem.observations
     parts = problem.but(observations=kept), problem.but(observations=held)
     score, best = _best_on_path(*parts, most, solver, run)
     # A penalty strong enough to hold noise back also biases the signal. Below a wide gap in the
-    # spectrum, a bound on the rank may do the first without the second.
+    # spectrum, or at the `likely` rank, a bound may do the first without the second.
     values = best.estimate.singular_values()
     clear = widest_gap(np.maximum(values, _FAR_BELOW * values[0]), 2 * thresholds.GAP)
-    if clear and not run.budget.spent:
-        rival_score, rival = _best_on_path(*parts, clear, solver, run)
-        best = rival if rival_score < score else best
+    for rank in sorted({clear, likely}):
+        if 0 < rank < len(values) and not run.budget.spent:
+            rival = _best_on_path(*parts, rank, solver, run)
+            score, best = rival if rival[0] < score else (score, best)
     if not run.budget.claim():
         return replace(best, problem=problem.but(penalty=best.problem.penalty))
     # Noise's spectral norm, which the penalty has to match, grows as the root of the count.

@@ -4,7 +4,9 @@
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,27 +15,39 @@ from manilr.observations import Observations
 from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit
-from manilr.strategy import thresholds
+from manilr.strategy import semidefinite, thresholds
 from manilr.strategy.spectral import noise_edge, pattern_spectrum
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
 
 
+def pattern(problem: Terms, data: Observations | None = None) -> Observations:
+    """The cells that the data, or this part of it, tells of. They may include mirror images."""
+    data = problem.observations if data is None else data
+    return semidefinite.mirrored(data) if semidefinite.has_mirrors(problem) else data
+
+
+def equations(problem: Terms) -> int:
+    """The number of observations, without those that symmetry makes repeats."""
+    data = problem.observations
+    return semidefinite.distinct_cells(data) if semidefinite.has_mirrors(problem) else data.count
+
+
 def freedom(problem: Terms, rank: int) -> int:
-    """The number of unknowns at this rank."""
-    m, n = problem.observations.extent
-    extra = int(problem.offsets)
+    """The number of unknowns at this rank. A manifold that is a constraint has fewer."""
+    (m, n), extra = pattern(problem).extent, int(problem.offsets)
     rank = min(rank, m - extra, n - extra)
-    return rank * (m + n - 2 * extra - rank) + extra * (m + n - 1)
+    unknowns = rank * (m + n - 2 * extra - rank)
+    if rank > 0 and not problem.manifold.holds_every_matrix:
+        unknowns = min(unknowns, problem.manifold(problem.shape, rank).dim)
+    return unknowns + extra * (m + n - 1)
 
 
 def largest_rank(problem: Terms, oversampling: float = 1.0) -> int:
     """The largest rank with this many observations for each unknown, and at least 1."""
-    data = problem.observations
-    m, n = (size - problem.offsets for size in data.extent)
-    spare = data.count / oversampling - problem.offsets * (m + n + 1)
-    root = (m + n - math.sqrt(max((m + n) ** 2 - 4 * spare, 0))) / 2
-    return max(1, min(int(root + 1e-9), m, n))
+    ranks = range(1, min(pattern(problem).extent) - problem.offsets + 1)
+    most = equations(problem) / oversampling
+    return max(bisect_right(ranks, most, key=partial(freedom, problem)), 1)
 
 
 def safe_rank(problem: Terms) -> int:
@@ -41,7 +55,7 @@ def safe_rank(problem: Terms) -> int:
 
 
 def is_thin(problem: Terms, rank: int) -> bool:
-    return problem.observations.count < thresholds.THIN * freedom(problem, rank)
+    return equations(problem) < thresholds.THIN * freedom(problem, rank)
 
 
 def is_scattered(data: Observations) -> bool:
@@ -107,7 +121,8 @@ def noise_level(fit: Fit) -> float:
     if problem.loss.smooth and problem.loss.cap is None:  # its residuals are on another scale
         return 0.0
     spare = max(1 - freedom(problem, fit.rank) / data.count, 1 - 1 / thresholds.FEWEST)
-    return thresholds.CLEAR * noise_edge(data, residual_scale(fit) / math.sqrt(spare))
+    noise = residual_scale(fit) * semidefinite.symmetric_share(problem, fit.estimate)
+    return thresholds.CLEAR * noise_edge(data, noise / math.sqrt(spare))
 
 
 def leverages(fit: Fit) -> Pair:
@@ -123,7 +138,7 @@ def leverages(fit: Fit) -> Pair:
 def lone_lines(fit: Fit) -> Pair:
     """The rows and the columns with gaps that a component serves alone, such as a column with a
     level of its own. Nothing else says how much of that component their gaps hold."""
-    data, (m, n) = fit.problem.observations, fit.problem.shape
+    data, (m, n) = pattern(fit.problem), fit.problem.shape
     if not (fit.rank and data.entrywise) or data.is_full:
         return np.zeros(m, bool), np.zeros(n, bool)
     sides = zip(leverages(fit), data.coverage[:2], data.extent[::-1], strict=True)
@@ -136,7 +151,7 @@ def lone_lines(fit: Fit) -> Pair:
 
 def short_lines(fit: Fit) -> Pair:
     """The rows and the columns that have gaps and some entries, but fewer than unknowns."""
-    data, needed = fit.problem.observations, fit.rank + fit.problem.offsets
+    data, needed = pattern(fit.problem), fit.rank + fit.problem.offsets
     sides = zip(data.coverage[:2], data.extent[::-1], strict=True)
     rows, columns = ((counts > 0) & (counts < min(needed, length)) for counts, length in sides)
     return rows, columns
@@ -148,7 +163,11 @@ def doubt(fit: Fit, entries: Observations) -> str:
         return "some rows or columns have fewer entries than the rank"
     if any(map(np.any, lone_lines(fit))):
         return "a component shows in one row or column alone"
-    return "" if is_scattered(entries) else "the fitted entries are not scattered"
+    return (
+        ""
+        if is_scattered(pattern(fit.problem, entries))
+        else "the fitted entries are not scattered"
+    )
 
 
 def originals(data: Observations) -> Pair:

@@ -36,7 +36,9 @@ def first_estimate(problem: Terms, most: int, run: Run, *, likely: bool = False)
     spectrum = _survey(
         start.spectrum, most, most if likely and most <= _WIDEST_FIRST_LOOK else thresholds.BLOCK
     )
-    return start.at_rank(min(max(spectrum.clear, 1), diagnostics.safe_rank(problem)), spectrum)
+    least = min(1 + problem.manifold.unit_diagonal, most)  # at rank 1, a unit row cannot move
+    rank = max(min(spectrum.clear, diagnostics.safe_rank(problem)), least)
+    return start.at_rank(rank, spectrum)
 
 
 def grown(fit: Fit, most: int, run: Run, step: int | None = None) -> Estimate | None:

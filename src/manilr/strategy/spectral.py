@@ -16,8 +16,7 @@ from manilr.observations.base import Observations, Products
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
-from manilr.strategy import thresholds
-from manilr.strategy.semidefinite import descent_eigenpairs
+from manilr.strategy import semidefinite, thresholds
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair
 
@@ -146,16 +145,22 @@ def residual_spectrum(
         (0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0) for totals in sides
     )
     thin = data.entrywise and not data.tiled
-    if problem.manifold.equal_factors:
-        values, v = descent_eigenpairs(problem, products, estimate.left, a, rank, rng)
-        u = -v
-    else:
+    spread_out = spread_out and thin
+    if not problem.manifold.equal_factors:
         scales = (a * whitening[0]).astype(data.dtype), (b * whitening[1]).astype(data.dtype)
-        u, values, v = leading_triplets(products, scales, rank, rng, _ROUGHLY, spread_out and thin)
+        u, values, v = leading_triplets(products, scales, rank, rng, _ROUGHLY, spread_out)
         a, b = (a / whitening[0]).astype(data.dtype), (b / whitening[1]).astype(data.dtype)
+    elif spread_out:
+        halves = semidefinite.symmetric_products(products)
+        triplets = leading_triplets(halves, (a, b), rank, rng, _ROUGHLY, spread_out)
+        u, values, v = semidefinite.descending(*triplets)
+    else:
+        halves = semidefinite.symmetric_products(products)
+        u, values, v = semidefinite.descent_eigenpairs(halves, a, rank, rng)
     targets = data.residual_sample(*data.zeros())
     slopes = here.loss.slope(targets - residuals, targets).astype(np.float64)
     edge = noise_edge(data, float(np.sqrt(np.mean(slopes**2)))) / problem.stiffness
+    edge *= semidefinite.symmetric_share(problem, estimate)
     return Spectrum(-u * a[:, None], values / problem.cell_curvature, v * b[:, None], edge)
 
 

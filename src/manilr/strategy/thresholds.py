@@ -32,6 +32,7 @@ WINDOW = 4  # steps over which it is judged, since single steps are uneven
 CLOSING_IN = 0.1  # on its way to an exact fit, a solve does better than this
 WORTH_A_ROUND = 0.1  # of the residuals, which more components must remove to be near an exact fit
 WORTH_A_ROBUST_ROUND = 0.02  # the same for their median, which a component moves less
+SLOW = 100  # steps, which a plain fit needs only if some of its components began as noise
 PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
 
 # Paths of penalties.
