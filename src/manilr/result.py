@@ -172,7 +172,7 @@ class Result:
         of the prediction itself. Both need the default penalty and manifold.
         """
         means = self.matrix.at(rows, cols)
-        predictions = self.loss.predict(means)
+        predictions = self.loss.predict_in(cols, means)
         if not return_std:
             return predictions
         if self._posterior is None:

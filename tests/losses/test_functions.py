@@ -3,8 +3,14 @@
 import autograd.numpy as anp
 import numpy as np
 import pytest
+from autograd.scipy.stats import norm
 
 import manilr
+from manilr.losses.function import FunctionLoss
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+PLANTED = manilr.datasets.make_low_rank((60, 50), 2, observed=0.8, outliers=0.05, random_state=0)
 
 
 @pytest.mark.parametrize("function", [lambda e: e**2, lambda p, y, z: p, abs, anp.abs])
@@ -12,3 +18,65 @@ def test_the_wrong_number_of_arguments_is_named(function):
     with pytest.raises(ValueError, match=r"\(prediction, target\)") as caught:
         manilr.Problem(np.eye(3), loss=function)
     assert "autograd" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("function", "name", "factor"),
+    [
+        (lambda p, y: anp.abs(p - y), "l1", 1),
+        (lambda p, y: 1e3 * abs(y - p), "l1", 1e3),
+        (lambda p, y: anp.maximum(0.3 * (y - p), 0.7 * (p - y)), manilr.losses.Quantile(0.3), 1),
+    ],
+)
+def test_a_convex_kink_is_solved_as_the_proximal_loss_is(function, name, factor):
+    found, wanted = (
+        manilr.solve(manilr.Problem(PLANTED.data, loss=x), 2) for x in (function, name)
+    )
+    assert found.converged and PLANTED.error(found) < 1e-5
+    assert found.cost == pytest.approx(factor * wanted.cost, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda p, y: anp.maximum(0, 1 - p * y),
+        lambda p, y: anp.maximum(anp.abs(p - y) - 0.3, 0) + anp.exp(p),
+    ],
+)
+def test_the_proximal_step_of_a_function_matches_a_search(function):
+    rng = np.random.default_rng(0)
+    y, v, grid = rng.normal(size=40), 3 * rng.normal(size=40), np.linspace(-12, 12, 24001)[:, None]
+    best = grid[np.argmin(0.7 * function(y - grid, y) + (grid - v) ** 2 / 2, axis=0), 0]
+    found = manilr.Problem(y[None], loss=function).loss.at_targets(y).prox(v, 0.7)
+    np.testing.assert_allclose(found, best, atol=1e-3)
+
+
+def test_a_kink_that_cannot_be_split_off_points_to_the_remedy():
+    with pytest.warns(UserWarning, match="kink.*ProximalLoss"):
+        manilr.Problem(PLANTED.data, loss=lambda p, y: anp.log1p(anp.abs(p - y)))
+    measured = manilr.observe_linear(np.eye(6), np.arange(6.0), (2, 3))
+    with pytest.warns(UserWarning, match="kink.*ProximalLoss"):
+        manilr.Problem(measured, loss=lambda p, y: anp.abs(p - y))
+
+
+def cross_entropy(p, y):
+    chance = anp.clip(1 / (1 + anp.exp(-5 * p)), 1e-7, 1 - 1e-7)
+    return -anp.where(y > 0, anp.log(chance), anp.log(1 - chance))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 30])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda p, y: anp.where(anp.abs(p - y) < 0.01, (p - y) ** 2 / 0.02, anp.abs(p - y) - 0.005),
+        lambda p, y: anp.sqrt(1e-4 + (p - y) ** 2),
+        lambda p, y: anp.where(y > 0, (p - y) ** 2 / 2, -norm.logcdf(-p)),
+        lambda p, y: -norm.logcdf(anp.sign(y) * p),
+        lambda p, y: anp.maximum(0, 1 - p * anp.sign(y)) ** 2,
+        lambda p, y: anp.minimum((p - y) ** 2, 4),
+        lambda p, y: anp.abs(y) * anp.exp(-p) + p,
+        cross_entropy,
+    ],
+)
+def test_a_function_without_a_convex_kink_stays_smooth(function, scale):
+    assert manilr.Problem(scale * PLANTED.data, loss=function).loss == FunctionLoss(function)

@@ -51,6 +51,13 @@ def test_a_proximal_subclass_is_minimised_as_written(parent):
     np.testing.assert_allclose(result.matrix.toarray(), EXACT, atol=1e-4)
 
 
+def test_a_value_without_its_slope_is_refused():
+    with pytest.raises(ValueError, match=r"slope from Huber.*Override both"):
+        manilr.Problem(SEEN, loss=type("Half", (losses.Huber,), {"value": lambda _, p, y: p**4}))
+    raised = type("Raised", (losses.Squared,), {"value": lambda _, p, y: (p - y) ** 2 / 2 + 1})
+    assert manilr.solve(manilr.Problem(SEEN, loss=raised), 2).cost == pytest.approx(SEEN.count)
+
+
 def test_a_subclass_of_the_squared_loss_is_prepared():
     class Picky(losses.Squared):
         def prepare(self, data):

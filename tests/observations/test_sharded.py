@@ -232,3 +232,31 @@ def test_a_solve_outlives_a_killed_worker(client, recover, outliers):
     assert result.converged and planted.error(result) < 1e-5
     if outliers:
         assert_allclose(result.outliers.compute(), planted.outliers, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "first"), [("entries", "squared"), ("scattered", "l1"), ("tiles", "bayes")]
+)
+def test_extras_and_a_loss_for_each_column(client, kind, first):
+    def rate(prediction, target, exposure):
+        return exposure * anp.exp(prediction) - target * prediction
+
+    rng = np.random.default_rng(0)
+    truth, exposure = np.outer(*rng.normal(size=(2, 40))) / 2, rng.uniform(1, 9, (40, 1))
+    data = np.hstack([truth[:, :20], rng.poisson(exposure * np.exp(truth[:, 20:]))])
+    data[rng.random(data.shape) < (0.2 if kind == "tiles" else 0.6)] = np.nan
+    if kind == "entries":
+        cols, rows = np.nonzero(~np.isnan(data.T))
+        *lazy, own = (
+            da.from_array(x, 200) for x in (rows, cols, data[rows, cols], exposure[rows, 0])
+        )
+        sharded = manilr.observe_entries(*lazy, extras={"exposure": own})
+    else:
+        sharded = manilr.observe(da.from_array(data, 15), extras={"exposure": exposure})
+    loss = manilr.losses.ByColumn(["squared" if first == "bayes" else first] * 20 + [rate] * 20)
+    options = {"loss": loss, "penalty": "auto" if first == "bayes" else manilr.penalties.Nuclear(1)}
+    here, there = (
+        manilr.complete(x, 2, **options, callback=lambda step: step.iteration >= 4)
+        for x in (manilr.observe(data, extras={"exposure": exposure}), sharded)
+    )
+    assert_allclose(there.matrix, here.matrix, atol=1e-6)

@@ -82,7 +82,7 @@ def test_a_mistake_in_a_loss_is_named(loss, named):
 
 def test_a_wrong_slope_is_shown_beside_the_right_one():
     loss = broken(losses.Poisson, value=lambda _, p, y: 3 * p, slope=lambda _, p, y: 2 + 0 * p)
-    with pytest.raises(AssertionError, match=r"is 2, and finite differences give 3\n"):
+    with pytest.raises(AssertionError, match=r"is 2, and finite differences give 3$"):
         check_loss(loss)
 
 

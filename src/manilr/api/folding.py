@@ -139,8 +139,8 @@ def _optimised(result: Result, data: Observations) -> Fit:
     loss, start, rows = result.loss, _start(result, data), _Rows()
     if isinstance(loss, InliersAndOutliers):  # it is flat far from a fit, so the l1 loss leads
         loss = L1(result.noise)
-    loss.prepare(data.summary)  # refuses values that the loss has no meaning for
-    ridge = _prior(result, start)
+    loss.prepare_for(data)  # refuses values that the loss has no meaning for
+    data, ridge = loss.view_of(data), _prior(result, start)
     plain = Problem(data, offsets=result.offsets is not None).but(penalty=ridge)
     problem = plain.but(loss=loss, penalty=_row_penalty(result, ridge))
     if loss != Squared():
@@ -182,7 +182,8 @@ def _by_optimising(result: Result, data: Observations) -> Result:
 
 
 def _by_inference(result: Result, data: Observations) -> Result:
-    result.loss.prepare(data.summary)  # refuses values that the loss has no meaning for
+    result.loss.prepare_for(data)  # refuses values that the loss has no meaning for
+    data = result.loss.view_of(data)
     posterior = fitted_rows(result._posterior.with_loss(result.loss), data)
     likelihood = posterior.likelihood
     estimate, offsets = posterior.estimate, result.offsets

@@ -5,7 +5,8 @@ from typing import Any, Unpack
 
 from manilr.api.cautions import warn_if_abandoned, warn_if_lone, warn_if_trivial
 from manilr.api.session import Options, Session
-from manilr.losses import L1
+from manilr.losses import L1, ByColumn
+from manilr.losses.dispersed import Dispersed
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
@@ -20,7 +21,8 @@ def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
     problem = task.problem
     if problem.penalty is not None:
         return follow(declared.ROUTE, task)
-    if robust and problem.loss.smooth and not problem.least_squares:
+    # The l1 loss can lead the way for another, but not on a table's flags and counts.
+    if robust and problem.loss.smooth and not (problem.least_squares or problem.loss.by_column):
         first = follow(decomposition.AUTOMATIC, replace(task, problem=problem.but(loss=L1())))
         return follow(decomposition.OWN_LOSS, task, first)
     routes = completion if problem.loss.smooth else decomposition
@@ -32,6 +34,8 @@ def _recover(
     data: Any, rank: Any, loss: Any, penalty: Any, offsets: bool, session: Session, robust: bool
 ) -> tuple[Fit, Result]:
     with session.active():
+        if is_auto(penalty) and isinstance(loss, ByColumn):
+            loss = Dispersed(loss.losses)
         problem = Problem(
             data, loss=loss, penalty=None if is_auto(penalty) else penalty, offsets=offsets
         )

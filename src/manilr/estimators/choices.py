@@ -44,7 +44,7 @@ def with_loss_of(model: Any, result: Result) -> Result:
     lost = isinstance(getattr(result.loss, "function", None), Unsaved)
     if lost and isinstance(model.loss, Unsaved):
         raise ValueError(f"The loss {model.loss.name} was not saved. Set it with set_params.")
-    return replace(result, loss=losses.resolve(model.loss)) if lost else result
+    return replace(result, loss=replace(result.loss, function=model.loss)) if lost else result
 
 
 def is_least_squares(loss: Any) -> bool:

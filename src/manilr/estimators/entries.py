@@ -8,10 +8,12 @@ import numpy as np
 from manilr import losses, penalties
 from manilr.estimators.results import posterior_of
 from manilr.estimators.settings import Unsaved, fields_of
-from manilr.losses.function import FunctionLoss
+from manilr.losses.dispersed import Dispersed
+from manilr.losses.function import FunctionLoss, Kinked
 from manilr.losses.mixture import InliersAndOutliers
 from manilr.lowrank import LowRank
 from manilr.result import Offsets, Result
+from manilr.solvers.bayes.columns import ColumnQuadrature
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.levels import Levels
 from manilr.solvers.bayes.likelihoods import Gaussian, Mixture, Quadrature
@@ -23,7 +25,7 @@ from manilr.support.types import Array
 
 _SIDES = ("rows", "columns")
 _GAUSSIAN = ("means", "covariances", "prior_mean", "prior_covariance")
-_QUADRATURE = ("curvature", "scatter")
+_QUADRATURE = ("curvature", "scatter", "relative")
 
 
 def to_state(result: Result, model: Any) -> dict[str, Any]:
@@ -36,8 +38,12 @@ def to_state(result: Result, model: Any) -> dict[str, Any]:
     }
     if isinstance(model.loss, str) and type(result.loss).__module__.split(".")[0] != "manilr":
         state |= {"loss.plugin": model.loss, "loss.fields": fields_of(result.loss)}
-    elif isinstance(result.loss, FunctionLoss):  # predictions do not need the function
+    elif isinstance(result.loss, FunctionLoss | Kinked):  # predictions do not need the function
         state["loss.function"] = getattr(result.loss.function, "__name__", "The loss")
+        state |= {} if result.loss.smooth else {"loss.kinked": True}
+    elif isinstance(result.loss, Dispersed):
+        state["loss"] = losses.ByColumn(result.loss.losses)
+        state["loss.dispersions"] = result.loss.dispersions
     else:
         state["loss"] = result.loss
     if result.offsets is not None:
@@ -56,7 +62,8 @@ def _posterior_state(posterior: Posterior) -> dict[str, Any]:
                 key = f"posterior.{side}.{name}"
                 state |= {key: levels.precisions, f"{key}.prior": (levels.shape, levels.typical)}
     if not posterior.likelihood.has_levels:
-        state |= {f"posterior.{x}": float(getattr(posterior.likelihood, x)) for x in _QUADRATURE}
+        fields = fields_of(posterior.likelihood)
+        state |= {f"posterior.{name}": fields[name] for name in _QUADRATURE if name in fields}
     return state
 
 
@@ -85,7 +92,8 @@ def _posterior_from(state: dict[str, Any], loss: Any, offsets: bool) -> Posterio
     first, second = (levels(side, "noise_levels") for side in _SIDES)
     likelihood: Any = Mixture(loss) if isinstance(loss, InliersAndOutliers) else Gaussian(loss)
     if "posterior.curvature" in state:
-        likelihood = Quadrature(loss, *(state[f"posterior.{name}"] for name in _QUADRATURE))
+        fields = (state[key] for name in _QUADRATURE if (key := f"posterior.{name}") in state)
+        likelihood = (ColumnQuadrature if loss.by_column else Quadrature)(loss, *fields)
     return Posterior(rows, columns, Noise(state["posterior.variance"], (first, second)), likelihood)
 
 
@@ -94,7 +102,9 @@ def _loss_from(state: dict[str, Any]) -> Any:
         loss, fields = losses.resolve(state["loss.plugin"]), state["loss.fields"]
         return replace(loss, **fields) if fields else loss  # type: ignore[type-var]
     if "loss.function" in state:
-        return FunctionLoss(Unsaved(state["loss.function"]))
+        return (Kinked if "loss.kinked" in state else FunctionLoss)(Unsaved(state["loss.function"]))
+    if "loss.dispersions" in state:
+        return Dispersed(state["loss"].losses, state["loss.dispersions"])
     return state["loss"]
 
 

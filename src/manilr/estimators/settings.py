@@ -49,7 +49,9 @@ def encode(value: Any) -> Any:
         return {"class": _NAMES[value]}
     if type(value) in _NAMES and dataclasses.is_dataclass(value):
         fields = {name: encode(item) for name, item in fields_of(value).items()}
-        return {"class": _NAMES[type(value)], "fields": fields}
+        parts = getattr(value, "losses", ())  # a table's loss is code if any column's is
+        if all(type(part) in _NAMES for part in parts):
+            return {"class": _NAMES[type(value)], "fields": fields}
     if isinstance(value, Unsaved):
         return {"unsaved": value.name}
     return {"unsaved": getattr(value, "__name__", type(value).__name__)}

@@ -17,6 +17,9 @@ _LARGEST_CURVATURE = 1e30  # it and its inverse leave room for sums in single pr
 
 
 class _Term:
+    extras: tuple[str, ...] = ()  # the names that it reads from `target.extras`
+    by_column = False  # whether it differs from column to column
+
     # Members that only restate others more quickly, each with those that it restates.
     _shortcuts: ClassVar[dict[str, tuple[str, ...]]] = {}
 
@@ -33,6 +36,24 @@ class _Term:
     def prepare(self, data: Summary) -> Self:
         """This loss with its defaults chosen for `data`. Raise ValueError if it cannot fit it."""
         return self
+
+    def prepare_for(self, data: Any) -> Any:
+        """`prepare`, given the observations themselves."""
+        for name in self.extras:
+            if name not in data.extra_names:
+                raise ValueError(
+                    f"The loss needs the extra {name!r}, which the data does not have. "
+                    f"Give it as in observe(data, extras={{{name!r}: ...}})."
+                )
+        return self.prepare(data.summary)
+
+    def view_of(self, data: Any) -> Any:
+        """The observations as solvers must be given them for this loss."""
+        return data
+
+    def predict_in(self, columns: Any, prediction: Array) -> Array:
+        """`predict`, for entries in these columns."""
+        return self.predict(prediction)
 
     def predict(self, prediction: Array) -> Array:
         """Entries of the matrix, turned into values on the data's scale."""
@@ -85,6 +106,16 @@ class Loss(_Term, ABC):
         """If its class has `convex = True`, a number that `value` never goes below."""
         return np.zeros_like(target)
 
+    def prepare_for(self, data: Any) -> Any:
+        loss, kinds = super().prepare_for(data), type(self).__mro__
+        value, slope = (next(k for k in kinds if name in vars(k)) for name in ("value", "slope"))
+        if value is not slope and not differences.slope_fits(loss, data.summary.sample):
+            raise ValueError(
+                f"{type(self).__name__} takes value from {value.__name__} and slope from "
+                f"{slope.__name__}, and that slope is not the value's derivative. Override both."
+            )
+        return loss
+
     def link(self, target: Array) -> Array:
         """Predictions that would fit `target` well, as a place to start."""
         return target
@@ -97,7 +128,9 @@ class Loss(_Term, ABC):
     def best_constant(self, target: Array) -> float:
         """Roughly the one prediction that fits these targets best. The candidates cover both the
         targets' own scale and that of a logarithm or a logit."""
-        levels = np.r_[_ON_A_LINK, self.link(np.quantile(target, np.linspace(0, 1, 11)))]
+        levels = np.r_[
+            _ON_A_LINK, np.quantile(np.asarray(self.link(target)), np.linspace(0, 1, 11))
+        ]
         with np.errstate(all="ignore"):
             costs = [self.value(np.full_like(target, level), target).mean() for level in levels]
         return float(levels[np.argmin(np.nan_to_num(costs, nan=np.inf, posinf=np.inf))])
@@ -176,6 +209,10 @@ class ProximalLoss(_Term, ABC):
 
     def __call__(self, residual: Array) -> Array:
         return self.value(residual)
+
+    def at_targets(self, target: Array) -> ProximalLoss:
+        """The loss of the residuals of these entries, if that depends on their targets."""
+        return self
 
     def gross(self, residual: Array) -> Array:
         """The part of `residual` that this loss regards as outliers, and not as noise."""

@@ -57,6 +57,12 @@ class _WithThresholds(Loss):
         return self
 
     @property
+    def _spacings(self) -> Array:
+        if self.levels is None:
+            raise ValueError("An ordinal loss that has seen no data needs its levels to be given.")
+        return np.diff(self.thresholds)
+
+    @property
     def _cuts(self) -> Array:
         return (self.levels[1:] + self.levels[:-1]) / 2
 
@@ -104,7 +110,7 @@ class Ordinal(_WithThresholds):
     @property
     def _gaps(self) -> Array:
         """The width of each level. The first and the last are open."""
-        return np.r_[np.inf, np.diff(self.thresholds), np.inf]
+        return np.r_[np.inf, self._spacings, np.inf]
 
     def _evaluate(self, prediction: Array, positions: Array) -> tuple[Array, Array, Array]:
         """Each entry's value, and the probabilities of a lower level and of a higher one."""
@@ -149,7 +155,7 @@ class Ordinal(_WithThresholds):
 
     @property
     def parameters(self) -> Array:
-        gaps = np.maximum(np.diff(self.thresholds) - _SMALLEST_GAP, _SMALLEST_GAP**2)
+        gaps = np.maximum(self._spacings - _SMALLEST_GAP, _SMALLEST_GAP**2)
         return np.r_[self.thresholds[0], np.log(gaps)]
 
     def with_parameters(self, parameters: Array) -> Self:
@@ -206,7 +212,7 @@ class OrdinalHinge(_WithThresholds):
 
     @property
     def parameters(self) -> Array:
-        gaps = np.maximum(np.diff(self.thresholds) - _SMALLEST_GAP, 0)
+        gaps = np.maximum(self._spacings - _SMALLEST_GAP, 0)
         return np.r_[self.thresholds[0], np.sqrt(gaps)] if self._roots is None else self._roots
 
     _roots = None

@@ -118,6 +118,11 @@ class Observations(ABC):
 
     @property
     @abstractmethod
+    def extra_names(self) -> tuple[str, ...]:
+        """Of what else is known about each entry. Targets and samples carry these extras."""
+
+    @property
+    @abstractmethod
     def coverage(self) -> Coverage: ...
 
     @property
@@ -173,6 +178,18 @@ class Observations(ABC):
     def beyond(self, cutoff: float, left: Array, right: Array) -> Any:
         """The other residuals, as a matrix."""
         return self.as_matrix(partial(_beyond, cutoff), [(left, right)])
+
+    @abstractmethod
+    def linked(self, link: Callable[[Array], Array]) -> Observations:
+        """`mapped`, but the extras stay, and the observed values become one of them."""
+
+    @abstractmethod
+    def with_columns(self) -> Observations:
+        """The same, with each entry's column as an extra."""
+
+    @abstractmethod
+    def in_columns(self, chosen: Array) -> Observations:
+        """The observations in the columns for which `chosen` holds."""
 
     @abstractmethod
     def hold_out(self, share: float, seed: int) -> tuple[Observations, Observations]:

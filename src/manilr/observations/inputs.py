@@ -9,6 +9,7 @@ import scipy.sparse
 from manilr.kernels import indexing
 from manilr.observations.base import Observations
 from manilr.observations.dense import Dense
+from manilr.observations.extras import named, of_entries, with_cell_extras
 from manilr.observations.linear import Linear
 from manilr.observations.numbers import (
     as_mask,
@@ -22,6 +23,7 @@ from manilr.observations.numbers import (
     is_moderate,
 )
 from manilr.observations.sparse import Sparse
+from manilr.observations.stored import Stored
 from manilr.support.checks import check_indices, check_memory, check_shape, warn
 from manilr.support.types import Array, Shape
 
@@ -29,7 +31,9 @@ from manilr.support.types import Array, Shape
 DENSE_FROM = 0.5
 
 
-def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
+def observe(
+    data: Any, mask: Any = None, weights: Any = None, *, extras: Any = None
+) -> Observations:
     """Observations of a matrix that has gaps.
 
     Parameters
@@ -41,22 +45,31 @@ def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
         True means observed. Whatever lies under False is ignored.
     weights : array, optional
         Non-negative, and of the data's shape or one that broadcasts to it. 0 hides a cell.
+    extras : dict of arrays, optional
+        What else a loss may know of an entry, such as a censoring limit. Each is a row, a column
+        or a matrix. A loss function gets those that it names as further arguments.
 
     Examples
     --------
     >>> observe([[1.0, float("nan")], [0.0, 4.0]])
     Observations(shape=(2, 2), count=3, dtype=float64)
     """
+    extras = named(extras)
     if isinstance(data, Observations):
-        if mask is not None or weights is not None:
-            raise ValueError("data is already observed: give mask and weights to that first call.")
+        if mask is not None or weights is not None or extras:
+            raise ValueError(
+                "data is already observed: give mask, weights and extras to that first call."
+            )
         return data
     if is_dask(data):
         from manilr.observations import sharded
 
-        return sharded.observe(data, mask, weights)
-    if scipy.sparse.issparse(data):
-        return _observe_sparse(data, mask, weights)
+        return sharded.observe(data, mask, weights, extras)
+    read = _observe_sparse if scipy.sparse.issparse(data) else _observe_dense
+    return with_cell_extras(read(data, mask, weights), extras, data)
+
+
+def _observe_dense(data: Any, mask: Any, weights: Any) -> Stored:
     if isinstance(data, list | tuple) and len({np.size(row) for row in data}) > 1:
         raise ValueError("data must be a matrix, but its rows are not all of the same length.")
     if np.ndim(data) != 2:
@@ -89,7 +102,13 @@ def observe(data: Any, mask: Any = None, weights: Any = None) -> Observations:
 
 
 def observe_entries(
-    rows: Any, cols: Any, values: Any, shape: Shape | None = None, *, weights: Any = None
+    rows: Any,
+    cols: Any,
+    values: Any,
+    shape: Shape | None = None,
+    *,
+    weights: Any = None,
+    extras: Any = None,
 ) -> Observations:
     """Observations from triplets: ``values[k]`` was seen in cell ``(rows[k], cols[k])``.
 
@@ -103,6 +122,8 @@ def observe_entries(
     shape : (int, int), optional
         The default is the smallest that holds the indices.
     weights : 1-D array, optional
+    extras : dict of 1-D arrays, optional
+        As for `observe`, with a value for each entry.
 
     Examples
     --------
@@ -112,7 +133,13 @@ def observe_entries(
     if is_dask(values):
         from manilr.observations import sharded
 
-        return sharded.observe_entries(rows, cols, values, shape, weights)
+        return sharded.observe_entries(rows, cols, values, shape, weights, named(extras))
+    return _observe_entries(rows, cols, values, shape, weights, named(extras))
+
+
+def _observe_entries(
+    rows: Any, cols: Any, values: Any, shape: Shape | None, weights: Any, extras: dict[str, Any]
+) -> Stored:
     values = as_numbers(values, "values", None)
     sizes = (None, None) if shape is None else check_shape(shape)
     rows, cols = check_indices(rows, sizes[0], "rows"), check_indices(cols, sizes[1], "cols")
@@ -126,20 +153,36 @@ def observe_entries(
         (rows.max().item() + 1, cols.max().item() + 1) if shape is None else shape
     )
     check_memory(100 * (m + n), f"A matrix of shape {shape}", "Number the indices from 0.")
-    values, weights, keep = _observed(values, weights, lambda at: f"cell ({rows[at]}, {cols[at]})")
+
+    def place(at: int) -> str:
+        return f"cell ({rows[at]}, {cols[at]})"
+
+    kept, weights, keep = _observed(values, weights, place)
+    values, extras = kept, of_entries(extras, values, keep, place)
     if keep is not None:
-        rows, cols = rows[keep], cols[keep]
+        rows, cols, extras = rows[keep], cols[keep], {name: x[keep] for name, x in extras.items()}
+
+    def on_grid(entries: Array) -> Array:
+        grid = np.zeros(shape, entries.dtype)
+        grid[rows, cols] = entries
+        return grid
+
     if values.size >= DENSE_FROM * m * n:
-        grid, seen = np.zeros(shape, values.dtype), np.zeros(shape, values.dtype)
-        grid[rows, cols], seen[rows, cols] = values, 1 if weights is None else weights
+        seen = on_grid(np.ones(1, bool) if weights is None else weights)
         if np.count_nonzero(seen) == values.size:  # no cell is repeated
-            gaps = None if values.size == m * n else seen > 0
-            return Dense(grid, gaps if weights is None else seen, came_dense=False)
+            plain = weights is None and values.size == m * n
+            tiles = Dense(on_grid(values), None if plain else seen, came_dense=False)
+            return tiles.with_extras({name: on_grid(x).ravel() for name, x in extras.items()})
     rows = np.ascontiguousarray(rows, np.int64 if rows.itemsize == 8 else np.int32)
     starts = indexing.row_starts(rows, m)
-    columns = indexing.arrange(rows, starts, np.ascontiguousarray(cols, np.int32))
-    weights = None if weights is None else indexing.arrange(rows, starts, weights)
-    return Sparse(shape, starts, columns, indexing.arrange(rows, starts, values), weights)
+
+    def arranged(entries: Array) -> Array:
+        return indexing.arrange(rows, starts, np.ascontiguousarray(entries))
+
+    columns = arranged(cols.astype(np.int32, copy=False))
+    weights = None if weights is None else arranged(weights)
+    scattered = Sparse(shape, starts, columns, arranged(values), weights)
+    return scattered.with_extras({name: arranged(x) for name, x in extras.items()})
 
 
 def observe_linear(
@@ -207,7 +250,7 @@ def _observed(values: Array, weights: Any, place: Callable[[int], str]) -> tuple
     return values[keep], None if weights is None else weights[keep], keep
 
 
-def _observe_sparse(data: Any, mask: Any, weights: Any) -> Observations:
+def _observe_sparse(data: Any, mask: Any, weights: Any) -> Stored:
     if data.ndim != 2:
         raise ValueError(f"data must be a 2-D matrix, but its shape is {data.shape}.")
     entries = data.tocoo()
@@ -228,7 +271,7 @@ def _observe_sparse(data: Any, mask: Any, weights: Any) -> Observations:
     if scipy.sparse.issparse(weights):
         check_same_shape(weights, "weights", data.shape)
     weights = None if weights is None else at_entries(weights)
-    return observe_entries(rows, cols, values, data.shape, weights=weights)
+    return _observe_entries(rows, cols, values, data.shape, weights, {})
 
 
 def is_dask(data: Any) -> bool:

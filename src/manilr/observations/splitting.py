@@ -30,6 +30,9 @@ class StoredSplitting:
         self._multipliers = np.zeros(data.values.size, data.dtype)
         self.target = data.with_values(np.empty_like(data.values))
 
+    def _at(self, span: slice) -> Any:
+        return self._loss.at_targets(self._data.targets(span))
+
     def _shifted(self, span: slice, p: Array, step: float) -> Array:
         v = self._data.targets(span) - p + step * self._multipliers[span]
         weights = self._data.weights_of(span)
@@ -62,7 +65,7 @@ class StoredSplitting:
 
         def visit(span: slice, p: Array, ratio: Array | None = None) -> tuple[None, Array]:
             v = self._shifted(span, p, step)
-            split = loss.prox(v, step) if ratio is None else v * ratio
+            split = self._at(span).prox(v, step) if ratio is None else v * ratio
             value = self._value(span, split) if ratio is None else 0.0
             return None, np.append(use(span, p, v, split), value)
 
@@ -70,7 +73,7 @@ class StoredSplitting:
         return sums[:-1], sums[-1] + group_loss
 
     def _value(self, span: slice, residual: Array) -> float:
-        values = self._loss.value(residual)  # a user's term may have summed them already
+        values = self._at(span).value(residual)  # a user's term may have summed them already
         return float(np.sum(self._data.weighted(span, values) if np.ndim(values) else values))
 
     def update(
@@ -104,7 +107,7 @@ class StoredSplitting:
         data, loss, outliers = self._data, self._loss, self.target.values
 
         def keep(span: slice, p: Array, v: Array, split: Array) -> Array:
-            outliers[span] = loss.gross(split)
+            outliers[span] = self._at(span).gross(split)
             return np.array([0.0 if loss.groups else self._value(span, self._shifted(span, p, 0))])
 
         (value,), _ = self._scan_split((left, right), step, keep)

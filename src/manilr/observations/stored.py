@@ -22,6 +22,7 @@ from manilr.observations.base import Misfit, Observations, Products, Rule, Split
 from manilr.observations.misfit import StoredMisfit
 from manilr.observations.splitting import StoredSplitting
 from manilr.support.summary import Summary
+from manilr.support.targets import COLUMN, OBSERVED, Extras, extras_of, tagged
 from manilr.support.types import Array, Pair, Shape
 
 SUMMARY_SIZE = 2**16
@@ -39,7 +40,8 @@ def spread(size: int, count: int, slots: int) -> Array | None:
 def residuals(entries: tuple[Array, Array, Array], left: Array, right: Array) -> Array:
     """The values of these (rows, columns, values), less their predictions."""
     rows, columns, values = entries
-    return values - np.einsum("ij,ij->i", left.take(rows, 0), right.take(columns, 0))
+    predictions = np.einsum("ij,ij->i", left.take(rows, 0), right.take(columns, 0))
+    return tagged(values - predictions, extras_of(values))
 
 
 def _once_each(prepare: Callable[[Array], Array], factors: list[Any]) -> list[Any]:
@@ -63,6 +65,7 @@ class Stored(Observations):
 
     def __init__(self, shape: Shape, values: Array, weights: Array | None) -> None:
         self.shape, self.values, self.dtype = shape, values, values.dtype
+        self.extras: Extras = {}  # each is flat too
         self._weigh(np.empty(0, values.dtype) if weights is None else weights)
 
     def _weigh(self, weights: Array) -> None:
@@ -168,7 +171,14 @@ class Stored(Observations):
         return sum(parts), (rows, columns)
 
     def targets(self, span: slice) -> Array:
-        """Values that any loss can be given: hidden ones are replaced by an observed one."""
+        """Values that any loss can be given, hidden ones included."""
+        return self._tagged(span) if self.extras else self._observed(span)
+
+    def _tagged(self, index: Any) -> Array:
+        return tagged(self.values[index], {name: x[index] for name, x in self.extras.items()})
+
+    def _observed(self, span: slice) -> Array:
+        """The values, with an observed one in place of each that is hidden."""
         if self.count == self.values.size:
             return self.values[span]
         return np.where(self.weights[span], self.values[span], self._any_value)
@@ -225,22 +235,24 @@ class Stored(Observations):
             return np.flatnonzero(self.weights) if self.weights.size else np.arange(self.count)
         return positions[self.weights[positions] != 0] if self.weights.size else positions
 
-    def entries_at(self, positions: Array | None) -> tuple[Array, Array, Array]:
-        """The rows, columns and values at the positions from `spread`, less the hidden ones."""
+    def entries_at(self, positions: Array | None) -> tuple[Array, ...]:
+        """The rows, columns, values and extras at the visible positions from `spread`."""
         positions = self._visible(positions)
-        return *self._cells(positions), self.values[positions]
+        return *self._cells(positions), *(
+            x[positions] for x in (self.values, *self.extras.values())
+        )
 
     def _chunks(self) -> list[slice]:
         return [slice(k, k + _CHUNK) for k in range(0, self.values.size, _CHUNK)]
 
     def _over_values(self, function: Callable[[Array], Any]) -> list[Any]:
-        return [function(self.targets(span)) for span in self._chunks()]
+        return [function(self._observed(span)) for span in self._chunks()]
 
     @cached_property
     def summary(self) -> Summary:
         source = copy.copy(self)  # without it, the summary would keep `self` alive in a cycle
         return Summary(
-            self.values[self._visible(spread(SUMMARY_SIZE, self.count, self.values.size))],
+            self._tagged(self._visible(spread(SUMMARY_SIZE, self.count, self.values.size))),
             lambda: np.array(source._over_values(lambda y: (y.min(), y.max()))),
             lambda: np.unique(np.concatenate(source._over_values(np.unique))),
         )
@@ -252,7 +264,7 @@ class Stored(Observations):
 
     def residual_sample(self, left: Array, right: Array) -> Array:
         rows, columns, positions = self._probe
-        return residuals((rows, columns, self.values[positions]), left, right)
+        return residuals((rows, columns, self._tagged(positions)), left, right)
 
     @cached_property
     def norm(self) -> float:
@@ -274,7 +286,51 @@ class Stored(Observations):
 
     def with_values(self, values: Array) -> Self:
         twin = self._copy()
-        twin.values = values
+        twin.values, twin.extras = values, {}
+        return twin
+
+    @property
+    def extra_names(self) -> tuple[str, ...]:
+        return tuple(self.extras)
+
+    def with_extras(self, extras: Extras) -> Self:
+        """With these too. Gaps take after an observed entry, so that any loss is finite there."""
+        if not extras:
+            return self
+        twin = self._copy()
+        if self.count < self.values.size:
+            seen, model = self.weights != 0, np.argmax(self.weights)
+            extras = {name: np.where(seen, x, x[model]) for name, x in extras.items()}
+            twin.values = self.values if self.extras else self._observed(slice(None))
+        twin.extras = {**self.extras, **extras}
+        return twin
+
+    def at_cells(self, matrix: Any) -> Array:
+        """The entries of an m x n matrix, as a per-entry vector."""
+        out = np.empty(self.values.size, matrix.dtype)
+        for span in self._chunks():
+            out[span] = matrix[self._cells(np.arange(*span.indices(out.size)))]
+        return out
+
+    def place(self, position: int) -> str:
+        return f"cell {tuple(int(x[0]) for x in self._cells(np.array([position])))}"
+
+    def with_columns(self) -> Self:
+        columns = self.at_cells(
+            np.broadcast_to(np.arange(self.shape[1], dtype=np.int32), self.shape)
+        )
+        twin = self.with_extras({COLUMN: columns})
+        if self.weights.size:  # a gap's stand-in may come from a column of another kind
+            twin.extras[COLUMN][self.weights == 0] = -1
+        return twin
+
+    def in_columns(self, chosen: Array) -> Self:
+        kept = self.at_cells(np.broadcast_to(chosen, self.shape))
+        return self.with_weights(self.weighted(slice(None), kept).astype(self.dtype))
+
+    def linked(self, link: Callable[[Array], Array]) -> Self:
+        twin = self.mapped(link)
+        twin.extras = {**self.extras, OBSERVED: self.values}
         return twin
 
     def with_weights(self, weights: Array) -> Self:

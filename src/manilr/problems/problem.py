@@ -19,7 +19,7 @@ from manilr.penalties.sums import total
 from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Objective
 from manilr.problems.terms import Terms
-from manilr.support.checks import check_rank, check_shape, is_auto
+from manilr.support.checks import check_rank, check_shape, is_auto, warn
 from manilr.support.types import Shape
 
 
@@ -29,6 +29,11 @@ def _indicator(constraint: constraint_kinds.Constraint, shape: Shape) -> penalti
         return OfFunction(constraint, constraint.function)
     constraint.check(shape)
     return OnCells(constraint, includes_offsets=True)
+
+
+def _warn_of_unused(extras: tuple[str, ...], loss: Any) -> None:
+    if unused := [name for name in extras if name.isidentifier() and name not in loss.extras]:
+        warn(f"The loss does not read the extras {unused}. A function names them as arguments.")
 
 
 class Problem(Terms):
@@ -69,13 +74,14 @@ class Problem(Terms):
             check_not_tiny(data.summary)
         loss = losses.resolve(loss)
         if loss != losses.Squared():  # which needs no summary, and so no pass over the data
-            loss = loss.prepare(data.summary)
+            loss = loss.prepare_for(data)
+            _warn_of_unused(data.extra_names, loss)
         self.constraints = constraint_kinds.resolve(constraints)
         indicators = (_indicator(constraint, data.shape) for constraint in self.constraints)
         penalty = total([penalties.resolve(penalty), *indicators])
         if offsets not in (True, False):
             raise ValueError(f"offsets must be True or False, not {offsets!r}.")
-        super().__init__(data, loss, penalty, bool(offsets))
+        super().__init__(loss.view_of(data), loss, penalty, bool(offsets))
 
     @classmethod
     def from_cost(

@@ -28,6 +28,7 @@ _KNEE = 3.0  # in units of the largest singular value that the penalty removes
 _NEGLIGIBLE = 1e-3  # of the largest singular value that the penalty removes
 _FAR_BELOW = 1e-2  # a ratio of singular values at which the smaller no longer disturbs the larger
 _DEEPEST, _DEEPEST_IF_NOISY = 1e-8, 1e-5  # of the strongest useful penalty
+_MOST_HALVINGS = 12  # of new factors, after which their product is lost in single precision
 _FOLLOWING = (
     0.8  # what three weaker penalties leave of the residuals, at most, if there is no noise
 )
@@ -50,7 +51,15 @@ def _revived(problem: Terms, estimate: Estimate, most: int, run: Run) -> Estimat
     spectrum = residual_spectrum(problem, estimate, min(most - alive, max(alive, 4)), run.rng)
     count = max(int(np.count_nonzero(spectrum.values > threshold)), not alive)
     values = np.maximum(spectrum.values - threshold, threshold / 20)
-    return estimate.extended(*replace(spectrum, values=values).factors(count))
+    left, right = replace(spectrum, values=values).factors(count)
+    if not problem.least_squares:  # its curvature may grow along the way, as an exponential's does
+        before = Evaluation(problem, estimate).misfit.value
+        for _ in range(_MOST_HALVINGS):
+            with np.errstate(all="ignore"):
+                if Evaluation(problem, estimate.extended(left, right)).misfit.value <= before:
+                    break
+            left, right = left / 2, right / 2
+    return estimate.extended(left, right)
 
 
 def path(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from manilr.losses import L1, Equality
+from manilr.losses.grouping import measures_residuals
 from manilr.losses.mixture import InliersAndOutliers
 from manilr.penalties import Nuclear
 from manilr.problems.terms import Terms
@@ -161,7 +162,12 @@ OWN_LOSS = (Rule("own-loss", lambda task, fit: "the l1 loss has chosen the rank"
 
 def gross_residuals(fit: Fit) -> Any:
     """The residuals that stand out from the rest, as a matrix."""
-    data = fit.problem.observations
+    data, loss = fit.problem.observations, fit.problem.loss
+    if loss.by_column:  # flags and counts are not on the scale of the matrix
+        data = data.in_columns(loss.where(measures_residuals))
+        fit = replace(fit, problem=fit.problem.but(observations=data))
+    if not data.count:
+        return data.beyond(math.inf, *fit.estimate.whole)
     rounding = diagnostics.resolution(fit) * data.summary.size
     noise = max(robust_scale(diagnostics.residuals(fit)), rounding)
     return data.beyond(thresholds.GROSS * noise, *fit.estimate.whole)

@@ -172,6 +172,8 @@ def doubt(fit: Fit, entries: Observations) -> str:
 
 def originals(data: Observations) -> Pair:
     """For each row and for each column, the first one of which it is a copy, or else itself."""
+    if data.extra_names:  # equal values may then say different things
+        return np.arange(data.shape[0]), np.arange(data.shape[1])
     counts = np.unique(data.summary.sample, return_counts=True)[1]
     agreement = np.sum((counts / counts.sum()) ** 2)  # of two values, by chance
     left, right = (np.random.default_rng(0).uniform(1, 2, (size, 3)) for size in data.shape)

@@ -169,9 +169,10 @@ def reported(task: Task, fit: Fit) -> Fit:
         fit = replace(fit, outliers=likelihood.outliers(data, posterior))
     elif not likelihood.has_levels:
         # Under a link, noise is not added to the prediction. An ordinal one predicts the data.
-        if fit.problem.is_least_at_the_data or hasattr(likelihood.loss, "thresholds"):
+        loss = likelihood.loss
+        if loss.by_column or hasattr(loss, "thresholds") or fit.problem.is_least_at_the_data:
             likelihood = likelihood.with_scatter(data, posterior)
-        fit = replace(fit, noise=math.sqrt(likelihood.scatter) or None)
+        fit = replace(fit, noise=likelihood.scatter**0.5 if np.any(likelihood.scatter) else None)
     # Weights are relative, so the noise is that of an observation of the mean weight.
     noise = replace(posterior.noise, variance=posterior.noise.variance * data.count / data.total)
     fit = replace(fit, noise=noise.by_column**0.5) if task.options.column_noise else fit

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from manilr import losses
-from manilr.observations import observe
+from manilr.observations import Observations, observe
 from manilr.support.derivatives import disagreement
 from manilr.support.types import Array
 from manilr.testing.verdict import Verdict, expect, expect_close
@@ -16,15 +15,15 @@ _COUNT = 240
 _STEP = 1e-5  # in the parameters: large enough for a gradient that is itself a difference
 
 
-def check_loss(loss: Any, *, targets: ArrayLike | None = None) -> None:
+def check_loss(loss: Any, *, targets: Any = None) -> None:
     """Check that a loss is element-wise, and that its derivatives or its prox match its value.
 
     Parameters
     ----------
     loss : anything that `Problem` takes as its loss
-    targets : array, optional
-        Typical data. The default is the first of real numbers, counts, and zeros and ones that
-        the loss's `prepare` accepts.
+    targets : array or Observations, optional
+        Typical data, with any extras that the loss reads. The default is the first of real
+        numbers, counts, and zeros and ones that the loss's `prepare` accepts.
 
     Raises
     ------
@@ -48,24 +47,28 @@ def check_loss(loss: Any, *, targets: ArrayLike | None = None) -> None:
         term, target = _prepared(term, choices if targets is None else [targets])
         expect(hasattr(term, "value"), f"it returns {term!r}")
     verdict.deliver()
-    if isinstance(term, losses.Loss):
+    if term.smooth:
         _check_smooth(term, target, verdict, rng)
-    else:
-        _check_proximal(term, float(target.std()) or 1.0, verdict, rng)
+    else:  # what a smooth column or a function adds is the library's work, and not the user's
+        for part in getattr(term, "losses", [term]):
+            if not part.smooth:
+                _check_proximal(part, float(target.std()) or 1.0, verdict, rng)
     verdict.deliver()
 
 
 def _prepared(loss: Any, choices: list[Any]) -> tuple[Any, Array]:
     refusals = []
     for choice in choices:
-        values = np.asarray(choice, np.float64).ravel()
-        values = values[~np.isnan(values)]
+        whole = isinstance(choice, Observations) or np.ndim(choice) == 2
         try:
-            loss = loss.prepare(observe(values[None]).summary)
+            data = observe(choice if whole else np.ravel(choice)[None])
+            by_column = isinstance(loss, losses.ByColumn)  # the others' faults are named below
+            loss = loss.prepare_for(data) if by_column else loss.prepare(data.summary)
         except ValueError as error:
             refusals.append(error)
         else:
-            return loss, np.resize(values[:: max(values.size // _COUNT, 1)], _COUNT)
+            sample = loss.view_of(data).summary.sample.astype(np.float64)
+            return loss, sample[np.arange(_COUNT) * sample.size // _COUNT]
     raise refusals[0]
 
 

@@ -17,6 +17,7 @@ import scipy.sparse
 
 from manilr.kernels import indexing
 from manilr.observations.dense import Dense
+from manilr.observations.extras import broadcast, of_entries
 from manilr.observations.inputs import DENSE_FROM, is_dask
 from manilr.observations.numbers import (
     as_mask,
@@ -30,7 +31,9 @@ from manilr.observations.numbers import (
 from manilr.observations.sharded.cluster import Shard, Shards, current_client
 from manilr.observations.sharded.reductions import Sharded
 from manilr.observations.sparse import Sparse
+from manilr.observations.stored import Stored
 from manilr.support.checks import check_indices, check_memory, check_shape
+from manilr.support.targets import like
 from manilr.support.types import Array, Shape
 
 _LARGEST_SHARD = 2**26  # entries, because building one takes a few times its size
@@ -44,8 +47,9 @@ def _homes(client: Any, size: int) -> list[str]:
     return workers * -(-size // (_LARGEST_SHARD * len(workers)))
 
 
-def _shard(data: Dense | Sparse) -> Shard:
-    return Shard(data, sum(x.nbytes for x in vars(data).values() if isinstance(x, np.ndarray)))
+def _shard(data: Stored) -> Shard:
+    held = *vars(data).values(), *data.extras.values()
+    return Shard(data, sum(x.nbytes for x in held if isinstance(x, np.ndarray)))
 
 
 def _screened(
@@ -60,28 +64,50 @@ def _screened(
     return seen, weights
 
 
-def _checked_block(first: int, block: Any, mask: Any, weights: Any) -> tuple[Array, Array, Any]:
+class _Block(NamedTuple):
+    values: Array
+    seen: Array
+    weights: Array | None
+    extras: dict[str, Array]
+
+
+def _checked_block(
+    names: list[str], first: int, block: Any, mask: Any, weights: Any, *extras: Any
+) -> _Block:
     seen = np.ones(block.shape, bool) if mask is None else as_mask(mask, block.shape)
     values, n = as_numbers(block, f"The block of data from row {first}", seen), block.shape[1]
-    return values, *_screened(values, seen, weights, lambda k: f"cell {first + k // n, k % n}")
+
+    def place(k: int) -> str:
+        return f"cell {first + k // n, k % n}"
+
+    seen, weights = _screened(values, seen, weights, place)
+    by_name = dict(zip(names, extras, strict=True))
+    return _Block(values, seen, weights, of_entries(by_name, values, seen, place))
 
 
-def _block_facts(block: tuple[Array, Array, Any]) -> tuple[int, Any]:
-    """The number of observations, and one of them."""
-    values, seen, _ = block
-    return int(np.count_nonzero(seen)), values.flat[np.argmax(seen)]
+def _block_facts(block: _Block) -> tuple[int, list[Any]]:
+    """The number of observations, and one of them with its extras."""
+    first = np.argmax(block.seen)
+    example = [x.flat[first] for x in (block.values, *block.extras.values())]
+    return int(np.count_nonzero(block.seen)), example
 
 
-def _block_shard(tiled: bool, filler: Any, block: tuple[Array, Array, Any]) -> Shard:
-    values, seen, weights = block
+def _block_shard(tiled: bool, example: list[Any], block: _Block) -> Shard:
+    values, seen, weights, extras = block
     if not tiled:
         starts, columns, kept = indexing.compress(values, seen, int(np.count_nonzero(seen)))
         weights = None if weights is None else weights[seen]
-        return _shard(Sparse(seen.shape, starts, columns, kept, weights, came_dense=True))
-    if seen.all():
-        return _shard(Dense(values, weights))
-    # Losses are shown an observed value in place of a gap, and this shard may have none.
-    return _shard(Dense(np.where(seen, values, filler), seen if weights is None else weights))
+        data = Sparse(seen.shape, starts, columns, kept, weights, came_dense=True)
+        return _shard(data.with_extras({name: x[seen] for name, x in extras.items()}))
+    if not seen.all():
+        # Losses are shown an observed entry in place of a gap, and this shard may have none.
+        pairs = zip((values, *extras.values()), example, strict=True)
+        values, *filled = (np.where(seen, *pair) for pair in pairs)
+        weights, extras = (
+            seen if weights is None else weights,
+            dict(zip(extras, filled, strict=True)),
+        )
+    return _shard(Dense(values, weights).with_extras({k: x.ravel() for k, x in extras.items()}))
 
 
 def _as_array(data: Any, name: str) -> Any:
@@ -112,7 +138,7 @@ def _pieces(collection: Any) -> list[Any]:
     return pieces if isinstance(pieces, list) else pieces.ravel().tolist()
 
 
-def observe(data: Any, mask: Any, weights: Any) -> Sharded:
+def observe(data: Any, mask: Any, weights: Any, extras: dict[str, Any]) -> Sharded:
     """`manilr.observe` for a Dask array or frame. Shards have equal numbers of rows."""
     client, data = current_client(), _as_array(data, "data")
     if data.ndim != 2:
@@ -123,40 +149,45 @@ def observe(data: Any, mask: Any, weights: Any) -> Sharded:
         check_same_shape(mask, "mask", shape)
     if weights is not None:
         weights = broadcast_weights(_as_array(weights, "weights"), shape)
+    others = [broadcast(name, _as_array(x, name), shape) for name, x in extras.items()]
     homes = _homes(client, m * n)[:m]
     bounds = [m * k // len(homes) for k in range(len(homes) + 1)]
     chunks = tuple(b - a for a, b in pairwise(bounds)), n
-    arrays = [None if x is None else x.rechunk(chunks) for x in (data, mask, weights)]
-    blocks = _submitted(client, _checked_block, bounds[:-1], arrays)
+    arrays = [None if x is None else x.rechunk(chunks) for x in (data, mask, weights, *others)]
+    blocks = _submitted(client, partial(_checked_block, list(extras)), bounds[:-1], arrays)
     counts, examples = zip(*client.gather(client.map(_block_facts, blocks)), strict=True)
     check_any(sum(counts))
-    tiled, filler = sum(counts) >= DENSE_FROM * m * n, examples[np.argmax(counts)]
-    shards, build = Shards(client, bounds, homes), partial(_block_shard, tiled, filler)
+    tiled, example = sum(counts) >= DENSE_FROM * m * n, examples[np.argmax(counts)]
+    shards, build = Shards(client, bounds, homes), partial(_block_shard, tiled, example)
     shards.futures = [shards.place(k, build, block) for k, block in enumerate(blocks)]
     del blocks  # so that the workers can drop each one once it is used
-    return Sharded(shards, shape, filler.dtype, tiled)
+    return Sharded(shards, shape, example[0].dtype, tiled)
 
 
 class _Partition(NamedTuple):
-    entries: list[Array]  # rows, columns, values, and weights if there are any
+    entries: list[Array]  # rows, columns, values, weights if there are any, and extras
     extent: Shape  # the least shape that holds its indices
 
 
-def _checked_entries(sizes: Any, k: int, rows: Any, cols: Any, values: Any, weights: Any) -> Any:
+def _checked_entries(sizes: Any, names: list[str], k: int, *columns: Any) -> _Partition:
+    rows, cols, values, weights, *extras = columns
+
+    def place(at: int) -> str:
+        return f"cell ({rows[at]}, {cols[at]})"
+
     try:
         values = as_numbers(values, "values", None)
         rows, cols = check_indices(rows, sizes[0], "rows"), check_indices(cols, sizes[1], "cols")
-        lengths = [len(x) for x in (rows, cols, values, weights) if np.ndim(x)]
+        lengths = [len(x) for x in columns if np.ndim(x)]
         if len(set(lengths)) > 1:
             raise ValueError(f"the columns must be of one length, but their lengths are {lengths}.")
-        seen, weights = _screened(
-            values, np.ones(values.shape, bool), weights, lambda k: f"cell ({rows[k]}, {cols[k]})"
-        )
+        seen, weights = _screened(values, np.ones(values.shape, bool), weights, place)
+        known = of_entries(dict(zip(names, extras, strict=True)), values, seen, place)
     except ValueError as error:
         raise ValueError(f"In partition {k}: {error}") from None
     extent = check_shape([int(x.max(initial=0)) + 1 for x in (rows, cols)])
     entries = [rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False), values]
-    entries += [] if weights is None else [weights]
+    entries += [x for x in (weights, *known.values()) if x is not None]
     return _Partition(entries if seen.all() else [x[seen] for x in entries], extent)
 
 
@@ -174,16 +205,16 @@ def _dealt(bounds: Array, part: _Partition) -> list[list[Array]]:
     return [[x[a:b] for x in entries] for a, b in pairwise(starts)]
 
 
-def _entries_shard(span: slice, n: int, dtype: Any, *shares: list[Array]) -> Shard:
+def _entries_shard(
+    span: slice, n: int, dtype: Any, names: list[str], *shares: list[Array]
+) -> Shard:
     rows, *others = zip(*shares, strict=True)
     local, height = np.concatenate(rows), span.stop - span.start
     local -= span.start
     starts = indexing.row_starts(local, height)
-    columns, values, *weights = (
-        indexing.arrange(local, starts, np.concatenate(parts, dtype=kind))
-        for parts, kind in zip(others, (np.int32, dtype, dtype), strict=False)
-    )
-    return _shard(Sparse((height, n), starts, columns, values, *weights))
+    vectors = [indexing.arrange(local, starts, like(np.concatenate(x), dtype)) for x in others]
+    extras = {name: vectors.pop() for name in reversed(names)}
+    return _shard(Sparse((height, n), starts, *vectors).with_extras(extras))
 
 
 def _aligned(columns: dict[str, Any]) -> list[Any]:
@@ -209,12 +240,15 @@ def _is_sized(column: Any) -> bool:
     return hasattr(column, "chunks") and not np.isnan(column.size)
 
 
-def observe_entries(rows: Any, cols: Any, values: Any, shape: Any, weights: Any) -> Sharded:
+def observe_entries(
+    rows: Any, cols: Any, values: Any, shape: Any, weights: Any, extras: dict[str, Any]
+) -> Sharded:
     """`manilr.observe_entries` for Dask columns. Shards have about equal numbers of entries."""
     client, sizes = current_client(), (None, None) if shape is None else check_shape(shape)
-    columns = _aligned({"rows": rows, "cols": cols, "values": values, "weights": weights})
-    labels = range(columns[2].npartitions)
-    parts = _submitted(client, partial(_checked_entries, sizes), labels, columns)
+    given = {"rows": rows, "cols": cols, "values": values, "weights": weights}
+    columns = _aligned(given | {f"extras[{name!r}]": x for name, x in extras.items()})
+    labels, names = range(columns[2].npartitions), list(extras)
+    parts = _submitted(client, partial(_checked_entries, sizes, names), labels, columns)
     facts = client.gather(client.map(_partition_facts, parts))
     counts, samples, extents, dtypes = zip(*facts, strict=True)
     check_any(sum(counts))
@@ -232,6 +266,8 @@ def observe_entries(rows: Any, cols: Any, values: Any, shape: Any, weights: Any)
     parts = client.map(partial(_dealt, bounds), parts, pure=False)
     for k, span in enumerate(shards.rows):
         shares = client.map(getitem, parts, [k] * len(parts))
-        shards.futures.append(shards.place(k, partial(_entries_shard, span, n, dtype), *shares))
+        shards.futures.append(
+            shards.place(k, partial(_entries_shard, span, n, dtype, names), *shares)
+        )
     del parts, shares  # so that the workers can drop each one once it is used
     return Sharded(shards, shape, dtype, tiled=False)

@@ -24,6 +24,7 @@ from manilr.observations.base import Coverage, Misfit, Observations, Products, R
 from manilr.observations.sharded.cluster import Call, Shard, Shards
 from manilr.observations.sharded.splitting import ShardedSplitting
 from manilr.support.summary import Summary
+from manilr.support.targets import tagged
 from manilr.support.types import Array, Pair, Shape
 
 
@@ -162,9 +163,11 @@ class Sharded(Observations):
             runs = np.split(positions, np.searchsorted(positions, starts[1:]))
             parts = [run - start for run, start in zip(runs, starts, strict=True)]
         answers = self.shards.ask([_method("entries_at", part) for part in parts])
-        rows, columns, values = zip(*answers, strict=True)
+        rows, *others = zip(*answers, strict=True)
+        columns, values, *extras = map(np.concatenate, others)
         shifted = [own + span.start for own, span in zip(rows, self.shards.rows, strict=True)]
-        return np.concatenate(shifted), np.concatenate(columns), np.concatenate(values)
+        named = dict(zip(self.extra_names, extras, strict=True)) if extras else {}
+        return np.concatenate(shifted), columns, tagged(values, named)
 
     @cached_property
     def summary(self) -> Summary:
@@ -175,6 +178,10 @@ class Sharded(Observations):
 
         sample = self._sample(stored.SUMMARY_SIZE)[2]
         return Summary(sample, partial(read, "extremes"), partial(read, "levels"))
+
+    @property
+    def extra_names(self) -> tuple[str, ...]:
+        return self.shards.ask(partial(_on_data, attrgetter("extra_names")))[0]
 
     @cached_property
     def _probe(self) -> tuple[Array, Array, Array]:
@@ -231,8 +238,20 @@ class Sharded(Observations):
         shards = self.shards.derived([partial(_remade, call) for call in calls])
         return Sharded(shards, self.shape, self.dtype, self.tiled)
 
+    def _remade_by(self, method: str, *arguments: Any) -> Sharded:
+        return self._remade([_method(method, *arguments)] * len(self.shards.rows))
+
+    def linked(self, link: Callable[[Array], Array]) -> Sharded:
+        return self._remade_by("linked", link)
+
+    def with_columns(self) -> Sharded:
+        return self._remade_by("with_columns")
+
+    def in_columns(self, chosen: Array) -> Sharded:
+        return self._remade_by("in_columns", chosen)
+
     def mapped(self, function: Callable[[Array], Array]) -> Sharded:
-        return self._remade([_method("mapped", function)] * len(self.shards.rows))
+        return self._remade_by("mapped", function)
 
     def _by_rule(self, name: str, rule: Rule, pairs: Sequence[Pair]) -> list[Call]:
         own = ([(left[rows], right) for left, right in pairs] for rows in self.shards.rows)

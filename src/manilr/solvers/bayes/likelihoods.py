@@ -49,6 +49,12 @@ def _total(weights: Array | None, entries: Array) -> float:
     return float(entries.sum() if weights is None else entries @ weights)
 
 
+def expected(function: Any, mean: Array, variance: Array) -> Any:
+    """The expectation of an element-wise `function` of Gaussian predictions."""
+    spread = np.sqrt(np.maximum(variance.astype(np.float64), 0))
+    return sum(w * function(mean + x * spread) for x, w in zip(_NODES, _WEIGHTS, strict=True))
+
+
 @dataclass(frozen=True)
 class Gaussian:
     """The squared loss, which is its own quadratic."""
@@ -66,7 +72,7 @@ class Gaussian:
     def refitted(self, data: Observations, posterior: Posterior, sites: Sites) -> Posterior:
         return posterior
 
-    def std(self, means: Array, variances: Array, noise: Array) -> Array:
+    def std(self, columns: Array, means: Array, variances: Array, noise: Array) -> Array:
         """The error bars of predictions with these means and variances."""
         return np.sqrt(variances + noise)
 
@@ -138,11 +144,11 @@ class Quadrature:
 
     loss: Any
     curvature: float
-    scatter: float = 0.0  # the variance of a new observation about its prediction, where it counts
+    scatter: Any = 0.0  # the variance of a new observation about its prediction, where it counts
 
     is_quadratic = has_levels = has_outliers = False
 
-    def _expand(self, unit: float, y: Array, weights: Any, mean: Array, variance: Array) -> Any:
+    def _expand(self, unit: Any, y: Array, weights: Any, mean: Array, variance: Array) -> Any:
         y, mean = y.astype(np.float64), mean.astype(np.float64)
         spread = np.sqrt(np.maximum(variance.astype(np.float64), (_LEAST_SPREAD * unit) ** 2))
         points = [self.loss.evaluate(mean + node * spread, y, weights) for node in _NODES]
@@ -181,36 +187,50 @@ class Quadrature:
             # Its data may be more scattered than it says, unless its parameters see to that.
             least = min(data.total / data.count, 1)
             dispersion *= not gradient.size
-        loss = _newton_step(self.loss, gradient, data, posterior) if gradient.size else self.loss
+        loss = self._stepped(gradient, data, posterior) if gradient.size else self.loss
         noise = replace(posterior.noise, variance=float(max(dispersion, least)))
-        return replace(posterior, noise=noise, likelihood=Quadrature(loss, precision / data.count))
+        return replace(
+            posterior,
+            noise=noise,
+            likelihood=replace(self, loss=loss, curvature=precision / data.count),
+        )
 
-    def _variances(self, means: Array, variances: Array) -> Array:
+    def _variances(self, columns: Any, means: Array, variances: Array) -> Array:
         """Those of the matrix, carried to the scale of the predictions."""
         spread = np.sqrt(np.maximum(variances, 0))
-        return ((self.loss.predict(means + spread) - self.loss.predict(means - spread)) / 2) ** 2
+        high, low = (self.loss.predict_in(columns, means + move) for move in (spread, -spread))
+        return ((high - low) / 2) ** 2
 
     def _squared_error(self, y: Array, _: Any, mean: Array, variance: Array) -> Array:
-        return (y - self.loss.predict(mean)) ** 2 + self._variances(mean, variance)
+        return (y - self.loss.predict(mean)) ** 2 + self._variances(None, mean, variance)
 
     def with_scatter(self, data: Observations, posterior: Posterior) -> Quadrature:
         errors = data.line_sums(self._squared_error, posterior.moments())[0]
         return replace(self, scatter=float(errors.sum(dtype=np.float64)) / data.total)
 
-    def std(self, means: Array, variances: Array, noise: Array) -> Array:
-        return np.sqrt(self._variances(means, variances) + self.scatter)
+    def std(self, columns: Array, means: Array, variances: Array, noise: Array) -> Array:
+        return np.sqrt(self._variances(columns, means, variances) + self.scatter)
+
+    def _parameter_move(self, gradient: Array, predictions: Array, y: Array) -> Array:
+        return newton_move(self.loss, gradient, predictions, y)
+
+    def _stepped(self, gradient: Array, data: Observations, posterior: Posterior) -> Any:
+        """The loss with its parameters half a Newton step on. The matrix moves at the same time,
+        and may supply the other half."""
+        y = data.residual_sample(*data.zeros()).astype(np.float64)
+        predictions = y - data.residual_sample(*posterior.estimate.whole)
+        move = self._parameter_move(gradient / data.total, predictions, y)
+        return self.loss.with_parameters(self.loss.parameters + move / 2)
 
 
-def _newton_step(loss: Any, gradient: Array, data: Observations, posterior: Posterior) -> Any:
-    """`loss` with its parameters half a Newton step on. The matrix moves at the same time, and may
-    supply the other half. The Hessian comes from a sample of the entries."""
-    y = data.residual_sample(*data.zeros()).astype(np.float64)
-    predictions = y - data.residual_sample(*posterior.estimate.whole)
+def newton_move(loss: Any, gradient: Array, predictions: Array, y: Array) -> Array:
+    """Newton's move of the parameters, for the gradient of the mean loss. The Hessian comes from
+    this sample of the entries."""
     moves = [*np.eye(gradient.size), 0]
     at = [loss.with_parameters(loss.parameters + _DIFFERENCE * move) for move in moves]
     gradients = np.array([moved.evaluate(predictions, y, None)[2] for moved in at]) / y.size
     hessian = (gradients[:-1] - gradients[-1]) / _DIFFERENCE
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    slopes = vectors.T @ gradient / data.total
+    slopes = vectors.T @ gradient
     curvatures = np.maximum(np.abs(values), np.abs(slopes))  # so that no move exceeds 1
-    return loss.with_parameters(loss.parameters - vectors @ (slopes / (curvatures + 1e-12)) / 2)
+    return -vectors @ (slopes / (curvatures + 1e-12))

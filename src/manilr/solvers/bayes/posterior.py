@@ -118,7 +118,7 @@ class Posterior:
     def std(self, rows: Array, columns: Array, means: Array) -> Array:
         """The error bars of the predictions for these cells, where the matrix has these means."""
         return self.likelihood.std(
-            means, self.variance(rows, columns), self.noise.at(rows, columns)
+            columns, means, self.variance(rows, columns), self.noise.at(rows, columns)
         )
 
     def variance(self, rows: Array, columns: Array) -> Array:

@@ -10,6 +10,7 @@ from manilr.losses import Squared
 from manilr.losses.mixture import InliersAndOutliers
 from manilr.observations import Observations
 from manilr.problems.estimate import Estimate
+from manilr.solvers.bayes.columns import ColumnQuadrature, with_dispersions
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.levels import Levels
 from manilr.solvers.bayes.likelihoods import Gaussian, Mixture, Quadrature
@@ -43,12 +44,14 @@ def with_outliers(data: Observations, posterior: Posterior, share: float) -> Pos
     return replace(posterior, likelihood=Mixture(loss))
 
 
-def _constant(data: Observations, level: float, offsets: bool) -> Estimate:
-    ones = [np.ones((size, 1), data.dtype) for size in data.shape]
+def _constant(data: Observations, level: Any, offsets: bool) -> Estimate:
+    """`level` is one number, or one for each column."""
+    ones, levels = np.ones(data.shape[0], data.dtype), np.full(data.shape[1], level, data.dtype)
     if offsets:
-        return Estimate(*data.zeros(), (level * ones[0][:, 0], 0 * ones[1][:, 0]))
-    root = math.sqrt(abs(level))
-    return Estimate(root * ones[0], math.copysign(root, level) * ones[1]).leading(int(level != 0))
+        mean = float(np.mean(level))
+        return Estimate(*data.zeros(), (mean * ones, levels - mean))
+    root = float(np.mean(np.square(level))) ** 0.25
+    return Estimate(root * ones[:, None], levels[:, None] / (root or 1)).leading(int(root != 0))
 
 
 def for_loss(data: Observations, loss: Any, offsets: bool, warm: Estimate | None) -> Posterior:
@@ -57,15 +60,19 @@ def for_loss(data: Observations, loss: Any, offsets: bool, warm: Estimate | None
     estimate = warm or _constant(data, loss.best_constant(targets), offsets)
     if estimate.parameters is not None:
         loss = loss.with_parameters(estimate.parameters)
+    kind = ColumnQuadrature if loss.by_column else Quadrature
+    if loss.by_column:
+        loss = with_dispersions(data, loss, [estimate.whole, data.zeros()])
     predictions = targets - data.residual_sample(*estimate.whole)
     curvature = float(np.abs(loss.curvature(predictions, targets)).mean()) or 1.0
     least = curvature * noise_floor(data) * (not loss.likelihood)
     dispersion = max(float(np.mean(loss.slope(predictions, targets) ** 2)) / curvature, least)
-    start = _around(data, estimate, Quadrature(loss, curvature), max(dispersion, loss.likelihood))
+    start = _around(data, estimate, kind(loss, curvature), max(dispersion, loss.likelihood))
     unit = start.noise_size(data)
     for side, own in enumerate(() if warm else start.sides):
         # The rows of a constant say nothing of their spread, so let it match the noise.
-        spread = np.diag([unit] * estimate.rank + [unit**2] * offsets)
-        prior = replace(own, prior_mean=own.means[0].astype(np.float64), prior_covariance=spread)
+        means = own.means.astype(np.float64)
+        spread = np.diag(np.array([unit] * estimate.rank + [unit**2] * offsets) + means.var(axis=0))
+        prior = replace(own, prior_mean=means.mean(axis=0), prior_covariance=spread)
         start = start.with_side(side, prior)
     return start
