@@ -10,6 +10,7 @@ import manilr
 from manilr.constraints import AtMost, Bounds, Equal
 from manilr.datasets import make_low_rank
 from manilr.penalties import L1, FactorTerm, NonNegative, Nuclear, Smooth
+from manilr.solvers import ALM
 
 SHAPE = 24, 18
 DATA = with_gaps(make_low_rank(SHAPE, 2, observed=0.7, noise=0.2, random_state=0))
@@ -219,3 +220,15 @@ def test_an_unbounded_cost_is_named(problem, solver):
 def test_bad_declarations_are_named(declare, message):
     with pytest.raises((TypeError, ValueError), match=message):
         manilr.solve(declare(), 2)
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [ALM(exact=True), ALM(schedule="feasibility", mu=30), ALM(dual_step=0.5), ALM(inner_steps=5)],
+    ids=["exact", "feasibility", "dual-step", "inner-steps"],
+)
+def test_the_options_of_the_loop_apply_to_constraints(bounded, loop):
+    problem = manilr.Problem(DATA, penalty=Nuclear(2), constraints=Bounds(-1, 1.5))
+    result = manilr.solve(problem, 8, solver=loop)
+    assert result.converged
+    assert relative_error(result.matrix, bounded) < 1e-5

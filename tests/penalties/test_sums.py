@@ -237,3 +237,12 @@ def test_only_an_empty_row_without_neighbours_is_called_undetermined():
     data[[3, 7]], graph[7], graph[:, 7] = np.nan, 0, 0
     with pytest.warns(UserWarning, match="any cell of row 7,"):
         manilr.solve(manilr.Problem(data, penalty=Smooth(graph=graph)), 2)
+
+
+def test_a_saved_model_keeps_its_graph(tmp_path):
+    data = waves()[0]
+    imputer = manilr.LowRankImputer(2, penalty=[Nuclear(), Smooth(factor="right", graph=ring(20))])
+    imputer.fit(data).save(tmp_path / "model")
+    np.testing.assert_allclose(
+        manilr.load(tmp_path / "model").transform(data), imputer.transform(data)
+    )

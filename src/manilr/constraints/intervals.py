@@ -26,6 +26,10 @@ class Constraint:
     def prox(self, v: Array, step: Any) -> Array:
         return np.clip(v, self.low, self.high).astype(v.dtype, copy=False)
 
+    def binding(self, v: Array) -> Array:
+        """The entries of `v` that are at a limit or beyond it."""
+        return (v <= self.low) | (v >= self.high)
+
     def check(self, shape: tuple[int, ...], is_complex: bool = False) -> None:
         """Refuse limits that do not fit an array of this kind."""
         if is_complex and np.any(self.low != self.high):
@@ -106,6 +110,9 @@ class Equal(_OnFunction):
 
     def prox(self, v: Array, step: Any) -> Array:
         return np.zeros_like(v)  # which, unlike clipping, has a meaning for complex numbers
+
+    def binding(self, v: Array) -> Array:
+        return np.ones(v.shape, bool)
 
 
 class AtMost(_OnFunction):

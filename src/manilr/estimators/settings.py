@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from manilr import losses, manifolds, penalties, solvers
 from manilr.losses.mixture import InliersAndOutliers
@@ -39,6 +40,9 @@ def encode(value: Any) -> Any:
         return value
     if isinstance(value, list):
         return [encode(item) for item in value]
+    if scipy.sparse.issparse(value):  # the graph of a penalty
+        entries = value.tocoo()
+        return {"sparse": encode([entries.data, entries.row, entries.col, list(entries.shape)])}
     if isinstance(value, tuple):
         return {"tuple": [encode(item) for item in value]}
     if isinstance(value, dict):
@@ -63,6 +67,8 @@ def decode(value: Any) -> Any:
             return [decode(item) for item in value]
         case {"tuple": items}:
             return tuple(decode(items))
+        case {"sparse": [values, rows, columns, shape]}:
+            return scipy.sparse.coo_array((values, (rows, columns)), tuple(shape))
         case {"dict": pairs}:
             return dict(decode(pairs))
         case {"class": name, "fields": fields}:

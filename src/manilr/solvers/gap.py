@@ -231,7 +231,7 @@ class Gap:
             if self._sampled(problem) == self._sample:
                 with using_threads(), np.errstate(all="ignore"):
                     gap = cost - lower_bound(problem, estimate, turns)
-                self._value = max(gap, 0.0) if np.isfinite(gap) else None
+                self._value = max(float(gap), 0.0) if np.isfinite(gap) else None
             else:
                 warn("The data has changed since the solve, so the result's gap is unknown.")
             self._pending = self._sample = None

@@ -29,13 +29,14 @@ class _OfFactors(SplitTerm, ABC):
     side: int | None = None  # the factor that it is on, if any
     sees_offsets = False
     invariant = False
-    # Whether it treats all rows alike. A user's function may be stiff in a few directions, which
-    # an inner solver finds by itself, while their average would damp every other.
-    acts_evenly = True
 
     @abstractmethod
     def stiffness_at(self, pair: Pair, curvature: float, probes: Callable[[], Probes]) -> Any:
         """The stiffness at these factors, given the cost's `curvature` in a cell of X."""
+
+    @abstractmethod
+    def metric(self, envelope: Envelope, pair: Pair) -> Pair:
+        """The envelope's, as a `Penalty` has one."""
 
     def reached(self, probes: Probes) -> Probes:
         """`probes`, widened if this term's stiffness depends on their reaching where it holds."""
@@ -54,6 +55,10 @@ class OnFactor(_OfFactors):
 
     def stiffness_at(self, pair: Pair, curvature: float, probes: Callable[[], Probes]) -> Any:
         return curvature * mean_square(pair[1 - self.side])
+
+    def metric(self, envelope: Envelope, pair: Pair) -> Pair:
+        ridge = envelope.mean_curvature() * np.eye(pair[0].shape[1])
+        return (0 * ridge, ridge) if self.side else (ridge, 0 * ridge)
 
     def augmentation(self, step: float, fixed_copy: bool) -> Penalty:
         if not fixed_copy:
@@ -75,16 +80,24 @@ class OnCells(_OfFactors):
     def stiffness_at(self, pair: Pair, curvature: float, probes: Callable[[], Probes]) -> Any:
         return curvature
 
+    def metric(self, envelope: Envelope, pair: Pair) -> Pair:
+        curvature = envelope.mean_curvature()
+        return curvature * linalg.gram(pair[1]), curvature * linalg.gram(pair[0])
+
 
 class OnFunction(_OfFactors):
-    acts_evenly = False
-
     def __init__(self, term: Any, function: Callable[..., Any], invariant: bool) -> None:
         super().__init__(term, partial(maps.Traced, function))
         self.invariant = invariant
 
     def stiffness_at(self, pair: Pair, curvature: float, probes: Callable[[], Probes]) -> Any:
         return probes().stiffness(self.values, curvature, each=True)
+
+    def metric(self, envelope: Envelope, pair: Pair) -> Pair:
+        """None. A function may be stiff in a few directions, which an inner solver finds by
+        itself, while their average would damp every other."""
+        zero = np.zeros((pair[0].shape[1],) * 2)
+        return zero, zero
 
     def reached(self, probes: Probes) -> Probes:
         return probes.reaching(self.values, self.term)
@@ -137,15 +150,4 @@ class _Augmentation(Penalty):
         return self._envelope(left, right).curvature_along(direction)
 
     def metric(self, left: Array, right: Array) -> Pair:
-        """From the curvature along one random move of each factor."""
-        if not self.split.acts_evenly:
-            return super().metric(left, right)
-        envelope, rng, pair = self._envelope(left, right), np.random.default_rng(0), (left, right)
-        metrics = []
-        for side, factor in enumerate(pair):
-            form = linalg.gram(pair[1 - side]) if self.invariant else np.eye(factor.shape[1])
-            move = rng.standard_normal(factor.shape, factor.dtype)
-            direction = [move if k == side else 0 * x for k, x in enumerate(pair)]
-            size = dot(linalg.gram(move), form) or 1
-            metrics.append(envelope.curvature_along(direction) / size * form)
-        return metrics[0], metrics[1]
+        return self.split.metric(self._envelope(left, right), (left, right))

@@ -50,8 +50,9 @@ class ALM(Solver):
     """The augmented Lagrangian method. `solve` uses it for constraints and non-smooth terms.
 
     It has converged when the constraints hold to `tol` relative to the data, and the gradient of
-    the Lagrangian is as small. With a non-smooth loss, that gradient need only be within the
-    square root of `tol`, relative to the multipliers.
+    the Lagrangian is as small. With a non-smooth loss or with `inner_steps` it alternates, as ADMM
+    does. That gradient need then only be within the square root of `tol`, relative to the
+    multipliers.
 
     Parameters
     ----------
@@ -108,7 +109,7 @@ class ALM(Solver):
         inner = inner_solver(self.inner, problem)
         if problem.loss.smooth and (problem.smooth or (inner.takes_prox and problem.penalty.prox)):
             return inner.minimise(problem, start, run)
-        split = self._split(problem, start, inner)
+        split = self._split(problem, start, inner, alternate=self.inner_steps is not None)
         estimate, step, monitor = self.take_turns(split, start, run)
         noise = split.data and split.data.noise(*estimate.whole)
         estimate, cost, outliers = split.finish(estimate, step)

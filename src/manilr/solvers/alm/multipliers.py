@@ -77,32 +77,47 @@ class Envelope:
         self.map, self._term, self._length = at, term, length
         self._shifted = np.asarray(at.value + length * multiplier)
         self.copy = self._prox(self._shifted)
-        self.slope = (self._shifted - self.copy) / length
+        self._excess = self._shifted - self.copy
+        self.slope = self._excess / length
 
     def _prox(self, v: Array) -> Array:
         return np.asarray(self._term.prox(v, self._length), v.dtype)
 
     @cached_property
     def value(self) -> float:
-        return value_of(self._term, self.copy) + real_dot(self.slope, self._length * self.slope) / 2
+        return value_of(self._term, self.copy) + real_dot(self.slope, self._excess) / 2
 
     @cached_property
     def gradient(self) -> Vector:
         return self.map.pull(self.slope)
 
-    def _resistance(self, move: Array) -> Array:
-        """The derivative of `slope` as c moves. Proximal operators are mostly piecewise linear, so
-        a difference that crosses no kink is exact."""
+    @cached_property
+    def _binding(self) -> Array | None:
+        """For a constraint, the entries that resist a move. The others do not at all."""
+        binding = getattr(self._term, "binding", None)
+        return binding and binding(self._shifted)
+
+    def _resisted(self, move: Array) -> Array:
+        """The part of a move of c that the proximal operator does not follow. Such operators are
+        mostly piecewise linear, so a difference that crosses no kink is exact."""
+        if self._binding is not None:
+            return move * self._binding
         speed = float(np.linalg.norm(move) / (np.linalg.norm(self._shifted) or 1))
         h = float(np.finfo(move.dtype).eps) ** 0.5 / (speed or 1)
-        followed = (self._prox(np.asarray(self._shifted + h * move)) - self.copy) / h
-        return (move - followed) / self._length
+        return move - (self._prox(np.asarray(self._shifted + h * move)) - self.copy) / h
 
     def hessian(self, direction: Arrays) -> Vector:
-        pulled = self.map.pull(self._resistance(self.map.push(direction)))
+        pulled = self.map.pull(self._resisted(self.map.push(direction)) / self._length)
         return pulled + self.map.bend(self.slope, direction)
 
     def curvature_along(self, direction: Arrays) -> float:
         """Without the curvature of c, so that it is never negative."""
         move = self.map.push(direction)
-        return max(real_dot(move, self._resistance(move)), 0.0)
+        return max(real_dot(move, self._resisted(move) / self._length), 0.0)
+
+    def mean_curvature(self) -> float:
+        """In one entry of c, if they all have the same stiffness."""
+        if self._binding is not None:
+            return np.count_nonzero(self._binding) / self._binding.size / self._length
+        move = np.random.default_rng(0).standard_normal(self.copy.shape, self.copy.dtype)
+        return max(real_dot(move, self._resisted(move)), 0.0) / move.size / self._length

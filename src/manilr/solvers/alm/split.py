@@ -47,12 +47,13 @@ class Split:
     ----------
     alternates : bool
         Whether the inner problem holds split variables fixed, as ADMM does. A split loss needs
-        that to stay least squares. Otherwise they are minimised out, which is much faster.
+        that to stay least squares, and so do turns of a few steps. Otherwise they are minimised
+        out, which is much faster.
     """
 
     default_tol = 1e-7
 
-    def __init__(self, problem: Terms, start: Estimate, inner: Solver) -> None:
+    def __init__(self, problem: Terms, start: Estimate, inner: Solver, alternate: bool = False) -> None:
         data, self.problem, self._inner = problem.observations, problem, inner
         self.rank, self.eps = start.rank, float(np.finfo(data.dtype).eps)
         self.data = None if problem.loss.smooth else data.split(problem.loss)
@@ -67,7 +68,7 @@ class Split:
             for part in split_off(term, problem.offsets)
         ]
         on_factors = all(term.side is not None for term in self.terms)
-        self.alternates = self.data is not None
+        self.alternates = alternate or self.data is not None
         few = _ON_LEAST_SQUARES if on_factors else _WITH_ENVELOPE
         self.inner_steps = 1 if inner.takes_prox else few if self.alternates else FULL_SOLVE
         self._measured = not data.count or is_linear(problem)  # no curvature of its own is known
