@@ -131,7 +131,7 @@ def test_a_whole_cost_takes_a_gradient_penalties_and_constraints(bounded, solver
 
 def mixtures():
     rng = np.random.default_rng(0)
-    truth = rng.dirichlet([0.3] * 3, 40) @ rng.random((3, 20))
+    truth = rng.dirichlet([0.1] * 3, 40) @ np.maximum(rng.standard_normal((3, 20)), 0)
     noisy = truth + 0.01 * rng.standard_normal(truth.shape)
     return np.where(rng.random(truth.shape) < 0.8, noisy, np.nan), truth
 

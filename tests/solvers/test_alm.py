@@ -151,3 +151,10 @@ def test_l1_on_a_factor_meets_its_optimality_conditions(manifold, penalty, solve
     assert np.mean(right == 0) > 0.3
     assert np.abs(pull).max() < 2.02
     np.testing.assert_allclose(pull[right != 0], 2 * np.sign(right[right != 0]), atol=0.02)
+
+
+def test_an_l1_penalty_that_removes_both_factors_converges():
+    data = make_low_rank((30, 20), 2, noise=0.1, random_state=0).data
+    result = manilr.solve(manilr.Problem(data, penalty=L1(1000)), 2)
+    assert result.converged
+    assert not result.matrix.toarray().any()

@@ -3,6 +3,7 @@ stands in for it in the inner problem."""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -51,10 +52,15 @@ class OnFactor(_OfFactors):
 
     def __init__(self, term: Any, side: int) -> None:
         super().__init__(term, partial(maps.Part, side))
-        self.side = side
+        self.side, self._first_size = side, 0.0
 
     def stiffness_at(self, pair: Pair, curvature: float, probes: Callable[[], Probes]) -> Any:
-        return curvature * mean_square(pair[1 - self.side])
+        """The cost's curvature in this factor. As X shrinks that vanishes, but the gradient in X,
+        which joins the two factors, does not. So X counts as no smaller than it started."""
+        squares = [mean_square(x) for x in pair]
+        size = math.prod(squares) ** 0.5
+        self._first_size = self._first_size or size
+        return curvature * squares[1 - self.side] * max(self._first_size / size, 1)
 
     def metric(self, envelope: Envelope, pair: Pair) -> Pair:
         ridge = envelope.mean_curvature() * np.eye(pair[0].shape[1])

@@ -33,7 +33,6 @@ from manilr.solvers.riemannian.progress import UNBOUNDED, Horizon
 from manilr.solvers.stopping import Budget, Monitor
 from manilr.support.checks import check_count, check_number, warn_unconverged
 
-_MOST_TURNS = 2000
 # Residuals are sums of a few rounded terms, so no tolerance below these many epsilons can be met.
 _REACHABLE = 20
 # The penalty parameter may grow by this over tol, which is more than the tolerance ever needs.
@@ -179,7 +178,8 @@ class ALM(Solver):
     def take_turns(self, split: Any, x: Any, run: Run) -> tuple[Any, float, Monitor]:
         """The loop itself. It returns the last point, the last step and why it stopped."""
         kind = Alternating if split.alternates else Nested
-        monitor = run.monitor("alm", max(split.default_tol, _REACHABLE * split.eps), _MOST_TURNS)
+        default_tol = max(split.default_tol, _REACHABLE * split.eps)
+        monitor = run.monitor("alm", default_tol, kind.most_turns)
         tol, default = monitor.tol, kind.first_penalty / split.first_step(x)
         penalty_parameter = first = self.mu or default
         largest = self.max_mu or first / max(tol / _GROWTH_RANGE, split.eps)

@@ -33,6 +33,7 @@ class Alternating:
     It gains digits of stationarity slowly, and the cost needs only half as many as the constraints.
     """
 
+    most_turns = 2000
     first_penalty = 1.0  # in the split's units
     _reduction = 0.2  # an inner solve ends with this share of its gradient left
     _accuracy = 0.01  # or at this share of the primal residual: the next turn would undo the rest
@@ -70,6 +71,7 @@ class Nested:
     residuals reach the same tolerance.
     """
 
+    most_turns = 150  # a few dozen are usual
     # It outweighs the negative curvature of most costs. Much more would pin the start to the
     # nearest feasible point, and so to a worse local minimum.
     first_penalty = 3.0

@@ -53,7 +53,9 @@ class Split:
 
     default_tol = 1e-7
 
-    def __init__(self, problem: Terms, start: Estimate, inner: Solver, alternate: bool = False) -> None:
+    def __init__(
+        self, problem: Terms, start: Estimate, inner: Solver, alternate: bool = False
+    ) -> None:
         data, self.problem, self._inner = problem.observations, problem, inner
         self.rank, self.eps = start.rank, float(np.finfo(data.dtype).eps)
         self.data = None if problem.loss.smooth else data.split(problem.loss)
