@@ -21,11 +21,12 @@ def solve(problem: Terms, rank: Any = "auto", **options: Unpack[Options]) -> Res
     rank : int, "auto" or a rank search from `manilr.solvers`
         An integer is the manifold's rank.
     manifold : str or class, default "auto"
-        ``"factored"``, which "auto" means, ``"fixed-rank"``, ``"stiefel"`` or ``"grassmann"``.
+        ``"factored"``, which "auto" means, ``"fixed-rank"``, ``"stiefel"``, ``"grassmann"``,
+        ``"psd"`` or ``"elliptope"``.
     solver : str or object, default "auto"
-        ``"cg"``, ``"trust-regions"``, ``"gauss-seidel"``, ``"sor"``, an object from
-        `manilr.solvers` or any pymanopt optimizer. If a term is not smooth, it becomes the inner
-        solver of the ALM loop.
+        ``"cg"``, ``"lbfgs"``, ``"trust-regions"``, ``"gauss-newton"``, ``"gauss-seidel"``,
+        ``"sor"``, an object from `manilr.solvers` or any pymanopt optimizer. If a term is not
+        smooth, it becomes the inner solver of the ALM loop.
     tol : float, optional
         The tolerance, relative to the data. By default an exact fit goes on to 1e-9 (1e-7 in the
         ALM loop, and less far in float32), and a noisy one until more digits would say nothing.

@@ -111,7 +111,8 @@ class Fitting:
         str | None, _fits("factored, fixed-rank, stiefel, grassmann or a plugin's.")
     ] = None
     solver: Annotated[
-        str | None, _fits("cg, trust-regions, gauss-seidel, sor or the name of a plugin's.")
+        str | None,
+        _fits("cg, lbfgs, trust-regions, gauss-newton, gauss-seidel, sor or a plugin's."),
     ] = None
     seed: Annotated[int | None, _fits("The random seed, 0 by default.", "N", min=0)] = None
 

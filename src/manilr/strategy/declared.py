@@ -1,5 +1,6 @@
 """The routes of a problem that is solved as it was declared."""
 
+import math
 from typing import Any
 
 from manilr.solvers.base import Fit
@@ -27,7 +28,7 @@ def _solved(task: Task, rank: int) -> Fit:
     if start is None:
         starts = Start(problem, run.rng)
         spectrum = starts.spectrum(rank) if _may_regrow(task) else None
-        if spectrum and spectrum.clear < rank:
+        if spectrum and spectrum.values[0] > thresholds.CLEAR * spectrum.values[-1]:
             run = run.but(until=lambda steps: len(steps) > thresholds.SLOW)
         start = starts.at_rank(rank, spectrum)
     return solver.minimise(problem, start, run)
@@ -45,13 +46,14 @@ def _at_sufficient_rank(task: Task, _: None) -> Fit:
 
 def _is_slow(task: Task, fit: Fit) -> Any:
     slow = isinstance(task.rank, int) and fit.monitor.reason == STALLED
-    return slow and "the start could not tell the weak components from noise, and descent is slow"
+    return slow and "descent is slow, and the weak components may have begun as noise"
 
 
 def _regrown(task: Task, _: Fit) -> Fit:
     """Each component is found once the stronger ones have been fitted, and no longer hide it."""
     problem, solver, run = task.problem, task.solver(task.problem), task.run
-    fit = Grow(max_rank=task.most).explore(problem, solver, run, None)
+    step = math.ceil(task.most / thresholds.REGROWTH_ROUNDS)
+    fit = Grow(start=step, step=step, max_rank=task.most).explore(problem, solver, run, None)
     if not (missing := task.most - fit.rank):
         return fit
     rest = residual_spectrum(problem, fit.estimate, missing, run.rng).factors(missing)

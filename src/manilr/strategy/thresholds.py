@@ -33,6 +33,7 @@ CLOSING_IN = 0.1  # on its way to an exact fit, a solve does better than this
 WORTH_A_ROUND = 0.1  # of the residuals, which more components must remove to be near an exact fit
 WORTH_A_ROBUST_ROUND = 0.02  # the same for their median, which a component moves less
 SLOW = 100  # steps, which a plain fit needs only if some of its components began as noise
+REGROWTH_ROUNDS = 10  # in which they are then found again, a few steps each
 PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
 
 # Paths of penalties.
