@@ -51,6 +51,22 @@ def test_the_proximal_step_of_a_function_matches_a_search(function):
     np.testing.assert_allclose(found, best, atol=1e-3)
 
 
+@pytest.mark.parametrize("factor", [1e-2, 1e2])
+def test_the_automatic_fits_take_a_kink_of_any_steepness(factor, tmp_path):
+    def loss(p, y):
+        return factor * anp.abs(p - y)
+
+    assert PLANTED.error(manilr.decompose(PLANTED.data, loss=loss)) < 1e-5
+    noisy = manilr.datasets.make_low_rank((60, 50), 2, noise=0.1, random_state=0)
+    result = manilr.complete(noisy.data, loss=loss)
+    assert result.rank == 2 and noisy.error(result) < 1.2 * noisy.error(manilr.complete(noisy.data))
+    model = manilr.LowRankImputer(loss=loss).fit(noisy.data)
+    with pytest.warns(UserWarning, match="holds no code"):
+        model.save(tmp_path / "model")
+    again = manilr.load(tmp_path / "model").set_params(loss=loss)
+    np.testing.assert_allclose(again.transform(noisy.data[:3]), model.transform(noisy.data[:3]))
+
+
 def test_a_kink_that_cannot_be_split_off_points_to_the_remedy():
     with pytest.warns(UserWarning, match="kink.*ProximalLoss"):
         manilr.Problem(PLANTED.data, loss=lambda p, y: anp.log1p(anp.abs(p - y)))

@@ -7,6 +7,8 @@ from manilr.api.cautions import warn_if_abandoned, warn_if_lone, warn_if_trivial
 from manilr.api.session import Options, Session
 from manilr.losses import L1, ByColumn
 from manilr.losses.dispersed import Dispersed
+from manilr.losses.envelope import smoothed
+from manilr.losses.function import Kinked
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
@@ -21,8 +23,14 @@ def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
     problem = task.problem
     if problem.penalty is not None:
         return follow(declared.ROUTE, task)
+    # A function with a kink has no scale for the convex model, so it goes as a smooth one does.
+    kinked = isinstance(problem.loss, Kinked)
+    if kinked and choose_penalty and not robust:
+        problem = problem.but(loss=smoothed(problem.loss, problem.observations.summary))
+        task = replace(task, problem=problem)
     # The l1 loss can lead the way for another, but not on a table's flags and counts.
-    if robust and problem.loss.smooth and not (problem.least_squares or problem.loss.by_column):
+    led = problem.loss.smooth and not (problem.least_squares or problem.loss.by_column)
+    if robust and (led or kinked):
         first = follow(decomposition.AUTOMATIC, replace(task, problem=problem.but(loss=L1())))
         return follow(decomposition.OWN_LOSS, task, first)
     routes = completion if problem.loss.smooth else decomposition

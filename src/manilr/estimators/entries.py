@@ -9,6 +9,7 @@ from manilr import losses, penalties
 from manilr.estimators.results import posterior_of
 from manilr.estimators.settings import Unsaved, fields_of
 from manilr.losses.dispersed import Dispersed
+from manilr.losses.envelope import Rounded
 from manilr.losses.function import FunctionLoss, Kinked
 from manilr.losses.mixture import InliersAndOutliers
 from manilr.lowrank import LowRank
@@ -23,6 +24,7 @@ from manilr.solvers.bayes.starts import ONE_ENTRY
 from manilr.support.checks import is_auto
 from manilr.support.types import Array
 
+_FUNCTIONS = {"FunctionLoss": FunctionLoss, "Kinked": Kinked, "Rounded": Rounded}
 _SIDES = ("rows", "columns")
 _GAUSSIAN = ("means", "covariances", "prior_mean", "prior_covariance")
 _QUADRATURE = ("curvature", "scatter", "relative")
@@ -38,9 +40,12 @@ def to_state(result: Result, model: Any) -> dict[str, Any]:
     }
     if isinstance(model.loss, str) and type(result.loss).__module__.split(".")[0] != "manilr":
         state |= {"loss.plugin": model.loss, "loss.fields": fields_of(result.loss)}
-    elif isinstance(result.loss, FunctionLoss | Kinked):  # predictions do not need the function
+    elif isinstance(
+        result.loss, tuple(_FUNCTIONS.values())
+    ):  # predictions do not need the function
         state["loss.function"] = getattr(result.loss.function, "__name__", "The loss")
-        state |= {} if result.loss.smooth else {"loss.kinked": True}
+        state["loss.kind"] = type(result.loss).__name__
+        state["loss.fields"] = {k: x for k, x in fields_of(result.loss).items() if k != "function"}
     elif isinstance(result.loss, Dispersed):
         state["loss"] = losses.ByColumn(result.loss.losses)
         state["loss.dispersions"] = result.loss.dispersions
@@ -102,7 +107,8 @@ def _loss_from(state: dict[str, Any]) -> Any:
         loss, fields = losses.resolve(state["loss.plugin"]), state["loss.fields"]
         return replace(loss, **fields) if fields else loss  # type: ignore[type-var]
     if "loss.function" in state:
-        return (Kinked if "loss.kinked" in state else FunctionLoss)(Unsaved(state["loss.function"]))
+        kind = _FUNCTIONS[state.get("loss.kind", "FunctionLoss")]
+        return kind(Unsaved(state["loss.function"]), **state.get("loss.fields", {}))
     if "loss.dispersions" in state:
         return Dispersed(state["loss"].losses, state["loss.dispersions"])
     return state["loss"]

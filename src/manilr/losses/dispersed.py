@@ -15,8 +15,6 @@ from manilr.losses.grouping import needs_dispersion
 from manilr.support.targets import COLUMN, extras_of
 from manilr.support.types import Array
 
-_ROUNDED = 0.25  # of a column's spread: the width over which a kink becomes a parabola
-
 
 @dataclass(frozen=True, eq=False)
 class Dispersed(ByColumn):
@@ -36,8 +34,7 @@ class Dispersed(ByColumn):
         losses = super()._prepared(data)
         for column in (k for k, loss in enumerate(losses) if not loss.smooth):
             own = data.in_columns(np.arange(len(losses)) == column)
-            spread = (own if own.count else data).summary.spread
-            losses[column] = smoothed(losses[column], _ROUNDED * spread)
+            losses[column] = smoothed(losses[column], (own if own.count else data).summary)
         return losses
 
     def _own(self, target: Array) -> Array:

@@ -4,15 +4,20 @@ For a residual e and a step s it is the least  loss(x) + (e - x)**2 / (2 s),  an
 (e - prox(e, s)) / s.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from manilr.losses.base import Loss
+from manilr.losses.function import Kinked
 from manilr.losses.proximal import L1
 from manilr.losses.smooth import Huber
+from manilr.support.summary import Summary
 from manilr.support.types import Array
+
+_WIDTH = 0.1  # of the data's spread: a kink becomes a parabola over about this much
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,35 @@ class Envelope(Loss):
         return (self.loss.at_targets(target).prox(residual, self.step) - residual) / self.step
 
 
-def smoothed(loss: Any, step: float) -> Loss:
+@dataclass(frozen=True)
+class Rounded(Loss):
+    """The envelope of a function with a kink. A model file leaves the function out."""
+
+    function: Callable[..., Any]
+    extras: tuple[str, ...] = ()
+    step: float = 1.0
+
+    @property
+    def _envelope(self) -> Envelope:
+        return Envelope(Kinked(self.function, self.extras), self.step)
+
+    def value(self, prediction: Array, target: Array) -> Array:
+        return self._envelope.value(prediction, target)
+
+    def slope(self, prediction: Array, target: Array) -> Array:
+        return self._envelope.slope(prediction, target)
+
+
+def smoothed(loss: Any, data: Summary) -> Loss:
     """The envelope, up to a factor. That of the l1 loss is Huber's, which a model file can hold."""
-    return Huber(loss.noise + step) if type(loss) is L1 else Envelope(loss, step)
+    y, width = data.sample.astype(np.float64), _WIDTH * data.spread
+    if type(loss) is L1:
+        return Huber(loss.noise + width)
+    below, at, above = (
+        np.sum(loss.at_targets(y).value(np.full(y.size, k * data.spread))) for k in (-1, 0, 1)
+    )
+    slope = float(abs(below - at) + abs(above - at)) / (2 * data.spread * y.size)
+    step = width / slope if 0 < slope < np.inf else width
+    return (
+        Rounded(loss.function, loss.extras, step) if type(loss) is Kinked else Envelope(loss, step)
+    )
