@@ -40,9 +40,7 @@ def to_state(result: Result, model: Any) -> dict[str, Any]:
     }
     if isinstance(model.loss, str) and type(result.loss).__module__.split(".")[0] != "manilr":
         state |= {"loss.plugin": model.loss, "loss.fields": fields_of(result.loss)}
-    elif isinstance(
-        result.loss, tuple(_FUNCTIONS.values())
-    ):  # predictions do not need the function
+    elif type(result.loss) in _FUNCTIONS.values():  # predictions do not need the function
         state["loss.function"] = getattr(result.loss.function, "__name__", "The loss")
         state["loss.kind"] = type(result.loss).__name__
         state["loss.fields"] = {k: x for k, x in fields_of(result.loss).items() if k != "function"}

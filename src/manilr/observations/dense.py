@@ -10,8 +10,9 @@ import scipy.sparse
 from manilr.kernels import indexing
 from manilr.kernels.threads import threads_for
 from manilr.observations.base import Coverage, Products
+from manilr.observations.scanning import Block
 from manilr.observations.sparse import survey
-from manilr.observations.stored import Block, Stored
+from manilr.observations.stored import Stored
 from manilr.support.types import Array, Pair
 
 _TILE = 2**16  # cells

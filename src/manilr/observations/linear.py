@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from manilr.observations.base import Coverage, Products, Residuals, Splitting
-from manilr.observations.stored import Block, Stored
+from manilr.observations.scanning import Block
+from manilr.observations.stored import Stored
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array, Pair, Shape
 

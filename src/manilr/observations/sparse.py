@@ -11,7 +11,8 @@ from manilr.kernels import entries as kernels
 from manilr.kernels import indexing, padding
 from manilr.kernels.threads import threads_for
 from manilr.observations.base import Coverage, Products
-from manilr.observations.stored import Block, Stored
+from manilr.observations.scanning import Block
+from manilr.observations.stored import Stored
 from manilr.support.types import Array, Pair, Shape
 
 _BLOCK = 2**16  # entries handed to NumPy at a time

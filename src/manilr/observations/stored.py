@@ -1,8 +1,6 @@
 """Observations whose values are one vector in this process's memory.
 
-Every reduction is a `scan` over blocks of whole rows, small enough to stay in cache. A kind of
-storage says how to cut blocks, sample a block and multiply by one, and may replace a scan with
-a fused kernel.
+Every reduction is a `scan`, which a kind of storage may replace with a fused kernel.
 """
 
 from __future__ import annotations
@@ -12,14 +10,14 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from manilr.kernels import elementwise
-from manilr.kernels.threads import run_each
-from manilr.observations.base import Misfit, Observations, Products, Rule, Splitting
+from manilr.observations.base import Misfit, Products, Rule, Splitting
 from manilr.observations.misfit import StoredMisfit
+from manilr.observations.scanning import Scanned
 from manilr.observations.splitting import StoredSplitting
 from manilr.support.summary import Summary
 from manilr.support.targets import COLUMN, OBSERVED, Extras, extras_of, tagged
@@ -44,21 +42,7 @@ def residuals(entries: tuple[Array, Array, Array], left: Array, right: Array) ->
     return tagged(values - predictions, extras_of(values))
 
 
-def _once_each(prepare: Callable[[Array], Array], factors: list[Any]) -> list[Any]:
-    distinct = {id(x): x for x in factors if x is not None}
-    ready = {key: prepare(factor) for key, factor in distinct.items()}
-    return [ready.get(id(x)) for x in factors]
-
-
-class Block(NamedTuple):
-    """Rows `first` to `last`, whose entries are `span` of each per-entry vector."""
-
-    first: int
-    last: int
-    span: slice
-
-
-class Stored(Observations):
+class Stored(Scanned):
     """`values` and `weights` are flat. Empty weights are all 1; a weight of 0 hides its value."""
 
     keeps_slopes = True  # whether a misfit may hold one more per-entry vector
@@ -73,19 +57,6 @@ class Stored(Observations):
         self.count = int(np.count_nonzero(weights)) if weights.size else self.values.size
 
     @abstractmethod
-    def _shares(self, width: int, fused: bool) -> list[list[Block]]:
-        """Each thread's blocks, for factors of this total width. A fused kernel keeps no vector
-        for its block, which can then be of any size."""
-
-    @abstractmethod
-    def _sample(self, block: Block, left: Array, right: Array) -> Array: ...
-
-    @abstractmethod
-    def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
-        """With lefts = (L, P) and rights = (R, Q), set the block's rows of P to G @ R and add
-        G.T @ L to Q, where they are not None. G holds `entries`, or ones if that is empty."""
-
-    @abstractmethod
     def _cells(self, positions: Array) -> Pair:
         """The rows and columns of some entries."""
 
@@ -96,79 +67,6 @@ class Stored(Observations):
     def summed(self, entries: Array) -> Any:
         """The same, but with the sum in a cell that is observed more than once."""
         return self.scatter(entries)
-
-    def _left(self, factor: Array) -> Array:
-        """A left factor as the blocks take it. Kernels would compile again for a read-only one."""
-        factor = np.ascontiguousarray(factor, self.dtype)
-        return factor if factor.flags.writeable else factor.copy()
-
-    def _right(self, factor: Array) -> Array:
-        return self._left(factor)
-
-    def _column_sums(self, by_left: Array) -> Array:
-        """Where one thread sums a product with `by_left`, in the leading columns."""
-        return np.zeros((self.shape[1], by_left.shape[1]), self.dtype)
-
-    def scan(
-        self,
-        visit: Callable[..., tuple[Array | None, Any]],
-        pairs: Sequence[Pair] = (),
-        by_left: Array | None = None,
-        by_right: Array | None = None,
-        fused: bool = False,
-    ) -> tuple[Any, Products]:
-        """Call `visit(span, *predictions)` on each block, with a prediction for each pair.
-
-        It returns that block of a matrix, and something to sum. The result is the sum, and the
-        products of that matrix.
-        """
-        left, *lefts = _once_each(self._left, [by_left, *(pair[0] for pair in pairs)])
-        right, *rights = _once_each(self._right, [by_right, *(pair[1] for pair in pairs)])
-
-        def each(block: Block, row_sums: Any, column_sums: Any) -> Any:
-            predictions = (self._sample(block, *pair) for pair in zip(lefts, rights, strict=True))
-            entries, part = visit(block.span, *predictions)
-            if entries is not None:
-                entries = np.ascontiguousarray(entries, self.dtype)
-                self._multiply(block, entries, (left, row_sums), (right, column_sums))
-            return part
-
-        factors = {id(x): x for x in (*sum(pairs, ()), by_left, by_right) if x is not None}
-        width = sum(x.shape[1] for x in factors.values())
-        return self._reduce(each, width, by_left, by_right, fused)
-
-    def products_of(
-        self, entries: Array, by_left: Array | None, by_right: Array | None
-    ) -> Products:
-        """Products of a per-entry vector, or of ones if it is empty."""
-        fused = entries.dtype == self.dtype  # or else each block is converted
-        return self.scan(lambda span: (entries[span], 0), (), by_left, by_right, fused)[1]
-
-    def _reduce(
-        self,
-        each: Callable[..., Any],
-        width: int,
-        by_left: Array | None,
-        by_right: Array | None,
-        fused: bool = False,
-        column_sums: Callable[[Array], Array] | None = None,
-    ) -> tuple[Any, Products]:
-        """Sum `each(block, P, Q)`. Threads share P by rows, and each has a Q of its own."""
-        rows = (
-            None if by_right is None else np.zeros((self.shape[0], by_right.shape[1]), self.dtype)
-        )
-        new = column_sums or self._column_sums
-
-        def work(blocks: list[Block]) -> tuple[Any, Any]:
-            columns = None if by_left is None else new(by_left)
-            return sum(each(block, rows, columns) for block in blocks), columns
-
-        parts, (columns, *others) = zip(*run_each(work, self._shares(width, fused)), strict=True)
-        if by_left is not None:
-            columns = np.ascontiguousarray(columns[:, : by_left.shape[1]])
-            for other in others:
-                columns += other[:, : by_left.shape[1]]
-        return sum(parts), (rows, columns)
 
     def targets(self, span: slice) -> Array:
         """Values that any loss can be given, hidden ones included."""
