@@ -75,4 +75,4 @@ plugins:
             - "!^(block_preconditioner|outer_scale|outer_stiffness|prediction_penalty|penalty_scale|row_inverses)$"
             - "!^(explore|keep|kept_side|minimise|most|search|shrink|factor_velocity)$"
             - "!^(binding|convex_in_product|coupled_sides|coupling|curvature_along|descend|favoured|least_at_zero|infimum|row_ridge|summands|take_turns)$"
-            - "!^(adapt|best_constant|cap|clipping|energy|gross|near|relaxed|zero_radius)$"
+            - "!^(adapt|best_constant|link_for|cap|clipping|energy|gross|near|relaxed|zero_radius)$"

@@ -1,9 +1,13 @@
 """`complete` and `decompose` with their default arguments, over ten seeds of each problem."""
 
+import itertools
 import warnings
+from collections import Counter
 
+import links
 import numpy as np
 import scipy.io
+import structured
 from timing import data_folder, main, timed
 
 import manilr
@@ -99,6 +103,34 @@ def noisy():
         )
 
 
+def uneven(seeds=range(200, 206)):
+    """On the cases of structured.py: how often the defaults are near an informed fit."""
+    for job, settings in structured.SETTINGS.items():
+        counts = Counter()
+        for setting, seed in itertools.product(settings, seeds):
+            case = structured.make(seed, **setting)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                error = case.error(getattr(manilr, job)(case.data).matrix)
+            good = error <= structured.ALLOWED[job] * case.informed_error()
+            counts["good" if good else "missed", "warned" if caught else "silent"] += 1
+        print(job, dict(counts), flush=True)
+
+
+def with_a_link():
+    """The error beside the best rank and penalty in hindsight, and what 90 % intervals cover."""
+    for kind in links.KINDS:
+        ratios, covered = [], []
+        for case in (links.make(kind, seed) for seed in SEEDS):
+            result = manilr.complete(case.data, loss=case.loss)
+            ratios.append(case.error(result) / links.hindsight(case))
+            covered.append(100 * case.coverage(result))
+        print(
+            f"{kind}: error ratio {min(ratios):.2f} to {max(ratios):.2f}, coverage "
+            f"{np.mean(covered):.1f} % ({min(covered):.1f} to {max(covered):.1f})",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(ranks, hard, success_map, structure_from_motion, noisy)
+    main(ranks, hard, success_map, structure_from_motion, noisy, uneven, with_a_link)

@@ -121,10 +121,14 @@ class Session:
         rank = rank if isinstance(rank, RankSearch) else check_bound(rank, problem)
         self.run.manifold(problem.shape, 1)  # it may refuse the shape
         solver = VariationalBayes() if self._solver is VariationalBayes else self._solver
-        task = Task(problem.but(manifold=self.run.manifold), rank, self.run, solver, self._init)
-        if task.names_bayes:
-            _check_bayes(task.problem)
-        return task
+        problem, run = problem.but(manifold=self.run.manifold), self.run
+        if isinstance(solver, VariationalBayes):
+            _check_bayes(problem)
+            problem, run = (
+                problem.but(manifold=manifolds.Factored),
+                run.but(manifold=manifolds.Factored),
+            )
+        return Task(problem, rank, run, solver, self._init)
 
     def result(self, fit: Fit, task: Task) -> Result:
         fit = learning.reported(task, fit) if fit.has_prior else fit

@@ -27,7 +27,7 @@ from manilr.support.types import Array
 _FUNCTIONS = {"FunctionLoss": FunctionLoss, "Kinked": Kinked, "Rounded": Rounded}
 _SIDES = ("rows", "columns")
 _GAUSSIAN = ("means", "covariances", "prior_mean", "prior_covariance")
-_QUADRATURE = ("curvature", "scatter", "relative")
+_QUADRATURE = ("curvature", "adds_noise", "scatter", "relative")
 
 
 def to_state(result: Result, model: Any) -> dict[str, Any]:
@@ -64,7 +64,7 @@ def _posterior_state(posterior: Posterior) -> dict[str, Any]:
             if not levels.even:
                 key = f"posterior.{side}.{name}"
                 state |= {key: levels.precisions, f"{key}.prior": (levels.shape, levels.typical)}
-    if not posterior.likelihood.has_levels:
+    if not posterior.likelihood.is_gaussian:
         fields = fields_of(posterior.likelihood)
         state |= {f"posterior.{name}": fields[name] for name in _QUADRATURE if name in fields}
     return state

@@ -266,7 +266,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """
         values, holes, fit = self._read(X)
         self._check_error_bars()
-        if not fit._posterior.likelihood.has_levels:
+        if not fit._posterior.likelihood.is_gaussian:
             raise ValueError("Draws need the squared loss, whose noise is Gaussian.")
         rng = generator(self.random_state if random_state is None else random_state)
         posterior, copies = fit._posterior, []

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,6 +14,7 @@ from manilr.support.summary import Summary
 from manilr.support.types import Array
 
 NO_PARAMETERS = np.empty(0)
+_REACH = 2.0  # typical Newton steps, beyond which a curved loss cannot be trusted
 _ON_A_LINK = np.r_[0, np.outer(2 ** np.arange(-2, 6, 0.5), [1, -1]).ravel()]
 _LARGEST_CURVATURE = 1e30  # it and its inverse leave room for sums in single precision
 
@@ -137,6 +140,20 @@ class Loss(_Term, ABC):
 
     def _hides_its_link(self, target: Array) -> bool:
         return self.link(target) is target and bool(np.any(self.slope(target, target)))
+
+    def link_for(self, sample: Array) -> Callable[[Array], Array]:
+        """`link`, or if that is evidently not known, a Newton step from the best constant."""
+        if not self._hides_its_link(sample):
+            return self.link
+        curvature = self.stiffness(sample)
+        reach = _REACH * (self.energy(sample) / curvature) ** 0.5
+        return partial(self._working_response, self.best_constant(sample), curvature, reach)
+
+    def _working_response(
+        self, level: float, curvature: float, reach: float, target: Array
+    ) -> Array:
+        slope = self.slope(np.full_like(target, level), target)
+        return level - np.clip(slope / curvature, -reach, reach)
 
     def _plain_fit(self, target: Array) -> Array:
         """Zero, unless that may be anywhere on the scale of a link that is not known."""

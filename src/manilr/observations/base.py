@@ -81,6 +81,10 @@ class Coverage(NamedTuple):
     blocks: int
 
 
+def _one_each(values: Array, weights: Array | None) -> Array:
+    return np.ones(values.shape) if weights is None else 1 / np.where(weights, weights, 1)
+
+
 def _within(cutoff: float, values: Array, _: Any, predictions: Array) -> tuple[Array, None, int]:
     return np.abs(values - predictions) <= cutoff, None, 0
 
@@ -199,6 +203,12 @@ class Observations(ABC):
     def totals(self) -> Pair:
         """The total weight of each row, and of each column."""
         return self._line_totals(0)
+
+    @cached_property
+    def counts(self) -> Pair:
+        """The number of observations in each row, and in each column."""
+        rows, columns = self.line_sums(_one_each, [])
+        return rows.round(), columns.round()
 
     def _line_totals(self, power: int) -> Pair:
         left, right = (np.ones((size, 1), self.dtype) for size in self.shape)

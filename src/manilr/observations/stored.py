@@ -232,7 +232,7 @@ class Stored(Scanned):
         return twin
 
     def with_weights(self, weights: Array) -> Self:
-        twin = self._copy("totals", "total", "lipschitz", "_probe")
+        twin = self._copy("totals", "total", "counts", "lipschitz", "_probe")
         twin._weigh(weights)
         return twin
 

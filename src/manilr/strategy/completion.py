@@ -9,12 +9,13 @@ from manilr.solvers.base import Fit
 from manilr.solvers.bayes.certain import Certain
 from manilr.solvers.riemannian import wiberg
 from manilr.strategy import continuation, diagnostics, learning, linking, restarts, thresholds
+from manilr.strategy.model_search import is_quiet
 from manilr.strategy.rank import Grow, finished, roughly, trimmed
 from manilr.strategy.stages import Rule, first
 from manilr.strategy.start import Start
 from manilr.strategy.task import Task
 
-_NOISY = "no exact fit was found"
+_NOISY, _COPIES = "no exact fit was found", "only copies of lines make the fit exact"
 
 
 def _explored(task: Task, gain: float) -> Fit:
@@ -38,11 +39,12 @@ def _judged(task: Task, fit: Fit) -> Fit:
     """An exact fit to its last digit, with error bars. Any fit, with the reason to go on."""
     if not _fits_exactly(task, fit):
         return replace(fit, doubt=_NOISY)
-    fit, data = (
-        finished(fit, trimmed(fit), task.solver(fit.problem), task.run),
-        fit.problem.observations,
-    )
+    data = fit.problem.observations
+    fit = finished(fit, trimmed(fit), task.solver(fit.problem), task.run)
     doubt, noise = diagnostics.doubt(fit, data), diagnostics.residual_scale(fit)
+    if task.learns and task.distinct is not data:
+        unknowns = diagnostics.freedom(fit.problem.but(observations=task.distinct), fit.rank)
+        doubt = _COPIES if unknowns >= task.distinct.count else doubt
     cells = diagnostics.pattern(fit.problem)
     known = [totals > 0 for totals in cells.totals]
     if doubt and not task.learns:
@@ -82,6 +84,11 @@ def _is_open(fit: Fit | None) -> str:
     return "no exact fit is expected" if fit is None else fit.doubt
 
 
+def _explains(new: Fit, old: Fit) -> bool:
+    """Copies of a few unrelated lines are exactly low-rank, and not noise."""
+    return old.doubt != _COPIES or is_quiet(new.posterior, new.problem.observations)
+
+
 def _may_be_hard(task: Task, fit: Fit | None) -> Any:
     return fit and not task.learns and not task.problem.observations.is_full and fit.doubt
 
@@ -109,7 +116,7 @@ def _one_fewer(task: Task, fit: Fit) -> Fit:
     return _judged(task, task.solver(problem).minimise(problem, start, run))
 
 
-_ONE_FEWER = Rule("lower-rank", _may_have_spare_rank, _one_fewer, _is_exact, repeats=True)
+_ONE_FEWER = Rule("lower-exact-rank", _may_have_spare_rank, _one_fewer, _is_exact, repeats=True)
 
 AUTOMATIC = (
     Rule(
@@ -118,7 +125,7 @@ AUTOMATIC = (
         lambda task, _: _judged(task, _explored(task, thresholds.WORTH_A_ROUND)),
     ),
     Rule("at-bound", _looks_like_noise, _at_bound, _is_exact),
-    Rule("bayes", lambda task, fit: task.learns and _is_open(fit), learning.bayes),
+    Rule("bayes", lambda task, fit: task.learns and _is_open(fit), learning.bayes, _explains),
     learning.OUTLIERS,
     *learning.ENDING,
     # Where the Bayes loop cannot run:

@@ -29,9 +29,7 @@ _NEGLIGIBLE = 1e-3  # of the largest singular value that the penalty removes
 _FAR_BELOW = 1e-2  # a ratio of singular values at which the smaller no longer disturbs the larger
 _DEEPEST, _DEEPEST_IF_NOISY = 1e-8, 1e-5  # of the strongest useful penalty
 _MOST_HALVINGS = 12  # of new factors, after which their product is lost in single precision
-_FOLLOWING = (
-    0.8  # what three weaker penalties leave of the residuals, at most, if there is no noise
-)
+_FOLLOWING = 0.8  # of the residuals: without noise, three weaker penalties leave less than this
 
 
 def _close_enough(steps: list[Step]) -> bool:

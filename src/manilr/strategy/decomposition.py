@@ -125,11 +125,7 @@ AUTOMATIC = (
     ),
     Rule(
         "restart",
-        lambda task, fit: (
-            fit.has_prior
-            and not learning.inliers_are_scattered(fit)
-            and "the outliers or the gaps are clustered"
-        ),
+        lambda task, fit: fit.has_prior and learning.suspicion(task, fit),
         _from_rank_one,
         learning.has_more_evidence,
     ),

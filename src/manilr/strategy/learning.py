@@ -29,15 +29,16 @@ def _explored(task: Task, start: Posterior) -> Fit:
 
 
 def bayes(task: Task, fit: Fit | None) -> Fit:
-    """The loop from the fit so far, unless thin sampling may have led that astray."""
+    """The loop from the fit so far, unless thin sampling or copies may have led that astray."""
     problem, data = task.problem, task.distinct
     estimate = task.init(problem, task.most) if fit is None else trimmed(fit, to_noise=True)
     if not problem.least_squares:
         warm = estimate if task.start is not None else None
-        return _explored(task, starts.for_loss(data, problem.loss, problem.offsets, warm))
-    if fit and diagnostics.is_thin(problem, fit.rank) and not diagnostics.is_exact(fit):
-        estimate = first_estimate(problem, max(fit.rank, 1), task.run)
-    estimate = estimate or first_estimate(problem, task.most, task.run)
+        return _explored(task, starts.for_loss(problem.but(observations=data), warm))
+    thin = fit and diagnostics.is_thin(problem, fit.rank) and not diagnostics.is_exact(fit)
+    if estimate is None or thin or (fit and data is not problem.observations):
+        most = max(fit.rank, 1) if fit else task.most
+        estimate = first_estimate(problem.but(observations=data), most, task.run)
     start = starts.gaussian(data, estimate, task.options.column_noise)
     return _explored(task, start.with_loss(problem.loss))
 
@@ -51,12 +52,18 @@ def with_outliers(task: Task, estimate: Estimate) -> Fit:
     return _explored(task, starts.with_outliers(data, start, thresholds.FIRST_SHARE))
 
 
-def inliers_are_scattered(fit: Fit) -> bool:
-    data = fit.problem.observations
-    if fit.posterior.likelihood.has_outliers:
-        cutoff = thresholds.GROSS * fit.posterior.noise_of(data)
-        data = data.within(cutoff, *fit.estimate.whole)
-    return diagnostics.is_scattered(data)
+def suspicion(task: Task, fit: Fit) -> str:
+    """Why a fit of the Bayes loop may hold a spurious component, or else nothing."""
+    data, posterior = task.distinct, fit.posterior
+    if not fit.rank or task.options.column_noise:  # there, it only stands in for a column's noise
+        return ""
+    if max(shares.max() for shares in diagnostics.leverages(fit)) > thresholds.COHERENT:
+        return "a component rests on one row or column"
+    if diagnostics.is_thin(task.problem, fit.rank):
+        return "the sampling is thin"
+    if posterior.likelihood.has_outliers:
+        data = data.within(thresholds.GROSS * posterior.noise_of(data), *fit.estimate.whole)
+    return "" if diagnostics.is_scattered(data) else "the fitted entries are not scattered"
 
 
 def has_more_evidence(new: Fit, old: Fit) -> bool:
@@ -64,7 +71,7 @@ def has_more_evidence(new: Fit, old: Fit) -> bool:
 
 
 def _is_noiseless(fit: Fit) -> bool:
-    gaussian = fit.has_prior and fit.posterior.likelihood.has_levels
+    gaussian = fit.has_prior and fit.posterior.likelihood.is_gaussian
     return gaussian and fit.noise**2 < 100 * noise_floor(fit.problem.observations)
 
 
@@ -85,32 +92,29 @@ def _pays_for_outliers(new: Fit, old: Fit) -> bool:
     return new.bound - old.bound > price
 
 
-def _rival_rank(task: Task, fit: Fit) -> tuple[int, str]:
-    """A lower rank that may have more evidence, and why."""
-    data, posterior = task.distinct, fit.posterior
-    if task.options.column_noise:  # a spare component then only stands in for a column's noise
-        return fit.rank, ""
-    values = components.strengths(posterior, data) * math.sqrt(math.prod(data.extent))
-    weak = values < noise_edge(data, posterior.noise_size(data))
-    gaps = [k for k in np.flatnonzero(weak) if not k or widest_gap(values[k - 1 : k + 1])]
-    if gaps:
-        return int(gaps[-1]), "beyond a gap, the components are no stronger than noise"
-    if fit.rank == 1 or not is_quiet(posterior, data):
-        return fit.rank, ""
-    if diagnostics.is_thin(task.problem, fit.rank) or not inliers_are_scattered(fit):
-        return fit.rank - 1, "thin or structured entries can support a spurious component"
-    coherent = max(x.max() for x in diagnostics.leverages(fit)) > thresholds.COHERENT
-    return fit.rank - coherent, "a component rests on one row or column" * int(coherent)
+def _may_have_spare_rank(task: Task, fit: Fit) -> Any:
+    """In loud noise the bound undervalues a component, which may still improve predictions."""
+    return fit.rank > 1 and is_quiet(fit.posterior, task.distinct) and suspicion(task, fit)
 
 
-def _lower_rank(task: Task, fit: Fit) -> Fit:
-    start = components.truncated(fit.posterior, task.distinct, _rival_rank(task, fit)[0])
+def _one_fewer(task: Task, fit: Fit) -> Fit:
+    start = components.truncated(fit.posterior, task.distinct, fit.rank - 1)
     return ModelSearch(task, start).roughly(fewest=3, rival=fit.bound).fit()
 
 
-def _loses_little(new: Fit, old: Fit) -> bool:
-    lines = sum(new.problem.observations.extent)
-    return old.bound - new.bound < thresholds.WORTH_A_COMPONENT * lines
+def _strong_rank(task: Task, fit: Fit) -> int:
+    """The rank without the components that noise alone could sustain, if a gap sets those apart.
+    In a spectrum that fades with no gap, weak components still predict."""
+    data, posterior = task.distinct, fit.posterior
+    values = components.strengths(posterior, data) * math.sqrt(math.prod(data.extent))
+    rank = int(np.sum(values > thresholds.WEAK * noise_edge(data, posterior.noise_size(data))))
+    apart = rank and widest_gap(values[rank - 1 : rank + 1])
+    return rank if apart and not task.options.column_noise else fit.rank
+
+
+def _without_weak(task: Task, fit: Fit) -> Fit:
+    start = components.truncated(fit.posterior, task.distinct, _strong_rank(task, fit))
+    return ModelSearch(task, start).converge().fit()
 
 
 def _polished(task: Task, fit: Fit) -> Fit:
@@ -137,17 +141,20 @@ OUTLIERS = Rule("outliers", _may_have_outliers, _outliers, _pays_for_outliers)
 
 # What follows the choice of a noise model, in both default routes.
 ENDING = (
-    Rule(
-        "lower-rank",
-        _learned(lambda task, fit: _rival_rank(task, fit)[1]),
-        _lower_rank,
-        _loses_little,
-        repeats=True,
-    ),
+    Rule("lower-rank", _learned(_may_have_spare_rank), _one_fewer, has_more_evidence, repeats=True),
     Rule(
         "converge",
         lambda task, fit: fit and fit.has_prior and "the model is chosen",
         lambda task, fit: ModelSearch(task, fit.posterior).converge().fit(),
+    ),
+    Rule(
+        "cut",
+        _learned(
+            lambda task, fit: (
+                _strong_rank(task, fit) < fit.rank and "some components are like noise"
+            )
+        ),
+        _without_weak,
     ),
     Rule(
         "polish",
@@ -163,18 +170,16 @@ def reported(task: Task, fit: Fit) -> Fit:
     """A fit of the Bayes loop on all the data, with the noise, cost and outliers that users see."""
     data, posterior = task.problem.observations, fit.posterior.taken(*task.originals)
     estimate, likelihood = posterior.estimate, posterior.likelihood
+    fit = replace(fit, problem=fit.problem.but(observations=data))
     if not fit.problem.least_squares:
         fit = replace(fit, cost=data.misfit(likelihood.loss, *estimate.whole).value)
     if likelihood.has_outliers:
         fit = replace(fit, outliers=likelihood.outliers(data, posterior))
-    elif not likelihood.has_levels:
-        # Under a link, noise is not added to the prediction. An ordinal one predicts the data.
-        loss = likelihood.loss
-        if loss.by_column or hasattr(loss, "thresholds") or fit.problem.is_least_at_the_data:
-            likelihood = likelihood.with_scatter(data, posterior)
-        fit = replace(fit, noise=likelihood.scatter**0.5 if np.any(likelihood.scatter) else None)
     # Weights are relative, so the noise is that of an observation of the mean weight.
     noise = replace(posterior.noise, variance=posterior.noise.variance * data.count / data.total)
+    if not likelihood.is_gaussian:
+        likelihood = likelihood.with_scatter(data, replace(posterior, noise=noise))
+        fit = replace(fit, noise=likelihood.noise(noise.mean))
     fit = replace(fit, noise=noise.by_column**0.5) if task.options.column_noise else fit
     return replace(
         fit, estimate=estimate, posterior=replace(posterior, noise=noise, likelihood=likelihood)

@@ -53,7 +53,9 @@ class ModelSearch:
         self._age, self._unchanged = self._age + 1, (self._unchanged + 1) * comparable
         self._cost = self._cost - loop.gain if comparable else -loop.bound.value
         change = loop.moved / self._data.summary.size
-        self._monitor.done(self._cost, change, loop.posterior.rank, met=False)
+        self._monitor.done(
+            self._cost, change, loop.posterior.rank, met=False, inner_iterations=loop.inner_steps
+        )
 
     def _is_settled(self) -> bool:
         data, steps, window = self._data, self._monitor.steps, 5 * thresholds.WINDOW
@@ -145,7 +147,7 @@ class ModelSearch:
     def fit(self) -> Fit:
         monitor, posterior = self._monitor, self._posterior
         monitor.reason = monitor.reason or "progress stalled"
-        problem = self._task.problem.but(loss=posterior.likelihood.loss)
+        problem = self._task.problem.but(observations=self._data, loss=posterior.likelihood.loss)
         noise = math.sqrt(max(posterior.noise_of(self._data) ** 2 - self._loop.floor, 0))
         cost, bound = noise**2 * self._data.total / 2, self._loop.bound
         return Fit(problem, posterior.estimate, cost, monitor, None, noise, posterior, bound=bound)

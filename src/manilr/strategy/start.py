@@ -50,8 +50,9 @@ class Start:
         self._problem, self._rng, data = problem, rng, problem.observations
         robust = not problem.least_squares and data.count > 0
         if robust and problem.loss.smooth:
-            probe = data.summary.sample[:64]
-            data = data if problem.loss.link(probe) is probe else data.mapped(problem.loss.link)
+            probe = data.summary.sample[::16].astype(np.float64)
+            link = problem.loss.link_for(probe)
+            data = data if link(probe) is probe else data.mapped(link)
         self._linked = problem.but(observations=data, loss=L1() if robust else Squared())
         self.base = Estimate(*data.zeros())
         if problem.offsets:

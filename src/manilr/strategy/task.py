@@ -67,8 +67,7 @@ class Task:
     @property
     def learns(self) -> bool:
         """Whether the Bayes loop can run. Its priors are on the rows of free factors."""
-        free = self.run.manifold.free_factors or self.names_bayes
-        return free and self.problem.observations.entrywise
+        return self.run.manifold.free_factors and self.problem.observations.entrywise
 
     @cached_property
     def inner(self) -> Solver | None:

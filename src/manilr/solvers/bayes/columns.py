@@ -72,5 +72,8 @@ class ColumnQuadrature(Quadrature):
         errors = np.nan_to_num(_column_means(data, self._squared_error, posterior.moments()))
         return replace(self, scatter=errors * self.loss.where(predicts_the_data))
 
+    def noise(self, dispersion: float) -> Any:
+        return np.sqrt(self.scatter) if self.scatter.any() else None
+
     def std(self, columns: Array, means: Array, variances: Array, noise: Array) -> Array:
         return np.sqrt(self._variances(columns, means, variances) + self.scatter[columns])

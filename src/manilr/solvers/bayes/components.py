@@ -61,8 +61,10 @@ def leading(posterior: Posterior, data: Observations, rank: int) -> Posterior:
 def truncated(posterior: Posterior, data: Observations, rank: int) -> Posterior:
     """`leading`, with the noise raised by what is cut off, so that the rest are free to move."""
     smaller, noise = leading(posterior, data, rank), posterior.noise
-    lost = np.sum(strengths(posterior, data)[rank:] ** 2) * posterior.likelihood.has_levels
-    return replace(smaller, noise=replace(noise, variance=noise.variance + float(lost)))
+    lost = float(np.sum(strengths(posterior, data)[rank:] ** 2)) * posterior.likelihood.is_gaussian
+    return replace(
+        smaller, noise=replace(noise, variance=noise.variance + lost * data.total / data.count)
+    )
 
 
 def extended(posterior: Posterior, left: Array, right: Array) -> Posterior:

@@ -83,8 +83,10 @@ def _reduced(steps: list[Step]) -> bool:
     return steps[-1].gradient_norm <= _REDUCTION * steps[0].gradient_norm
 
 
-def improved_means(data: Observations, posterior: Posterior, solver: Solver, run: Run) -> Posterior:
-    """`posterior`, after a few steps of `solver` on the means of its factors."""
+def improved_means(
+    data: Observations, posterior: Posterior, solver: Solver, run: Run
+) -> tuple[Posterior, int]:
+    """`posterior` after a few steps of `solver` on the means of its factors, and how many."""
     data, r = _for_the_factors(data, posterior), posterior.rank
     matrices, pulls = zip(*(_quadratic(data, posterior, side) for side in (0, 1)), strict=True)
     inverses: Any = tuple(
@@ -94,5 +96,5 @@ def improved_means(data: Observations, posterior: Posterior, solver: Solver, run
     problem = Terms(data, Squared(), RowQuadratics(matrices, pulls), row_inverses=inverses)
     start = Estimate(*posterior.estimate.copy().pair)
     steps = Run(run.budget.nested(), run.manifold, run.rng, 0.0, _MOST_STEPS, _reduced)
-    pair = solver.minimise(problem, start, steps).estimate.pair
-    return posterior.at(posterior.estimate.with_factors(*pair))
+    fit = solver.minimise(problem, start, steps)
+    return posterior.at(posterior.estimate.with_factors(*fit.estimate.pair)), fit.monitor.taken

@@ -63,7 +63,8 @@ class Gaussian:
 
     curvature = 1.0  # of a typical entry's loss
     is_quadratic = True
-    has_levels = True  # whether the noise is Gaussian, so that the loop learns its levels
+    is_gaussian = True  # whether the inliers' noise is, so that each turn learns it
+    adds_noise = True  # whether data is a prediction plus noise, which may then have levels
     has_outliers = False
 
     def sites(self, data: Observations, posterior: Posterior) -> Sites:
@@ -144,12 +145,18 @@ class Quadrature:
 
     loss: Any
     curvature: float
-    scatter: Any = 0.0  # the variance of a new observation about its prediction, where it counts
+    adds_noise: bool
+    scatter: Any = 0.0  # that noise's variance on the data's scale, over the dispersion
 
-    is_quadratic = has_levels = has_outliers = False
+    is_quadratic = is_gaussian = has_outliers = False
 
-    def _expand(self, unit: Any, y: Array, weights: Any, mean: Array, variance: Array) -> Any:
+    def _expand(
+        self, unit: Any, y: Array, weights: Any, mean: Array, variance: Array, level: Any = None
+    ) -> Any:
         y, mean = y.astype(np.float64), mean.astype(np.float64)
+        seen = None if weights is None else weights != 0
+        if level is not None:
+            weights = level if weights is None else weights * level
         spread = np.sqrt(np.maximum(variance.astype(np.float64), (_LEAST_SPREAD * unit) ** 2))
         points = [self.loss.evaluate(mean + node * spread, y, weights) for node in _NODES]
         value, slope, gradient = (
@@ -160,15 +167,15 @@ class Quadrature:
         curvature = (points[2][1] - points[0][1]) / ((_NODES[2] - _NODES[0]) * spread)
         precision = np.maximum(curvature, np.abs(slope) / (_REACH * unit))
         target = mean - slope / np.where(precision > 0, precision, 1)
-        seen = None if weights is None else weights != 0
         squares = points[1][1] ** 2 + (curvature * spread) ** 2
         terms = (weights, value), (weights, squares), (seen, curvature), (seen, precision)
         return precision, target, np.concatenate([[_total(*term) for term in terms], gradient])
 
     def sites(self, data: Observations, posterior: Posterior) -> Sites:
         rule = partial(self._expand, posterior.noise_size(data))
+        levels = [] if posterior.noise.even else [posterior.noise.pair]
         with np.errstate(all="ignore"):  # a turn that overflows is refused
-            sites, sums = data.reweighted(rule, posterior.moments())
+            sites, sums = data.reweighted(rule, [*posterior.moments(), *levels])
         if not np.isfinite(sums).all():
             return Sites(sites, -math.inf)
         return Sites(sites, 0.0, sums[0], sums[1:])
@@ -185,7 +192,8 @@ class Quadrature:
         least = noise_floor(data) * precision / data.count * data.total / data.count
         if self.loss.likelihood:
             # Its data may be more scattered than it says, unless its parameters see to that.
-            least = min(data.total / data.count, 1)
+            levels = posterior.noise.mean / posterior.noise.variance
+            least = min(data.total / data.count, 1) / levels
             dispersion *= not gradient.size
         loss = self._stepped(gradient, data, posterior) if gradient.size else self.loss
         noise = replace(posterior.noise, variance=float(max(dispersion, least)))
@@ -205,11 +213,19 @@ class Quadrature:
         return (y - self.loss.predict(mean)) ** 2 + self._variances(None, mean, variance)
 
     def with_scatter(self, data: Observations, posterior: Posterior) -> Quadrature:
+        if not self.adds_noise:
+            return self
         errors = data.line_sums(self._squared_error, posterior.moments())[0]
-        return replace(self, scatter=float(errors.sum(dtype=np.float64)) / data.total)
+        left, right = posterior.noise.pair
+        dispersions = posterior.noise.variance * np.vdot(data.sums_for(0, 1 / right), 1 / left)
+        return replace(self, scatter=float(errors.sum(dtype=np.float64) / dispersions))
+
+    def noise(self, dispersion: float) -> Any:
+        """The standard deviation of an observation about its prediction, where that counts."""
+        return math.sqrt(self.scatter * dispersion) or None
 
     def std(self, columns: Array, means: Array, variances: Array, noise: Array) -> Array:
-        return np.sqrt(self._variances(columns, means, variances) + self.scatter)
+        return np.sqrt(self._variances(columns, means, variances) + self.scatter * noise)
 
     def _parameter_move(self, gradient: Array, predictions: Array, y: Array) -> Array:
         return newton_move(self.loss, gradient, predictions, y)

@@ -74,24 +74,35 @@ def _squared_error(values: Array, _: Any, mean: Array, variance: Array, level: A
     return level * ((values - mean) ** 2 + np.maximum(variance, 0))
 
 
+def _squared_slope(values: Array, weights: Array, *samples: Array) -> Array:
+    return weights * _squared_error(values, None, *samples)
+
+
 def squared_errors(
     data: Observations, sites: Observations, posterior: Posterior, side: int, sums: Pair
 ) -> Pair:
     """Each line's expected squared residuals, from the `sums` of its `regression`, and how many of
     its entries in `data` are inliers."""
     own, other = posterior.noise.levels[side].precisions, posterior.noise.levels[1 - side]
-    totals, squares = sites.totals[side], sites.squares[side] if other.even else None
-    if squares is None:
-        squares = sites.sums_for(side, other.precisions[:, None], 2)[:, 0]
-    errors = posterior.sides[side].squared_errors(*sums, squares).astype(np.float64)
-    if own @ errors <= _CANCELLED * np.finfo(data.dtype).eps * (own @ squares):
-        errors = (
-            sites.line_sums(_squared_error, [*posterior.moments(), posterior.noise.pair])[side]
-            / own
+    totals, counts = sites.totals[side].astype(np.float64), data.counts[side]
+
+    def summed(rule: Any) -> Array:
+        return sites.line_sums(rule, [*posterior.moments(), posterior.noise.pair])[side] / own
+
+    if not posterior.likelihood.is_gaussian:  # as for the dispersion: slopes over curvatures
+        errors = summed(_squared_slope) * counts / np.where(totals > 0, totals, 1)
+        counts = counts * (totals > 0)
+    else:
+        squares = (
+            sites.squares[side]
+            if other.even
+            else sites.sums_for(side, other.precisions[:, None], 2)[:, 0]
         )
-    errors = np.maximum(errors, 0) + noise_floor(data) * other.precisions.mean() * totals
-    kept = totals / np.where(totals > 0, data.totals[side], 1).astype(np.float64)
-    return errors, data.coverage[side] * kept
+        errors = posterior.sides[side].squared_errors(sums[0], sums[1], squares).astype(np.float64)
+        if own @ errors <= _CANCELLED * np.finfo(data.dtype).eps * (own @ squares):
+            errors = summed(_squared_error)
+        counts = counts * totals / np.where(totals > 0, data.totals[side], 1)
+    return np.maximum(errors, 0) + noise_floor(data) * other.precisions.mean() * totals, counts
 
 
 class BayesLoop:
@@ -128,20 +139,23 @@ class BayesLoop:
             self._inner if posterior.rank and posterior.rows.log_determinants is not None else None
         )
         if inner:
-            posterior = improved_means(self.sites, posterior, inner, self._run)
+            posterior, self.inner_steps = improved_means(self.sites, posterior, inner, self._run)
         score = math.nan
         for side in (0, 1):
             noise, sums = posterior.noise, regression(self.sites, posterior, side)
             precisions = noise.levels[side].precisions / noise.variance
             own = posterior.sides[side].given(*sums, precisions, hold_factor=bool(inner))
             posterior = posterior.with_side(side, own)
-            wanted = side or price is not None or not noise.levels[side].even
-            if wanted and posterior.likelihood.has_levels:
+            gaussian, chosen = posterior.likelihood.is_gaussian, price is not None
+            if (chosen and posterior.likelihood.adds_noise) or (
+                gaussian and (side or not noise.levels[side].even)
+            ):
                 errors, counts = squared_errors(self._data, self.sites, posterior, side, sums)
-                noise = noise.learned(side, errors, counts, price)
-                posterior, score = (
-                    replace(posterior, noise=noise),
-                    noise.score(side, errors, counts),
+                learned = noise.learned(side, errors, counts, price)
+                score = learned.score(side, errors, counts)
+                # Under any other loss those errors only compare the lines with each other.
+                posterior = replace(
+                    posterior, noise=learned if gaussian else learned.with_mean(noise.mean)
                 )
             del sums  # they are as large as the covariances
         return posterior, score
@@ -171,24 +185,30 @@ class BayesLoop:
 
     def turn(self, prices: Prices | None = None) -> None:
         """With `prices`, the evidence also chooses which sides have levels."""
-        old = self.posterior
+        old, self.inner_steps = self.posterior, 0
         while True:
             # Nesterov's sequence. An inner solver has a momentum of its own.
             momentum = 0 if self._inner else max(self._streak - 1, 0) / (self._streak + 2)
             new, sites, bound = self._attempt(momentum, prices)
-            if self._rises(sites, bound):
+            # A loss has an unknown constant, so its sums under other levels cannot be compared.
+            releveled = bool(prices and sites.loss) and not (old.noise.even and new.noise.even)
+            if (releveled and bound.score > -math.inf) or self._rises(sites, bound):
                 self._streak += self._length == 1
                 self._length = min(2 * self._length, 1)
                 break
             if momentum:
                 self._streak = 0
-            elif old.likelihood.has_levels or self._length <= _SHORTEST:
+            elif old.likelihood.is_gaussian or self._length <= _SHORTEST:
                 break  # Gaussian updates cannot overshoot
             else:
                 self._length /= 2
             del new, sites
         self.posterior = new.likelihood.refitted(self._data, new, sites)
-        self._sites, self.bound, self.gain = sites, bound, bound - self.bound
+        self._sites, self.bound, self.gain = (
+            sites,
+            bound,
+            math.inf if releveled else bound - self.bound,
+        )
         self._velocity = new.columns.means - old.columns.means
         before, after = old.estimate.whole, new.estimate.whole
         distance = linalg.distance(after, before) if before[0].size else 0.0

@@ -39,7 +39,7 @@ def fitted_rows(posterior: Posterior, data: Observations) -> Posterior:
     fitted, width = posterior.noise, posterior.rows.means.shape[1]
     # Beside the vanishing noise of an exact fit, rounding would lose the prior of a short row.
     least = float(np.finfo(posterior.rows.means.dtype).eps) ** (2 / 3) * _signal(posterior)
-    variance = max(fitted.variance, least * posterior.likelihood.has_levels)
+    variance = max(fitted.variance, least * posterior.likelihood.is_gaussian)
     posterior, levels = posterior.with_row_count(data.shape[0], kept=0), fitted.levels[0]
     temperatures = _temperatures(posterior, data)
     for temperature in temperatures:
@@ -54,7 +54,7 @@ def fitted_rows(posterior: Posterior, data: Observations) -> Posterior:
             break
         own = replace(levels, precisions=np.ones(data.shape[0]))
         own = replace(own, shape=min(own.shape, _WHILE_COOLING)) if temperature > 1 else own
-        if posterior.likelihood.has_levels and not own.even:
+        if posterior.likelihood.adds_noise and not own.even:
             errors, counts = squared_errors(data, sites, posterior, 0, (grams, sums))
             own = own.given(errors / noise.variance, counts)
         rows = replace(

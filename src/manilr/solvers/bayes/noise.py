@@ -55,6 +55,9 @@ class Noise:
     def at(self, rows: Array, columns: Array) -> Array:
         return self.variance / self.levels[0].precisions[rows] / self.levels[1].precisions[columns]
 
+    def with_mean(self, mean: float) -> Noise:
+        return replace(self, variance=self.variance * mean / self.mean)
+
     def with_side(self, side: int, levels: Levels) -> Noise:
         return replace(self, levels=(self.levels[0], levels) if side else (levels, self.levels[1]))
 

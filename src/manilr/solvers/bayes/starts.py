@@ -10,6 +10,7 @@ from manilr.losses import Squared
 from manilr.losses.mixture import InliersAndOutliers
 from manilr.observations import Observations
 from manilr.problems.estimate import Estimate
+from manilr.problems.terms import Terms
 from manilr.solvers.bayes.columns import ColumnQuadrature, with_dispersions
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.levels import Levels
@@ -54,8 +55,9 @@ def _constant(data: Observations, level: Any, offsets: bool) -> Estimate:
     return Estimate(root * ones[:, None], levels[:, None] / (root or 1)).leading(int(root != 0))
 
 
-def for_loss(data: Observations, loss: Any, offsets: bool, warm: Estimate | None) -> Posterior:
+def for_loss(problem: Terms, warm: Estimate | None) -> Posterior:
     """From `warm`, or else from the best constant matrix, which needs no knowledge of the link."""
+    data, loss, offsets = problem.observations, problem.loss, problem.offsets
     targets = data.residual_sample(*data.zeros()).astype(np.float64)
     estimate = warm or _constant(data, loss.best_constant(targets), offsets)
     if estimate.parameters is not None:
@@ -67,7 +69,13 @@ def for_loss(data: Observations, loss: Any, offsets: bool, warm: Estimate | None
     curvature = float(np.abs(loss.curvature(predictions, targets)).mean()) or 1.0
     least = curvature * noise_floor(data) * (not loss.likelihood)
     dispersion = max(float(np.mean(loss.slope(predictions, targets) ** 2)) / curvature, least)
-    start = _around(data, estimate, kind(loss, curvature), max(dispersion, loss.likelihood))
+    # Under a link, noise is not added to the prediction. An ordinal loss predicts the data.
+    adds_noise = not loss.by_column and (
+        hasattr(loss, "thresholds") or problem.is_least_at_the_data
+    )
+    start = _around(
+        data, estimate, kind(loss, curvature, adds_noise), max(dispersion, loss.likelihood)
+    )
     unit = start.noise_size(data)
     for side, own in enumerate(() if warm else start.sides):
         # The rows of a constant say nothing of their spread, so let it match the noise.

@@ -1,13 +1,17 @@
 """Planted data for losses with a link, and the best that a nuclear penalty does on it."""
 
+import warnings
+from functools import partial
 from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
 from autograd.scipy.stats import norm
+from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import manilr
+from manilr.penalties import Nuclear
 
 SHAPE, RANK, SEEN = (150, 120), 3, 0.4
 LIMIT = 19.5  # below which Tobit data is censored
@@ -66,17 +70,15 @@ def make(kind, seed, level=None):
     return Case(np.where(rng.random(SHAPE) < SEEN, draw(rng, truth), np.nan), truth, loss)
 
 
-def hindsight(case):
+def hindsight(case, ranks=(RANK, RANK + 1, RANK + 3)):
     """The least error over ranks and nuclear penalties, with each solve started at the truth."""
     u, s, vt = np.linalg.svd(case.truth)
-    best = np.inf
-    for rank in (RANK, RANK + 1, RANK + 3):
+
+    def error(rank, exponent):
         start = manilr.LowRank(u[:, :rank] * np.maximum(s[:rank], 0.1), vt[:rank].T)
-        for weight in 2.0 ** np.arange(-2, 6.5, 0.5):
-            problem = manilr.Problem(
-                case.data, loss=case.loss, penalty=manilr.penalties.Nuclear(weight)
-            )
-            best = min(
-                best, case.error(manilr.solve(problem, rank, init=start, tol=1e-5, max_iter=150))
-            )
-    return best
+        problem = manilr.Problem(case.data, loss=case.loss, penalty=Nuclear(2.0**exponent))
+        return case.error(manilr.solve(problem, rank, init=start, tol=1e-4, max_iter=80))
+
+    search = {"bounds": (-2, 7), "method": "bounded", "options": {"xatol": 0.4}}
+    with warnings.catch_warnings(action="ignore", category=manilr.ConvergenceWarning):
+        return min(minimize_scalar(partial(error, rank), **search).fun for rank in ranks)
