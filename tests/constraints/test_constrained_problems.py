@@ -232,3 +232,12 @@ def test_the_options_of_the_loop_apply_to_constraints(bounded, loop):
     result = manilr.solve(problem, 8, solver=loop)
     assert result.converged
     assert relative_error(result.matrix, bounded) < 1e-5
+
+
+@pytest.mark.parametrize("others", [[], [Nuclear(1), Smooth(5)]], ids=["alone", "in a sum"])
+def test_factors_do_not_escape_a_constraint_by_trading_scale(others):
+    """On signed data non-negativity binds hard. The alternating loop has no way to escape."""
+    problem = manilr.Problem(DATA, penalty=[*others, NonNegative()])
+    result, alternating = (manilr.solve(problem, 2, solver=s) for s in ("auto", ALM(inner_steps=3)))
+    assert result.converged
+    assert result.cost == pytest.approx(alternating.cost, rel=1e-6)

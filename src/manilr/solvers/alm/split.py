@@ -18,6 +18,7 @@ import numpy as np
 from manilr.kernels import linalg
 from manilr.losses import Equality, Squared
 from manilr.observations.base import Residuals
+from manilr.penalties.quadratic import Quadratic
 from manilr.penalties.sums import total
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
@@ -38,6 +39,20 @@ _WARM_START = 2, 25
 _EXACT_START = 1e-3
 # The most gradient steps in an alternating turn. An envelope is not as well preconditioned.
 _ON_LEAST_SQUARES, _WITH_ENVELOPE = 3, 30
+# The proximal term's weight follows the violation, but keeps this share from one turn to the next.
+_LOOSENING = 0.1
+# A turn that moves more scale than this between a component's halves is retried with more weight.
+_MOST_RESCALING = 1.2
+
+
+def _rescaling(before: Pair, after: Pair) -> float:
+    """The most by which one half of a component has grown while the other has shrunk."""
+    with np.errstate(all="ignore"):
+        a, b = (
+            np.linalg.norm(y, axis=0) / np.linalg.norm(x, axis=0)
+            for x, y in zip(before, after, strict=True)
+        )
+        return float(np.nan_to_num(np.minimum(np.maximum(a, b), 1 / np.minimum(a, b))).max())
 
 
 class Split:
@@ -74,7 +89,8 @@ class Split:
         few = _ON_LEAST_SQUARES if on_factors else _WITH_ENVELOPE
         self.inner_steps = 1 if inner.takes_prox else few if self.alternates else FULL_SOLVE
         self._measured = not data.count or is_linear(problem)  # no curvature of its own is known
-        self._least_size = 0.0
+        self._tethered = not (self.alternates or all(term.invariant for term in self.terms))
+        self._least_size, self._tether_share = 0.0, 1.0
         self.units = self._units_at(start)
         self.recalibrate(start)
 
@@ -155,7 +171,13 @@ class Split:
     def arrays(self, estimate: Estimate) -> Pair:
         return estimate.pair
 
-    def _inner_problem(self, step: float) -> Terms:
+    def _tether(self, pair: Pair, share: float) -> Quadratic:
+        """The term of Rockafellar's proximal method of multipliers. Without it an inner solve
+        could hide a factor's violation, by shrinking that factor and growing the other."""
+        right, left = (share * self.units.curvature * mean_square(x) for x in pair)
+        return Quadratic((left, right), pair)
+
+    def _inner_problem(self, step: float, tether: Quadratic | None) -> Terms:
         inner = self.problem.but(outer_scale=self.units.scale)
         if self.data is not None:
             inner = inner.but(observations=self.data.target, loss=Squared(), penalty_scale=step)
@@ -165,13 +187,28 @@ class Split:
             inner = inner.but(outer_stiffness=self.units.curvature / inner.observations.density)
         added = [(term, term.augmentation(step, self.alternates)) for term in self.terms]
         return inner.but(
-            penalty=total([self._kept, *(new for term, new in added if not term.sees_offsets)]),
+            penalty=total(
+                [self._kept, tether, *(new for term, new in added if not term.sees_offsets)]
+            ),
             prediction_penalty=total(new for term, new in added if term.sees_offsets),
         )
 
     def improve(self, estimate: Estimate, step: float, run: Run) -> tuple[Estimate, Monitor]:
         """Run the inner solver."""
-        fit = self._inner.minimise(self._inner_problem(step), estimate, run)
+        if not self._tethered:
+            fit = self._inner.minimise(self._inner_problem(step, None), estimate, run)
+            return fit.estimate, fit.monitor
+        while True:
+            share = self._tether_share
+            tether = self._tether(estimate.pair, share)
+            fit = self._inner.minimise(self._inner_problem(step, tether), estimate, run)
+            if share >= 1 or _rescaling(estimate.pair, fit.estimate.pair) <= _MOST_RESCALING:
+                break
+            self._tether_share = min(max(share, _LOOSENING**2) / _LOOSENING, 1.0)
+        # The Lagrangian's own gradient is larger by that of the tether.
+        extra = math.sqrt(2 * share * tether.value(*fit.estimate.pair)) / self.units.scale
+        last = fit.monitor.steps[-1]
+        fit.monitor.steps[-1] = last._replace(gradient_norm=last.gradient_norm + extra)
         return fit.estimate, fit.monitor
 
     def update(self, estimate: Estimate, step: float, next_step: float, dual: float) -> Residuals:
@@ -190,6 +227,7 @@ class Split:
         violation, multiplier = (
             math.hypot(*x) / self.units.scale for x in (violations, multipliers)
         )
+        self._tether_share = min(max(violation, _LOOSENING * self._tether_share), 1.0)
         return Residuals(violation, multiplier, smooth + sum(values))
 
     def finish(self, estimate: Estimate, step: float) -> tuple[Estimate, float, Any]:
