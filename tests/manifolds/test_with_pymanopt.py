@@ -40,6 +40,28 @@ def test_stock_and_our_optimizers_find_the_truncated_svd(kind):
         assert optimizer.run(approximation(kind)).cost == pytest.approx(LEAST)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_cost_may_take_the_point_whole_beside_one_that_unpacks_it(kind):
+    seed(0)
+    unpacked = approximation(kind)
+    manifold = unpacked.manifold
+    function = pymanopt.function.numpy(manifold)
+
+    def error(point):
+        left, right = manifold.factors(point)
+        return left @ right.T - DATA
+
+    def gradient(point):
+        left, right = manifold.factors(point)
+        return 2 * error(point) @ right, 2 * error(point).T @ left
+
+    cost = function(lambda point: np.sum(error(point) ** 2))
+    whole = pymanopt.Problem(manifold, cost, euclidean_gradient=function(gradient))
+    for problem in whole, unpacked:
+        found = pymanopt.optimizers.ConjugateGradient(verbosity=0).run(problem)
+        assert found.cost == pytest.approx(LEAST)
+
+
 def order(problem, second=False):
     """Of the error of a Taylor model, from the calls that pymanopt's derivative checks make."""
     manifold, steps = problem.manifold, np.array([1e-2, 1e-3])

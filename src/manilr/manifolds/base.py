@@ -6,12 +6,12 @@ ever needs an m x n array.
 """
 
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
+from manilr.manifolds.layout import cost_takes_whole_point
 from manilr.support.checks import check_rank, check_shape
 from manilr.support.types import Array, Shape, Vector, dot
 
@@ -65,9 +65,11 @@ class LowRankManifold(Manifold):
     def count_dimensions(self) -> int:
         return self.rank * (sum(self.shape) - self.rank)
 
-    @cached_property
+    @property
     def point_layout(self) -> int:
-        """The number of arrays in a point. pymanopt passes a cost one argument for each."""
+        """How many arguments pymanopt passes a cost: one for each array of a point, or one."""
+        if cost_takes_whole_point():
+            return 1
         point = self.from_factors(*(np.eye(size, self.rank) for size in self.shape))
         return len(point) if isinstance(point, tuple | list) else 1
 
