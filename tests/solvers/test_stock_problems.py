@@ -6,7 +6,8 @@ import pymanopt
 import pytest
 from pymanopt import manifolds
 
-from manilr.solvers import LBFGS, ConjugateGradient, GaussNewton, TrustRegions
+from manilr.constraints import Bounds
+from manilr.solvers import ALM, LBFGS, ConjugateGradient, GaussNewton, TrustRegions
 
 pytestmark = pytest.mark.parametrize("kind", [ConjugateGradient, TrustRegions, LBFGS, GaussNewton])
 
@@ -68,3 +69,14 @@ def test_phase_retrieval_from_a_start_of_another_size(kind, size):
 def test_a_given_tolerance_is_relative_to_the_first_gradient(kind):
     outcome = solved(kind, *KNOWN["grassmann"][:2], tol=1e-2)
     assert [step.gradient_norm <= 1e-2 for step in outcome.history[-2:]] == [False, True]
+
+
+def test_a_start_off_the_manifold_is_put_on_it(kind):
+    sphere = manifolds.Sphere(6)
+    cost = pymanopt.function.autograd(sphere)(lambda x: -x @ SQUARE @ x)
+    problem, start = pymanopt.Problem(sphere, cost), np.full(6, 3.0)
+    for solver in kind(), ALM(inner=kind()):
+        bounds = {"constraints": [Bounds(-5, 5)]} if isinstance(solver, ALM) else {}
+        result = solver.run(problem, initial_point=start, **bounds)
+        assert result.converged
+        assert result.cost == pytest.approx(-(VALUES[0] ** 2))

@@ -29,6 +29,7 @@ from manilr.solvers.alm.schedules import SCHEDULES, Turn
 from manilr.solvers.alm.split import Split
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.registry import inner_solver, optimizer
+from manilr.solvers.riemannian.foreign import first_point
 from manilr.solvers.riemannian.progress import UNBOUNDED, Horizon
 from manilr.solvers.stopping import Budget, Monitor
 from manilr.support.checks import check_count, check_number, warn_unconverged
@@ -136,7 +137,8 @@ class ALM(Solver):
         penalty : a term with ``value(x)`` and ``prox(v, step)``, or a list of them
             Such as ``manilr.penalties.L1(0.1)``. It acts on the entries of the point.
         initial_point : optional
-            It need not meet the constraints. The default is a random point.
+            It is retracted onto the manifold, and need not meet the constraints. The default is a
+            random point.
         tol, max_iter, max_time, callback : optional
             As for `solve`. The tolerance is relative to the size of the point.
 
@@ -162,7 +164,7 @@ class ALM(Solver):
                 "manilr.solve(problem, rank, solver=ALM(...))."
             )
         terms, inner = penalties.proximal(penalty), optimizer(self.inner)
-        start = problem.manifold.random_point() if initial_point is None else initial_point
+        start = first_point(problem, initial_point)
         split = ForeignSplit(problem, constraint_kinds.resolve(constraints), terms, start, inner)
         budget = Budget(
             None if max_iter is None else check_count(max_iter, "max_iter"),

@@ -15,7 +15,7 @@ from manilr.problems.objective import Local
 from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit, Run, Solver
-from manilr.solvers.riemannian.foreign import Foreign
+from manilr.solvers.riemannian.foreign import Foreign, first_point
 from manilr.solvers.riemannian.progress import Progress
 from manilr.solvers.riemannian.stage import Stage, descended
 from manilr.solvers.stopping import Budget, Monitor, default_tol
@@ -107,7 +107,7 @@ class RiemannianSolver(Optimizer, Solver):
 
     def run(self, problem: Any, *, initial_point: Any = None, **_: Any) -> DescentResult:
         """Minimise a `pymanopt.Problem`, from `initial_point` or a random one."""
-        point = problem.manifold.random_point() if initial_point is None else initial_point
+        point = first_point(problem, initial_point)
         budget = Budget(None, self.max_time, self.callback)
         local, monitor = self.descend(Foreign(problem), point, Run(budget))
         return DescentResult(

@@ -11,6 +11,17 @@ from manilr.support.deadline import check_deadline
 _DIFFERENCE = 2.0**-14  # the step of a finite-difference Hessian, as in Manopt's getHessianFD
 
 
+def first_point(problem: Any, given: Any) -> Any:
+    """A random point, or `given` retracted by a step of zero. Off the manifold, the cost may be
+    lower than anywhere on it, and then no step would be taken."""
+    manifold = problem.manifold
+    if given is None:
+        return manifold.random_point()
+    gradient = problem.riemannian_gradient(given)
+    finite = np.isfinite(manifold.norm(given, gradient))
+    return manifold.retraction(given, 0.0 * gradient) if finite else given
+
+
 class Foreign:
     scale, floor, rank, eps = 0.0, 0.0, 0, float(np.finfo(float).eps)
 
