@@ -141,3 +141,9 @@ def test_bad_extras_are_named(extras, error, message):
 def test_extras_that_the_loss_ignores_are_pointed_out():
     with pytest.warns(UserWarning, match="does not read.*exposure"):
         manilr.Problem(manilr.observe(np.eye(3), extras={"exposure": 2.0}), loss="poisson")
+
+
+def test_the_default_loss_points_out_extras_too():
+    seen = manilr.observe(TRUTH, extras={"exposure": np.ones_like(TRUTH)})
+    with pytest.warns(UserWarning, match="does not read the extras"):
+        manilr.Problem(seen)

@@ -6,7 +6,7 @@ import pytest
 from autograd.scipy.stats import norm
 
 import manilr
-from manilr.losses.function import FunctionLoss
+from manilr.losses.function import FunctionLoss, Kinked
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -96,3 +96,27 @@ def cross_entropy(p, y):
 )
 def test_a_function_without_a_convex_kink_stays_smooth(function, scale):
     assert manilr.Problem(scale * PLANTED.data, loss=function).loss == FunctionLoss(function)
+
+
+@pytest.mark.parametrize("step", [0.01, 0.3, 10])
+def test_a_kink_away_from_zero_takes_few_calls(step):
+    calls = []
+
+    def insensitive(prediction, target):
+        calls.append(None)
+        return anp.maximum(anp.abs(prediction - target) - 0.1, 0)
+
+    target, v = np.random.default_rng(0).standard_normal((2, 500))
+    found = Kinked(insensitive).at_targets(target).prox(v, step)
+    np.testing.assert_allclose(found, v - np.sign(v) * np.clip(abs(v) - 0.1, 0, step), atol=1e-10)
+    assert len(calls) < 15
+
+
+def test_a_kinked_function_is_exported_as_written():
+    problem = manilr.Problem(PLANTED.data, loss=lambda p, y: anp.abs(p - y))
+    assert problem.loss(np.array([1.0]), np.array([4.0])) == 3
+    with pytest.warns(UserWarning, match="has a kink"):
+        exported = problem.to_pymanopt(2)
+    left, right = np.ones((60, 2)), np.ones((50, 2))
+    cost = exported.cost(exported.manifold.from_factors(left, right))
+    assert cost == pytest.approx(np.abs(2 - PLANTED.data.data).sum())

@@ -51,9 +51,11 @@ def test_a_proximal_subclass_is_minimised_as_written(parent):
     np.testing.assert_allclose(result.matrix.toarray(), EXACT, atol=1e-4)
 
 
-def test_a_value_without_its_slope_is_refused():
-    with pytest.raises(ValueError, match=r"slope from Huber.*Override both"):
-        manilr.Problem(SEEN, loss=type("Half", (losses.Huber,), {"value": lambda _, p, y: p**4}))
+def test_a_value_without_its_slope_gets_a_warning_and_is_still_fitted():
+    doubled = type("Doubled", (losses.Squared,), {"value": lambda _, p, y: (p - y) ** 2})
+    with pytest.warns(UserWarning, match=r"slope from Squared.*Override both"):
+        problem = manilr.Problem(SEEN, loss=doubled)
+    np.testing.assert_allclose(manilr.solve(problem, 2).matrix.toarray(), EXACT, atol=1e-4)
     raised = type("Raised", (losses.Squared,), {"value": lambda _, p, y: (p - y) ** 2 / 2 + 1})
     assert manilr.solve(manilr.Problem(SEEN, loss=raised), 2).cost == pytest.approx(SEEN.count)
 

@@ -15,11 +15,11 @@ from manilr.losses import L1, Squared
 from manilr.losses.mixture import InliersAndOutliers
 from manilr.lowrank import LowRank
 from manilr.observations import Observations, observe
+from manilr.observations.numbers import check_not_tiny
 from manilr.penalties import Penalty
 from manilr.penalties.factors import Separable
 from manilr.penalties.sums import total
 from manilr.problems.estimate import Estimate
-from manilr.problems.problem import Problem
 from manilr.problems.projection import solve_side
 from manilr.problems.terms import Terms
 from manilr.result import Result, Step
@@ -141,7 +141,9 @@ def _optimised(result: Result, data: Observations) -> Fit:
         loss = L1(result.noise)
     loss.prepare_for(data)  # refuses values that the loss has no meaning for
     data, ridge = loss.view_of(data), _prior(result, start)
-    plain = Problem(data, offsets=result.offsets is not None).but(penalty=ridge)
+    if data.count:
+        check_not_tiny(data.summary)
+    plain = Terms(data, Squared(), ridge, offsets=result.offsets is not None)
     problem = plain.but(loss=loss, penalty=_row_penalty(result, ridge))
     if loss != Squared():
         targets = data.mapped(loss.link) if loss.smooth else data

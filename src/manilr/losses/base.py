@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from manilr.losses import differences
+from manilr.support.checks import warn
 from manilr.support.summary import Summary
 from manilr.support.types import Array
 
@@ -53,6 +54,10 @@ class _Term:
     def view_of(self, data: Any) -> Any:
         """The observations as solvers must be given them for this loss."""
         return data
+
+    def for_descent(self) -> Any:
+        """This loss for an optimizer that cannot split it off: with a slope, if it has one."""
+        return self
 
     def predict_in(self, columns: Any, prediction: Array) -> Array:
         """`predict`, for entries in these columns."""
@@ -113,9 +118,10 @@ class Loss(_Term, ABC):
         loss, kinds = super().prepare_for(data), type(self).__mro__
         value, slope = (next(k for k in kinds if name in vars(k)) for name in ("value", "slope"))
         if value is not slope and not differences.slope_fits(loss, data.summary.sample):
-            raise ValueError(
+            warn(
                 f"{type(self).__name__} takes value from {value.__name__} and slope from "
-                f"{slope.__name__}, and that slope is not the value's derivative. Override both."
+                f"{slope.__name__}, and that slope is not the value's derivative, so the fit may "
+                "minimise neither. Override both."
             )
         return loss
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from manilr.losses.base import Loss
+from manilr.losses.base import NO_PARAMETERS, Loss
 from manilr.losses.function import Kinked
 from manilr.losses.proximal import L1
 from manilr.losses.smooth import Huber
@@ -30,12 +30,17 @@ class Envelope(Loss):
         return self.loss.extras
 
     def value(self, prediction: Array, target: Array) -> Array:
+        return self.evaluate(prediction, target, None)[0]
+
+    def evaluate(
+        self, prediction: Array, target: Array, weights: Array | None
+    ) -> tuple[Array, Array, Array]:
         loss, residual = self.loss.at_targets(target), target - prediction
         split = loss.prox(residual, self.step)
-        values = loss.value(split)
+        values, slopes = loss.value(split), (split - residual) / self.step
         if not np.ndim(values):  # a user's term may have summed them already
             values = values / split.size
-        return values + (residual - split) ** 2 / (2 * self.step)
+        return values + self.step * slopes**2 / 2, slopes, NO_PARAMETERS
 
     def slope(self, prediction: Array, target: Array) -> Array:
         residual = target - prediction
@@ -59,6 +64,11 @@ class Rounded(Loss):
 
     def slope(self, prediction: Array, target: Array) -> Array:
         return self._envelope.slope(prediction, target)
+
+    def evaluate(
+        self, prediction: Array, target: Array, weights: Array | None
+    ) -> tuple[Array, Array, Array]:
+        return self._envelope.evaluate(prediction, target, weights)
 
 
 def smoothed(loss: Any, data: Summary) -> Loss:

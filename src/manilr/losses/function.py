@@ -92,11 +92,14 @@ class FunctionLoss(Loss):
             return loss
         if data.entrywise and all(shape.convex for shape in shapes):
             return Kinked(loss.function, loss.extras)
+        loss.warn_of_kink("Smooth it, or write it as a manilr.losses.ProximalLoss.")
+        return loss
+
+    def warn_of_kink(self, remedy: str) -> None:
         warn(
             f"The loss {self._name} has a kink, at which a descent may stop short of the minimum. "
-            "Smooth it, or write it as a manilr.losses.ProximalLoss."
+            + remedy
         )
-        return loss
 
     def _fault(self, prediction: Array, target: Array, scale: float) -> tuple[bool, str]:
         """Whether the function is finite here, and what is wrong with it, if anything."""
@@ -135,11 +138,21 @@ class Kinked(ProximalLoss):
     function: Callable[..., Any]
     extras: tuple[str, ...] = ()
 
+    def for_descent(self) -> Loss:
+        loss = FunctionLoss(self.function, self.extras)
+        loss.warn_of_kink("manilr.solve splits it off, and can drive a pymanopt optimizer.")
+        return loss
+
     def at_targets(self, target: Array) -> ProximalLoss:
         return Implicit(FunctionLoss(self.function, self.extras), target, target, kinked=True)
 
-    def value(self, residual: Array) -> Array:
+    def value(self, residual: Array, target: Array | None = None) -> Array:
+        """Given a `target` too, this is the function of (prediction, target) as written."""
+        if target is not None:
+            return FunctionLoss(self.function, self.extras).value(residual, target)
         return self._at_zero(residual).value(residual)
+
+    __call__ = value
 
     def prox(self, v: Array, step: float) -> Array:
         return self._at_zero(v).prox(v, step)

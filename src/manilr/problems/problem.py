@@ -75,7 +75,7 @@ class Problem(Terms):
         loss = losses.resolve(loss)
         if loss != losses.Squared():  # which needs no summary, and so no pass over the data
             loss = loss.prepare_for(data)
-            _warn_of_unused(data.extra_names, loss)
+        _warn_of_unused(data.extra_names, loss)
         self.constraints = constraint_kinds.resolve(constraints)
         indicators = (_indicator(constraint, data.shape) for constraint in self.constraints)
         penalty = total([penalties.resolve(penalty), *indicators])
@@ -130,7 +130,8 @@ class Problem(Terms):
         thresholds, a point also holds one vector of them, which starts at zero. On
         ``"grassmann"``, ``factors`` gives the shorter factor alone.
         """
-        if not self.smooth:
+        terms = self.but(loss=self.loss.for_descent())
+        if not terms.smooth:
             raise ValueError(
                 "pymanopt needs a smooth cost, and this problem has a constraint or a term with "
                 "only a proximal operator. Use manilr.solve, whose ALM loop can drive a pymanopt "
@@ -139,4 +140,4 @@ class Problem(Terms):
         kind, rank = manifolds.resolve(manifold), check_rank(rank, self.shape)
         self.check(kind, rank)
         start = Estimate(*self.observations.zeros(rank))
-        return Objective(self, kind, start).to_pymanopt()
+        return Objective(terms, kind, start).to_pymanopt()
