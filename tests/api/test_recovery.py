@@ -246,3 +246,13 @@ def test_just_enough_entries_for_the_rank_that_is_given():
 def test_the_lower_of_two_bounds_holds(rank, most):
     planted = make_low_rank((80, 60), 4, observed=0.6, noise=0.1, random_state=0)
     assert manilr.complete(planted.data, rank, solver=VariationalBayes(max_rank=most)).rank == 2
+
+
+def test_what_belongs_to_a_problem_or_to_the_data_is_sent_there():
+    data = np.ones((4, 3))
+    with pytest.raises(TypeError, match=r"Give a Problem to manilr\.solve"):
+        manilr.complete(manilr.Problem(data))
+    with pytest.raises(TypeError, match=r"Problem\(data, constraints="):
+        manilr.complete(data, constraints=[])
+    with pytest.raises(TypeError, match=r"observe\(data, extras="):
+        manilr.decompose(data, extras={})

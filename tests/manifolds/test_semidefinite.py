@@ -190,6 +190,20 @@ def test_max_cut_chooses_a_rank_that_suffices():
     assert result.cost == pytest.approx(5 * np.cos(4 * np.pi / 5))
 
 
+def test_complete_chooses_no_penalty_for_max_cut():
+    edges = manilr.observe_entries(np.arange(21), np.arange(1, 22) % 21, np.ones(21), (21, 21))
+    result = manilr.complete(edges, loss=linear, manifold="elliptope")
+    assert result.penalty is None
+    assert result.cost == pytest.approx(21 * np.cos(20 * np.pi / 21), rel=1e-5)
+
+
+def test_a_correlation_matrix_needs_no_diagonal():
+    whole = np.array([[1.0, 0.9, -0.7], [0.9, 1.0, 0.6], [-0.7, 0.6, 1.0]])
+    upper = np.where(np.triu(np.ones((3, 3)), 1), whole, np.nan)
+    found = [manilr.solve(manilr.Problem(x), 3, manifold="elliptope") for x in (whole, upper)]
+    np.testing.assert_allclose(*(x.matrix.toarray() for x in found), atol=1e-5)
+
+
 def test_what_cannot_be_symmetric_is_refused():
     with pytest.raises(ValueError, match=r"shape \(3, 4\) is not square"):
         manilr.complete(np.ones((3, 4)), manifold="psd")

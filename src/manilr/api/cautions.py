@@ -1,7 +1,9 @@
 """Warnings about answers that the data cannot support."""
 
 import numpy as np
+import scipy.sparse
 
+from manilr.observations import Observations
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit
 from manilr.strategy import diagnostics
@@ -30,12 +32,20 @@ def _tied(problem: Terms, side: int) -> Array:
     return tied
 
 
+def _lacks_only_a_fixed_diagonal(problem: Terms, cells: Observations) -> bool:
+    size = problem.shape[0]
+    if not (problem.manifold.unit_diagonal and cells.entrywise) or cells.count < size * (size - 1):
+        return False
+    seen = scipy.sparse.csr_array(cells.as_matrix(lambda values, _: np.ones_like(values), []))
+    return cells.count - np.count_nonzero(seen.diagonal()) == size * (size - 1)
+
+
 def warn_if_undetermined(fit: Fit) -> None:
     problem, rank, faults = fit.problem, fit.rank, []
     if is_semidefinite_program(problem):
         return
     data, count = diagnostics.pattern(problem), diagnostics.equations(problem)
-    if not data.count or data.is_full:
+    if not data.count or data.is_full or _lacks_only_a_fixed_diagonal(problem, data):
         return
     rows, columns, blocks = data.coverage
     tied = _tied(problem, 0), _tied(problem, 1)

@@ -14,6 +14,7 @@ from manilr.result import Result
 from manilr.solvers.base import Fit
 from manilr.strategy import completion, declared, decomposition
 from manilr.strategy.rank import trimmed
+from manilr.strategy.semidefinite import is_semidefinite_program
 from manilr.strategy.stages import follow
 from manilr.strategy.task import Task
 from manilr.support.checks import is_auto
@@ -21,7 +22,7 @@ from manilr.support.checks import is_auto
 
 def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
     problem = task.problem
-    if problem.penalty is not None:
+    if problem.penalty is not None or is_semidefinite_program(problem):
         return follow(declared.ROUTE, task)
     # A function with a kink has no scale for the convex model, so it goes as a smooth one does.
     kinked = isinstance(problem.loss, Kinked)
@@ -41,6 +42,8 @@ def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
 def _recover(
     data: Any, rank: Any, loss: Any, penalty: Any, offsets: bool, session: Session, robust: bool
 ) -> tuple[Fit, Result]:
+    if isinstance(data, Problem):
+        raise TypeError("data must be a matrix or observations. Give a Problem to manilr.solve.")
     with session.active():
         if is_auto(penalty) and isinstance(loss, ByColumn):
             loss = Dispersed(loss.losses)

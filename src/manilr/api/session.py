@@ -34,6 +34,11 @@ from manilr.support.checks import (
 )
 from manilr.support.types import Seed
 
+_ELSEWHERE = {
+    "constraints": "Declare them as in solve(Problem(data, constraints=[...]), rank).",
+    "extras": "Give them with the data, as in observe(data, extras={...}).",
+}
+
 
 class Options(TypedDict, total=False):
     """The keywords that `solve` documents, and that the other calls pass on."""
@@ -90,8 +95,9 @@ class Session:
         **unknown: Any,
     ) -> None:
         if unknown:
-            known = ", ".join(Options.__annotations__)
-            raise TypeError(f"Unknown option {next(iter(unknown))!r}. The options are: {known}.")
+            name, known = next(iter(unknown)), ", ".join(Options.__annotations__)
+            advice = _ELSEWHERE.get(name, f"The options are: {known}.")
+            raise TypeError(f"Unknown option {name!r}. {advice}")
         if init is not None and not isinstance(init, Result | LowRank):
             raise TypeError(f"init must be a Result or a LowRank, not {type(init).__name__}.")
         if callback is not None and not callable(callback):
