@@ -101,3 +101,10 @@ def test_parameters_need_no_derivatives(solver):
     assert np.exp(2 * result.loss.log_noise) == pytest.approx(
         left_over @ left_over / data.size, rel=1e-4
     )
+
+
+@pytest.mark.parametrize("name", ["l1", "quantile", "equality"])
+def test_the_built_in_losses_keep_their_fused_kernel(name):
+    loss, v = manilr.losses.resolve(name), np.linspace(-3, 3, 13)
+    slope, low, high = loss.clipping(0.7)
+    np.testing.assert_allclose(v - loss.prox(v, 0.7), np.clip(slope * v, low, high))

@@ -15,11 +15,10 @@ Clipping = tuple[float, float, float]
 
 
 class _Clipped(ProximalLoss):
+    """A subclass offers `clipping` itself, since one inherited past a `value` is dropped."""
+
     @abstractmethod
     def _clipping(self, step: float) -> Clipping: ...
-
-    def clipping(self, step: float) -> Clipping | None:
-        return self._clipping(step)
 
     def prox(self, v: Array, step: float) -> Array:
         slope, low, high = self._clipping(step)
@@ -54,6 +53,8 @@ class L1(_Clipped):
     def _clipping(self, step: float) -> Clipping:
         return step / (step + self.noise), -step, step
 
+    clipping = _clipping
+
     def gross(self, residual: Array) -> Array:
         return residual - np.clip(residual, -self.noise, self.noise) if self.noise else residual
 
@@ -82,6 +83,8 @@ class Quantile(_Clipped):
     def _clipping(self, step: float) -> Clipping:
         return 1.0, (self.level - 1) * step, self.level * step
 
+    clipping = _clipping
+
 
 @dataclass(frozen=True)
 class Equality(_Clipped):
@@ -94,6 +97,8 @@ class Equality(_Clipped):
 
     def _clipping(self, step: float) -> Clipping:
         return 1.0, -np.inf, np.inf
+
+    clipping = _clipping
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from manilr.strategy.stages import Rule, first
 from manilr.strategy.start import Start
 from manilr.strategy.task import Task
 from manilr.support.summary import robust_scale
+from manilr.support.types import Array
 
 
 def _penalised(problem: Terms) -> Terms:
@@ -42,6 +44,10 @@ def _explored(task: Task, problem: Terms) -> Fit:
     return search.explore(problem, solver, task.run, init, thresholds.WORTH_A_ROBUST_ROUND)
 
 
+def _is_beyond(cutoff: float, values: Array, _: Any, predictions: Array) -> Array:
+    return np.abs(values - predictions) > cutoff
+
+
 def _doubt(fit: Fit) -> str:
     """Why `fit` may not be the whole truth, or else nothing."""
     data, loss = fit.problem.observations, fit.problem.loss
@@ -53,11 +59,17 @@ def _doubt(fit: Fit) -> str:
         return ""
     zero = thresholds.ZERO_RESIDUAL * diagnostics.resolution(fit) * data.summary.size
     zero = min(zero, 10 * thresholds.LOOSEST_EXACT * data.summary.spread)
-    inliers = data.within(zero, *fit.estimate.whole)
+    missed = data.line_sums(partial(_is_beyond, zero), [fit.estimate.whole])
+    sides = list(zip(missed, data.totals, strict=True))
     # Beyond its reach, the convex model shrinks a few whole lines and calls the rest outliers.
-    if any(np.any(a < b / 2) for a, b in zip(inliers.totals, data.totals, strict=True)):
+    if any(np.any(part > total / 2) for part, total in sides):
         return "most of some row or column counts as outliers"
-    return diagnostics.doubt(fit, inliers)
+    lone = max(shares.max() for shares in diagnostics.leverages(fit)) > 1 - thresholds.NEARLY_LONE
+    if lone and fit.rank < min(data.extent) / 2:
+        return "a component may be the outliers of one row or column"
+    # Outliers that are even over the lines hide no block, which spares a look at their pattern.
+    even = all(diagnostics.is_even(part, total, data.total / data.count) for part, total in sides)
+    return diagnostics.doubt(fit, data if even else data.within(zero, *fit.estimate.whole))
 
 
 def _judged(task: Task, fit: Fit) -> Fit:
@@ -65,7 +77,9 @@ def _judged(task: Task, fit: Fit) -> Fit:
     data, so one that is not the answer gives them up."""
     if not task.run.budget.spent and (doubt := _doubt(fit)):
         return replace(fit, outliers=None, doubt=doubt)
-    return finished(fit, fit.estimate, task.solver(fit.problem), task.run)
+    final = finished(fit, fit.estimate, task.solver(fit.problem), task.run)
+    # The last digits can still move a whole line.
+    return _judged(task, final) if final is not fit and final.monitor.converged else final
 
 
 def _learns(task: Task) -> bool:
@@ -75,7 +89,7 @@ def _learns(task: Task) -> bool:
 def _from_rank_one(task: Task, _: Fit) -> Fit:
     """Clustered outliers look like components to the convex model. Grown from below, the loop
     has ruled them out before it has the rank to fit them."""
-    return learning.with_outliers(task, first_estimate(task.problem, 1, task.run))
+    return learning.with_outliers(task, first_estimate(task.problem, 1, task.run), close=False)
 
 
 def _unbiased(task: Task, convex: Fit) -> Fit:
@@ -121,7 +135,7 @@ AUTOMATIC = (
     Rule(
         "bayes",
         lambda task, fit: _learns(task) and fit.doubt,
-        lambda task, fit: learning.with_outliers(task, trimmed(fit, to_noise=True)),
+        lambda task, fit: learning.with_outliers(task, trimmed(fit, to_noise=True), close=True),
     ),
     Rule(
         "restart",

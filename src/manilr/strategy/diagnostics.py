@@ -67,6 +67,14 @@ def is_scattered(data: Observations) -> bool:
     return bool(pattern_spectrum(data, width=4, sweeps=2)[1][0] < thresholds.STRUCTURED * by_chance)
 
 
+def is_even(parts: Array, totals: Array, unit: float) -> bool:
+    """Whether the lines' `parts` of their `totals` vary no more than chance makes them, if each
+    entry weighs about `unit`."""
+    share, seen = parts.sum() / totals.sum(), totals > 0
+    squares = np.mean((parts - share * totals)[seen] ** 2 / totals[seen])
+    return bool(squares <= thresholds.STRUCTURED * share * (1 - share) * unit)
+
+
 def is_stalled(
     steps: Sequence[Step], enough: float, window: int = thresholds.WINDOW, of: str = "cost"
 ) -> bool:
@@ -163,26 +171,25 @@ def doubt(fit: Fit, entries: Observations) -> str:
         return "some rows or columns have fewer entries than the rank"
     if any(map(np.any, lone_lines(fit))):
         return "a component shows in one row or column alone"
-    return (
-        ""
-        if is_scattered(pattern(fit.problem, entries))
-        else "the fitted entries are not scattered"
-    )
+    scattered = is_scattered(pattern(fit.problem, entries))
+    return "" if scattered else "the fitted entries are not scattered"
 
 
 def originals(data: Observations) -> Pair:
     """For each row and for each column, the first one of which it is a copy, or else itself."""
     if data.extra_names:  # equal values may then say different things
         return np.arange(data.shape[0]), np.arange(data.shape[1])
-    counts = np.unique(data.summary.sample, return_counts=True)[1]
-    agreement = np.sum((counts / counts.sum()) ** 2)  # of two values, by chance
     left, right = (np.random.default_rng(0).uniform(1, 2, (size, 3)) for size in data.shape)
     found = []
     for hashes, entries in zip(data.products(left, right, 1), data.coverage[:2], strict=True):
         order = np.argsort(hashes[:, 0], kind="stable")
         rounding = 8 * np.finfo(data.dtype).eps * np.abs(hashes[order[1:]])
         same = np.r_[False, (np.abs(np.diff(hashes[order], axis=0)) <= rounding).all(axis=1)]
-        same &= agreement ** entries[order] < thresholds.COINCIDENCE
+        if same.any():
+            shares = (
+                np.unique(data.summary.sample, return_counts=True)[1] / data.summary.sample.size
+            )
+            same &= np.sum(shares**2) ** entries[order] < thresholds.COINCIDENCE
         same &= np.count_nonzero(~same) >= thresholds.FEWEST_DISTINCT
         first = np.empty_like(order)
         first[order] = order[np.flatnonzero(~same)[np.cumsum(~same) - 1]]

@@ -43,12 +43,13 @@ def bayes(task: Task, fit: Fit | None) -> Fit:
     return _explored(task, start.with_loss(problem.loss))
 
 
-def with_outliers(task: Task, estimate: Estimate) -> Fit:
-    """The loop under the noise model with inliers and outliers."""
+def with_outliers(task: Task, estimate: Estimate, *, close: bool) -> Fit:
+    """The loop with inliers and outliers, from an `estimate` that may be `close` in most lines."""
     data = task.distinct
     noise = robust_scale(data.residual_sample(*estimate.whole))
     noise = max(noise, thresholds.FIRST_NOISE * data.summary.spread)
     start = starts.gaussian(data, estimate, task.options.column_noise, noise)
+    start = starts.with_own_levels(data, start) if close else start
     return _explored(task, starts.with_outliers(data, start, thresholds.FIRST_SHARE))
 
 
@@ -59,8 +60,8 @@ def suspicion(task: Task, fit: Fit) -> str:
         return ""
     if max(shares.max() for shares in diagnostics.leverages(fit)) > thresholds.COHERENT:
         return "a component rests on one row or column"
-    if diagnostics.is_thin(task.problem, fit.rank):
-        return "the sampling is thin"
+    if fit.rank >= diagnostics.safe_rank(task.problem):
+        return "there are few entries for each unknown"
     if posterior.likelihood.has_outliers:
         data = data.within(thresholds.GROSS * posterior.noise_of(data), *fit.estimate.whole)
     return "" if diagnostics.is_scattered(data) else "the fitted entries are not scattered"

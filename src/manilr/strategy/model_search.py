@@ -41,6 +41,10 @@ class ModelSearch:
     def _posterior(self) -> Posterior:
         return self._loop.posterior
 
+    def _has_few_entries(self) -> bool:
+        """Whether one more component would leave too few entries for each unknown."""
+        return self._posterior.rank + 1 >= diagnostics.safe_rank(self._task.problem)
+
     def _turn(self, prices: Prices | None = None) -> None:
         loop = self._loop
         if self._age > 2:  # by then both sides have seen each other's new covariances
@@ -78,9 +82,8 @@ class ModelSearch:
         chooses, calm = rival is None and not task.options.column_noise, 0
         while not self._monitor.reason:
             self._turn(prices if chooses and (self._age + 1) % thresholds.WINDOW == 0 else None)
-            thin = diagnostics.is_thin(task.problem, loop.posterior.rank)
-            delicate = thin and is_quiet(loop.posterior, self._data)
-            enough = count * (thresholds.ROUGH_IF_THIN if delicate else thresholds.ROUGH)
+            delicate = self._has_few_entries() and is_quiet(loop.posterior, self._data)
+            enough = count * (thresholds.ROUGH_IF_FEW if delicate else thresholds.ROUGH)
             if rival is not None and rival - loop.bound > 0:
                 enough = min(enough, max(rival - loop.bound, thresholds.EVIDENT) / thresholds.HOPE)
             calm = (calm + 1) * (abs(loop.gain) < enough)
@@ -98,8 +101,8 @@ class ModelSearch:
     def _has_paid(self, error_before: float, error: float) -> bool:
         """The spectrum of real data fades slowly. Each round then finds components that survive,
         and doubles the time of a turn for no better predictions."""
-        noise, rank = self._posterior.noise.mean, self._posterior.rank
-        if rank > diagnostics.safe_rank(self._task.problem) and error > thresholds.STRAINED * noise:
+        noise = self._posterior.noise.mean
+        if self._has_few_entries() and error > thresholds.STRAINED * noise:
             return True  # the estimate needs entries to spare
         return error_before - error > thresholds.WORTH_GROWING * (error - noise)
 
@@ -114,8 +117,9 @@ class ModelSearch:
         )
         edge = noise_edge(sites, math.sqrt(noise.variance * sites.count / sites.total))
         count = count if replace(found, edge=edge).signal else min(count, least)
-        self._loop.restart(components.extended(posterior, *found.factors(count)))
-        self._age = 0
+        if count:
+            self._loop.restart(components.extended(posterior, *found.factors(count)))
+            self._age = 0
         return count
 
     def grow(self) -> ModelSearch:
@@ -127,7 +131,11 @@ class ModelSearch:
                 judged, error_before, error = rank, error, self._expected_error()
                 if not self._has_paid(error_before, error):
                     break
-            before, added = self._loop.bound, self._add_components(least)
+            # In quiet data with entries to spare, a component that matters shows in the spectrum.
+            plain = is_quiet(self._posterior, self._data) and not self._has_few_entries()
+            before = self._loop.bound
+            if not (added := self._add_components(0 if plain else least)):
+                break
             gained = self.roughly()._posterior.rank - rank
             if gained < thresholds.NEARLY_ALL * added and not (
                 gained > 0 and self._loop.bound - before > 0

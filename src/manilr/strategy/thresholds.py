@@ -10,6 +10,7 @@ STRUCTURED = 2.0  # times the largest that random gaps would give
 BOTTLENECK = 0.7  # above this, two groups of lines have most of their entries among themselves
 COHERENT = 0.5  # the share of a component in one line, above which it may be that line's errors
 LONE = 1e-6  # the share of a component in all other lines, below which they cannot place a gap
+NEARLY_LONE = 0.01  # the same, for a fit that is not yet finished
 
 # Exactness, relative to the data.
 LOOSEST_EXACT = 1e-3  # a residual above this is noise, whatever the tolerance
@@ -43,7 +44,7 @@ HELD_OUT = 0.1  # of the entries: enough to rank the penalties, and too few to s
 
 # The Bayes loop. Gains in the bound are in nats, for each entry unless they say otherwise.
 ROUGH = 3e-3  # in a turn: the noise is then known well enough to judge components by
-ROUGH_IF_THIN = 3e-4  # thin, quiet data crosses plateaus on its way to a much better fit
+ROUGH_IF_FEW = 3e-4  # quiet data with few entries crosses plateaus on its way to a far better fit
 FLAT_BOUND = 1e-6  # in a turn, over five windows: only cells that no entry informs still move
 SETTLED = 3e-3  # a turn's change in the predictions, in standard deviations of the noise
 QUIET = 0.3  # the noise's variance over the fit's, below which components are sharply defined

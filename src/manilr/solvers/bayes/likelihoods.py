@@ -15,7 +15,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from manilr.observations import Observations
 from manilr.solvers.bayes.noise import noise_floor
@@ -28,6 +27,7 @@ _NODES, _WEIGHTS = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)
 # keeps steps finite where a loss is flat; and the least spread of the points, for rounding.
 _REACH, _LEAST_SPREAD = 3.0, 1e-3
 _FASTEST_RISE = 1.1  # of the dispersion in a turn: a few entries that overshoot must not set it
+_CERTAIN = 36.0  # log-odds, beyond which a probability rounds to 1 and its complement is 0
 _NOISIEST = 10.0  # times a typical line's noise
 _DIFFERENCE = 1e-4  # in a loss's parameters, which are of order 1
 
@@ -88,24 +88,21 @@ class Mixture(Gaussian):
 
     is_quadratic, has_outliers = False, True
 
-    def _compared(self, variance: float, y: Array, weights: Any, *samples: Array) -> Any:
-        """The log-odds of an inlier, the outliers' log-density, and the inliers' expected one."""
-        (mean, spread, level), y = samples, y.astype(np.float64)
-        noise = variance / (level if weights is None else level * np.where(weights, weights, 1))
+    def _weigh(self, variance: float, y: Array, weights: Any, *samples: Array) -> Any:
+        (mean, spread, level), y = samples, np.asarray(y, np.float64)
+        own = variance if weights is None else variance / np.where(weights, weights, 1)
         squares, spread = (y - mean) ** 2, np.maximum(spread, 0)
         outlier = self.loss.outlier_density(y)
-        odds = self.loss.inlier_density(squares, noise + spread) - outlier
+        odds = self.loss.inlier_density(squares, own / level + spread) - outlier
         # The levels' own score accounts for the logarithms of their precisions.
-        expected = self.loss.inlier_density(squares + spread, noise) - np.log(level) / 2
-        return odds, outlier, expected
-
-    def _weigh(self, variance: float, y: Array, weights: Any, *samples: Array) -> Any:
-        odds, outlier, expected = self._compared(variance, y, weights, *samples)
-        inlier, distances = expit(odds), y.astype(np.float64) - self.loss.centre
-        entropy = np.log1p(np.exp(-np.abs(odds))) + np.abs(odds) * np.minimum(inlier, 1 - inlier)
-        rest = 1 - inlier
-        scores = inlier * expected + rest * outlier + entropy
-        terms = scores, rest, rest * distances, rest * distances**2
+        expected = self.loss.inlier_density((squares + spread) * level, own)
+        size = np.minimum(np.abs(odds), _CERTAIN)
+        ratio = np.exp(-size) * (size < _CERTAIN)
+        lesser = ratio / (1 + ratio)
+        inlier, rest = np.abs((odds > 0) - lesser), np.abs((odds <= 0) - lesser)
+        entropy, distances = np.log1p(ratio) + size * lesser, y - self.loss.centre
+        moved = rest * distances
+        terms = inlier * expected + rest * outlier + entropy, rest, moved, moved * distances
         seen = None if weights is None else weights != 0
         return inlier, None, np.array([_total(seen, term) for term in terms])
 
@@ -121,7 +118,7 @@ class Mixture(Gaussian):
         return replace(posterior, likelihood=Mixture(loss))
 
     def _gross(self, variance: float, y: Array, weights: Any, mean: Array, level: Array) -> Array:
-        return (y - mean) * (self._compared(variance, y, weights, mean, 0 * mean, level)[0] < 0)
+        return (y - mean) * (self._weigh(variance, y, weights, mean, 0 * mean, level)[0] < 0.5)
 
     def outliers(self, data: Observations, posterior: Posterior) -> Any:
         """The residuals that are more likely gross errors than noise. A line that is far noisier

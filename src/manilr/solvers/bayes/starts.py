@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from manilr.solvers.bayes.levels import Levels
 from manilr.solvers.bayes.likelihoods import Gaussian, Mixture, Quadrature
 from manilr.solvers.bayes.noise import Noise, noise_floor
 from manilr.solvers.bayes.posterior import Posterior
+from manilr.support.types import Array
 
 ONE_ENTRY = 0.5  # the shape of a prior on the noise's levels that is worth one entry
 
@@ -37,6 +39,22 @@ def gaussian(
     start = _around(data, estimate, Gaussian(Squared()), noise**2 + noise_floor(data))
     levels = Levels(np.ones(data.shape[1]), ONE_ENTRY if column_noise else math.inf)
     return replace(start, noise=start.noise.with_side(1, levels))
+
+
+def _log_excess(noise: float, values: Array, _: Any, predictions: Array) -> Array:
+    return np.log(np.maximum(np.abs(values - predictions) / noise, 1))
+
+
+def with_own_levels(data: Observations, posterior: Posterior) -> Posterior:
+    """With a noise in each line that covers its typical residual. A large line, which a robust
+    start fits badly, would otherwise be given up as outliers."""
+    rule, noise = partial(_log_excess, posterior.noise_of(data)), posterior.noise
+    for side, sums in enumerate(data.line_sums(rule, [posterior.estimate.whole])):
+        excess = sums.astype(np.float64) / np.where(data.totals[side], data.totals[side], 1)
+        noise = noise.with_side(
+            side, Levels(np.exp(-2 * (excess - np.median(excess))), 2 * ONE_ENTRY)
+        )
+    return replace(posterior, noise=noise)
 
 
 def with_outliers(data: Observations, posterior: Posterior, share: float) -> Posterior:
