@@ -60,6 +60,8 @@ def suspicion(task: Task, fit: Fit) -> str:
         return ""
     if max(shares.max() for shares in diagnostics.leverages(fit)) > thresholds.COHERENT:
         return "a component rests on one row or column"
+    if not (posterior.rows.levels.even and posterior.columns.levels.even):
+        return "the factors have heavy tails, as a component of clustered errors would give them"
     if fit.rank >= diagnostics.safe_rank(task.problem):
         return "there are few entries for each unknown"
     if posterior.likelihood.has_outliers:

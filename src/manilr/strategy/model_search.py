@@ -67,6 +67,7 @@ class ModelSearch:
             return bool(steps) and steps[-1].gradient_norm <= (self._task.run.tol or 0)
         flat = diagnostics.is_stalled(steps, thresholds.FLAT_BOUND * data.count, window)
         still = self._loop.moved <= thresholds.SETTLED * self._posterior.noise_size(data)
+        still = still and abs(self._loop.gain) < thresholds.ROUGH * data.count  # the noise too
         return still or (flat and self._unchanged >= window)
 
     def roughly(
