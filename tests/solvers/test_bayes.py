@@ -149,3 +149,50 @@ def test_who_likes_what_on_movielens(data_dir):
         result = manilr.complete(seen, loss="logistic", offsets=True)
     odds = result.matrix.at(test.user - 1, test.item - 1)
     assert -np.mean(np.log(expit(np.where(test.rating >= 4, odds, -odds)))) < 0.534
+
+
+@pytest.mark.parametrize("loss", ["huber", "student-t", "l1"])
+def test_large_new_rows_are_not_given_up(loss):
+    planted = make_low_rank((130, 60), 3, outliers=0.03, noise=0.05, random_state=0)
+    call = manilr.decompose if loss == "l1" else manilr.complete
+    result, new = call(planted.data[:120], 3, loss=loss), 30 * planted.truth.toarray()[120:]
+    assert relative_error(manilr.fold_in(result, new).matrix, new) < 0.1
+
+
+def test_weights_are_relative_under_a_loss_with_parameters():
+    data = make_low_rank((80, 60), 2, noise=0.2, random_state=0).data
+    plain, heavy = (
+        manilr.complete(manilr.observe(data, weights=w), loss="student-t") for w in (1, 5)
+    )
+    cells = np.indices(data.shape)
+    np.testing.assert_allclose(heavy.predict(*cells, True), plain.predict(*cells, True), atol=0.02)
+
+
+def test_one_typo_does_not_set_every_error_bar():
+    data = make_low_rank((80, 60), 2, random_state=0).data
+    data += np.random.default_rng(0).normal(0, 0.1, data.shape)
+    data[3, 4] = 1e4
+    assert manilr.complete(data, loss="student-t").predict(9, 9, True)[1] == pytest.approx(
+        0.1, rel=0.3
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("offsets", [False, True])
+@pytest.mark.parametrize(
+    ("loss", "value"), [("logistic", 0), ("logistic", 1), ("poisson", 0), ("negative-binomial", 0)]
+)
+def test_targets_that_are_all_equal_are_predicted(loss, value, offsets):
+    data = np.where(np.random.default_rng(0).random((30, 20)) < 0.5, value, np.nan)
+    result = manilr.complete(data, loss=loss, offsets=offsets)
+    np.testing.assert_allclose(result.predict(*np.indices(data.shape)), value, atol=0.01)
+
+
+def test_what_the_loop_cannot_use_is_named():
+    counts = links.make("poisson", 0, level=7).data
+    with pytest.raises(ValueError, match="If you gave init"):
+        manilr.complete(counts, loss="poisson", init=manilr.complete(counts, 2))
+    with pytest.raises(ValueError, match="column_noise=True needs the squared loss"):
+        manilr.complete(
+            counts, loss="huber", solver=manilr.solvers.VariationalBayes(column_noise=True)
+        )

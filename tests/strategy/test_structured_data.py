@@ -1,5 +1,7 @@
 """The defaults on uneven data, and how sure they say that they are."""
 
+import warnings
+
 import numpy as np
 import pytest
 import structured
@@ -146,3 +148,32 @@ def test_shared_columns_link_what_they_span():
     values, seen = in_sets(0.05, np.random.default_rng(1).normal(size=(3, 6)))
     result = manilr.complete(manilr.observe(values, seen))
     assert np.std((result.matrix - values)[~seen]) < 0.1
+
+
+def test_a_common_value_is_not_taken_for_noiseless_data():
+    rng, odds = np.random.default_rng(0), make_low_rank((200, 150), 2, random_state=0).data - 2.5
+    chances = 1 / (1 + np.exp(-odds))
+    ones = 1.0 * (rng.random(odds.shape) < chances)
+    result = manilr.complete(manilr.observe(ones, rng.random(odds.shape) < 0.5), offsets=True)
+    assert relative_error(result.matrix, chances) < 0.6 and result.noise > 0.2
+
+
+def test_sparse_factors_are_not_taken_for_outliers():
+    rng = np.random.default_rng(0)
+    left, right = (rng.exponential(size=(k, 3)) * (rng.random((k, 3)) < 0.27) for k in (120, 80))
+    truth = left @ right.T
+    with warnings.catch_warnings(action="ignore", category=manilr.ConvergenceWarning):
+        result = manilr.decompose(truth * rng.normal(1, 0.1, truth.shape))
+    assert relative_error(result.matrix, truth) < 0.1
+
+
+def test_rows_of_zeros_are_not_copies():
+    rng = np.random.default_rng(0)
+    ones = 1.0 * (rng.random((100, 150)) < 0.3) * (np.arange(100) >= 20)[:, None]
+    seen = manilr.observe(ones, rng.random(ones.shape) < 0.5)
+    assert manilr.complete(seen, loss="logistic", offsets=True).predict(range(20), 0).max() < 0.05
+
+
+def test_pure_noise_has_no_components():
+    draws = (np.random.default_rng(seed).normal(size=(100, 60)) for seed in range(3))
+    assert [manilr.complete(noise).rank for noise in draws] == [0, 0, 0]

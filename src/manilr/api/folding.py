@@ -185,9 +185,15 @@ def _by_optimising(result: Result, data: Observations) -> Result:
 
 def _by_inference(result: Result, data: Observations) -> Result:
     result.loss.prepare_for(data)  # refuses values that the loss has no meaning for
-    data = result.loss.view_of(data)
-    posterior = fitted_rows(result._posterior.with_loss(result.loss), data)
+    posterior, start = result._posterior.with_loss(result.loss), None
     likelihood = posterior.likelihood
+    if likelihood.adds_noise and not likelihood.is_quadratic and result.thresholds is None:
+        # To a robust loss, a large row at the prior's mean is all outliers. Not to this one.
+        start = _optimised(replace(result, loss=L1(), noise=None), data).estimate.left[
+            :, : result.rank
+        ]
+    data = result.loss.view_of(data)
+    posterior = fitted_rows(posterior, data, start)
     estimate, offsets = posterior.estimate, result.offsets
     if offsets and estimate.offsets:  # a result's offsets are centred, and a posterior's are not
         rows, columns = estimate.offsets

@@ -65,10 +65,14 @@ def check_bound(rank: Any, problem: Terms) -> int | None:
     return rank
 
 
-def _check_bayes(problem: Terms) -> None:
-    if problem.penalty is not None or not (
-        problem.observations.entrywise and problem.observations.count
-    ):
+def _check_bayes(problem: Terms, options: VariationalBayes) -> None:
+    data = problem.observations
+    if options.column_noise and not problem.least_squares:
+        raise ValueError(
+            "column_noise=True needs the squared loss. Under another, the evidence chooses the "
+            "noise's levels."
+        )
+    if problem.penalty is not None or not (data.entrywise and data.count):
         raise ValueError(
             "VariationalBayes needs entries of the matrix, and learns its own penalty. For "
             'anything else, use solver="cg".'
@@ -129,7 +133,7 @@ class Session:
         solver = VariationalBayes() if self._solver is VariationalBayes else self._solver
         problem, run = problem.but(manifold=self.run.manifold), self.run
         if isinstance(solver, VariationalBayes):
-            _check_bayes(problem)
+            _check_bayes(problem, solver)
             problem, run = (
                 problem.but(manifold=manifolds.Factored),
                 run.but(manifold=manifolds.Factored),

@@ -141,8 +141,11 @@ class Loss(_Term, ABC):
             _ON_A_LINK, np.quantile(np.asarray(self.link(target)), np.linspace(0, 1, 11))
         ]
         with np.errstate(all="ignore"):
-            costs = [self.value(np.full_like(target, level), target).mean() for level in levels]
-        return float(levels[np.argmin(np.nan_to_num(costs, nan=np.inf, posinf=np.inf))])
+            costs = np.array([self.value(np.full_like(target, x), target).mean() for x in levels])
+            costs = np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
+            # If all targets are equal the best may be infinite, so allow it one entry's worth.
+            slack = np.nan_to_num((costs[0] - costs.min()) / target.size, nan=0, posinf=0)
+        return float(min(levels[costs <= costs.min() + min(slack, 1 / target.size)], key=abs))
 
     def _hides_its_link(self, target: Array) -> bool:
         return self.link(target) is target and bool(np.any(self.slope(target, target)))

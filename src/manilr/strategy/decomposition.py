@@ -83,13 +83,23 @@ def _judged(task: Task, fit: Fit) -> Fit:
 
 
 def _learns(task: Task) -> bool:
-    return task.learns and task.problem.loss == L1()
+    plain = task.learns and task.problem.loss == L1()
+    return plain and not diagnostics.is_tied(task.problem.observations)
 
 
 def _from_rank_one(task: Task, _: Fit) -> Fit:
     """Clustered outliers look like components to the convex model. Grown from below, the loop
     has ruled them out before it has the rank to fit them."""
     return learning.with_outliers(task, first_estimate(task.problem, 1, task.run), close=False)
+
+
+def _may_be_biased(task: Task, fit: Fit) -> Any:
+    """With dense noise the Bayes loop, where it can run, removes the bias itself."""
+    return fit.doubt if fit.doubt and (diagnostics.is_exact(fit) or not _learns(task)) else ""
+
+
+def _is_no_worse(new: Fit, old: Fit) -> bool:
+    return diagnostics.is_exact(new) or not diagnostics.is_exact(old)
 
 
 def _unbiased(task: Task, convex: Fit) -> Fit:
@@ -100,7 +110,7 @@ def _unbiased(task: Task, convex: Fit) -> Fit:
         # ALM would take its first mu from the zero residuals, and freeze the shrunken lines.
         gentle = replace(solver, mu=solver.mu or 1 / problem.observations.summary.spread)
     fit = roughly(gentle, problem, start if start.rank else Start(problem, run.rng).at_rank(1), run)
-    if problem.loss == L1() and (task.learns or not diagnostics.is_exact(fit)):
+    if problem.loss == L1() and (_learns(task) or not diagnostics.is_exact(fit)):
         return _judged(task, fit)
     return finished(fit, fit.estimate, solver, run)
 
@@ -124,17 +134,10 @@ AUTOMATIC = (
         first("the data may be exactly low-rank plus sparse"),
         lambda task, _: _judged(task, _explored(task, _penalised(task.problem))),
     ),
-    Rule(
-        "unbiased",
-        lambda task, fit: (diagnostics.is_exact(fit) or not _learns(task)) and fit.doubt,
-        _unbiased,
-        lambda new, old: (
-            not (new.doubt and diagnostics.is_exact(old) and new.problem.manifold.free_factors)
-        ),
-    ),
+    Rule("unbiased", _may_be_biased, _unbiased, _is_no_worse),
     Rule(
         "bayes",
-        lambda task, fit: _learns(task) and fit.doubt,
+        lambda task, fit: fit.doubt if fit.doubt and _learns(task) else "",
         lambda task, fit: learning.with_outliers(task, trimmed(fit, to_noise=True), close=True),
     ),
     Rule(

@@ -175,6 +175,13 @@ def doubt(fit: Fit, entries: Observations) -> str:
     return "" if scattered else "the fitted entries are not scattered"
 
 
+def is_tied(data: Observations) -> bool:
+    """Whether many values are equal, as ratings and sparse counts are. Noise of size zero would
+    then fit the commonest with an infinite likelihood, and equal lines can be a coincidence."""
+    counts = np.unique(data.summary.sample, return_counts=True)[1]
+    return bool(counts @ (counts - 1) > thresholds.TIED * counts.sum() ** 2)
+
+
 def originals(data: Observations) -> Pair:
     """For each row and for each column, the first one of which it is a copy, or else itself."""
     if data.extra_names:  # equal values may then say different things
@@ -185,11 +192,8 @@ def originals(data: Observations) -> Pair:
         order = np.argsort(hashes[:, 0], kind="stable")
         rounding = 8 * np.finfo(data.dtype).eps * np.abs(hashes[order[1:]])
         same = np.r_[False, (np.abs(np.diff(hashes[order], axis=0)) <= rounding).all(axis=1)]
-        if same.any():
-            shares = (
-                np.unique(data.summary.sample, return_counts=True)[1] / data.summary.sample.size
-            )
-            same &= np.sum(shares**2) ** entries[order] < thresholds.COINCIDENCE
+        same &= (entries[order] >= thresholds.COINCIDENCE) & hashes[order].any(axis=1)
+        same &= same.any() and not is_tied(data)
         same &= np.count_nonzero(~same) >= thresholds.FEWEST_DISTINCT
         first = np.empty_like(order)
         first[order] = order[np.flatnonzero(~same)[np.cumsum(~same) - 1]]

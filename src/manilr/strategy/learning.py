@@ -82,7 +82,7 @@ def _may_have_outliers(task: Task, fit: Fit | None) -> Any:
     if not (fit and fit.has_prior and task.problem.least_squares) or task.options.column_noise:
         return False
     heavy = not _is_noiseless(fit) and diagnostics.has_heavy_tails(fit)
-    return heavy and "the residuals have heavy tails"
+    return heavy and not diagnostics.is_tied(task.distinct) and "the residuals have heavy tails"
 
 
 def _outliers(task: Task, fit: Fit) -> Fit:
@@ -105,13 +105,20 @@ def _one_fewer(task: Task, fit: Fit) -> Fit:
     return ModelSearch(task, start).roughly(fewest=3, rival=fit.bound).fit()
 
 
+def _loses_nothing(new: Fit, old: Fit) -> bool:
+    """With few columns the bound prefers to call a real component one column's noise. A spurious
+    one explained nothing, so the noise stays as it was without it."""
+    rise = new.posterior.noise.geometric_mean / old.posterior.noise.geometric_mean
+    return has_more_evidence(new, old) and rise < thresholds.SAME_NOISE
+
+
 def _strong_rank(task: Task, fit: Fit) -> int:
     """The rank without the components that noise alone could sustain, if a gap sets those apart.
     In a spectrum that fades with no gap, weak components still predict."""
     data, posterior = task.distinct, fit.posterior
     values = components.strengths(posterior, data) * math.sqrt(math.prod(data.extent))
     rank = int(np.sum(values > thresholds.WEAK * noise_edge(data, posterior.noise_size(data))))
-    apart = rank and widest_gap(values[rank - 1 : rank + 1])
+    apart = widest_gap(values[rank - 1 : rank + 1]) if rank else posterior.likelihood.is_gaussian
     return rank if apart and not task.options.column_noise else fit.rank
 
 
@@ -144,7 +151,7 @@ OUTLIERS = Rule("outliers", _may_have_outliers, _outliers, _pays_for_outliers)
 
 # What follows the choice of a noise model, in both default routes.
 ENDING = (
-    Rule("lower-rank", _learned(_may_have_spare_rank), _one_fewer, has_more_evidence, repeats=True),
+    Rule("lower-rank", _learned(_may_have_spare_rank), _one_fewer, _loses_nothing, repeats=True),
     Rule(
         "converge",
         lambda task, fit: fit and fit.has_prior and "the model is chosen",

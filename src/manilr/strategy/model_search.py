@@ -96,7 +96,9 @@ class ModelSearch:
         """The mean squared error on new entries, by generalised cross-validation. The noise
         exceeds the mean squared residual by what the unknowns have absorbed."""
         noise, sites = self._posterior.noise.mean, self._loop.sites
-        residual = 2 * sites.misfit(Squared(), *self._posterior.estimate.whole).value / sites.count
+        residual = (
+            2 * sites.misfit(Squared(), *self._posterior.estimate.whole).value / (sites.count or 1)
+        )
         return noise * (noise / max(residual, self._loop.floor))
 
     def _has_paid(self, error_before: float, error: float) -> bool:

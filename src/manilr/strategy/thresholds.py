@@ -60,11 +60,13 @@ MOST_UNASKED = 100  # the rank to which a fit may grow with no bound: its time g
 EVIDENT = 5.0  # in all: odds of 150 to 1, which chance seldom gives a needless parameter
 WORTH_LEVELS = 0.002  # less would not move the error by a fifth of a per cent
 WORTH_OUTLIERS = 0.02  # more than that, since the mixture makes a turn three times as long
+SAME_NOISE = 1.05  # a ratio of variances, within which a rival explains as much
 WEAK = 0.5  # times the edge of the noise's spectrum. Shrunk noise lies near a quarter of it.
 FIRST_SHARE = 0.1  # of outliers, which the first turn corrects
 FIRST_NOISE = 0.3  # of the data's spread, at least, so that no entry is ruled out at once
 UNLINKED = 0.1  # of the noise's variance: a smaller doubt about some cells is within their bars
 
-# Repeated rows and columns.
-COINCIDENCE = 1e-9  # the chance that two lines agree in every value, below which one is a copy
+# Repeated values, rows and columns.
+TIED = 0.05  # the chance that two values are equal, above which the data is not continuous
+COINCIDENCE = 7  # untied values, in all of which two lines agree by chance less than once in 1e9
 FEWEST_DISTINCT = 10  # with fewer lines left, the copies are themselves the low rank

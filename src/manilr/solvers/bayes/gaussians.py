@@ -97,7 +97,7 @@ class Gaussians:
             means += systems.multiply(covariances, slopes)
         elif self.offsets:
             means[:, -1] += slopes[:, -1] / (grams[:, size - 1] * scales[:, 0] + stiffness[-1, -1])
-        if not self.levels.even:
+        if np.any(own != 1):
             covariances /= own[:, None].astype(covariances.dtype)
             determinants -= width * np.log(own)
         return replace(self, means=means, covariances=covariances, log_determinants=determinants)

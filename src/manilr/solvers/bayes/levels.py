@@ -17,6 +17,9 @@ from scipy.special import gammaln
 from manilr.support.types import Array
 
 _SHAPES = 2.0 ** np.arange(-2, 7)  # from lines a thousandfold apart to within a few per cent
+_MOST_PRIOR = (
+    10  # times the lower quartile of the lines' variances, where a few lines dwarf the rest
+)
 _RATE_STEPS = 6  # of a fixed-point iteration, which goes on in the next turn
 
 
@@ -26,7 +29,10 @@ def _rate(shape: float, errors: Array, counts: Array, guess: float) -> float:
     It is worth at least one term of the mean size. Otherwise a few lines with no noise would free
     all the others to claim the same, each with a component of its own (Heywood cases).
     """
-    rate, least = shape * guess, float(errors.sum() / counts.sum()) / 2
+    rate, least = (
+        shape * guess,
+        min(errors.sum() / counts.sum(), _MOST_PRIOR * np.quantile(errors / counts, 0.25)) / 2,
+    )
     for _ in range(_RATE_STEPS):
         rate = max(shape / float(np.mean((2 * shape + counts) / (2 * rate + errors))), least)
     return rate

@@ -19,6 +19,7 @@ import numpy as np
 from manilr.observations import Observations
 from manilr.solvers.bayes.noise import noise_floor
 from manilr.solvers.bayes.posterior import Posterior
+from manilr.support.summary import robust_scale
 from manilr.support.types import Array
 
 # Gauss-Hermite quadrature with three points.
@@ -190,7 +191,8 @@ class Quadrature:
         if self.loss.likelihood:
             # Its data may be more scattered than it says, unless its parameters see to that.
             levels = posterior.noise.mean / posterior.noise.variance
-            least = min(data.total / data.count, 1) / levels
+            weight = data.total / data.count  # weights above 1 may count trials, which then shows
+            least = (weight if gradient.size else min(weight, 1)) / levels
             dispersion *= not gradient.size
         loss = self._stepped(gradient, data, posterior) if gradient.size else self.loss
         noise = replace(posterior.noise, variance=float(max(dispersion, least)))
@@ -206,13 +208,19 @@ class Quadrature:
         high, low = (self.loss.predict_in(columns, means + move) for move in (spread, -spread))
         return ((high - low) / 2) ** 2
 
-    def _squared_error(self, y: Array, _: Any, mean: Array, variance: Array) -> Array:
-        return (y - self.loss.predict(mean)) ** 2 + self._variances(None, mean, variance)
+    def _scatter(self, most: float, y: Array, _: Any, mean: Array, variance: Array) -> Array:
+        residuals = np.minimum(np.abs(y - self.loss.predict(mean)), most)
+        return residuals**2 + self._variances(None, mean, variance)
 
     def with_scatter(self, data: Observations, posterior: Posterior) -> Quadrature:
         if not self.adds_noise:
             return self
-        errors = data.line_sums(self._squared_error, posterior.moments())[0]
+        sample = data.residual_sample(*data.zeros())
+        residuals = sample - self.loss.predict(
+            sample - data.residual_sample(*posterior.estimate.whole)
+        )
+        most = _NOISIEST * robust_scale(residuals) or np.inf  # one typo must not set every bar
+        errors = data.line_sums(partial(self._scatter, most), posterior.moments())[0]
         left, right = posterior.noise.pair
         dispersions = posterior.noise.variance * np.vdot(data.sums_for(0, 1 / right), 1 / left)
         return replace(self, scatter=float(errors.sum(dtype=np.float64) / dispersions))

@@ -11,10 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from manilr.observations import Observations
+from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.loop import regression, squared_errors
 from manilr.solvers.bayes.posterior import Posterior
+from manilr.support.types import Array
 
 _ROUNDS = 12  # at the fit's own noise. Each gains about half a digit.
+_FARTHEST = 5.0  # times a row's usual squared distance from the prior's mean: 1 in 10,000 or fewer
 _WHILE_COOLING = 1.0  # the shape of the rows' noise levels, which lets a large row cool later
 
 
@@ -34,13 +37,26 @@ def _temperatures(posterior: Posterior, data: Observations) -> list[float]:
     return [*2.0 ** np.arange(math.ceil(halvings), 0, -1), *[1.0] * _ROUNDS]
 
 
-def fitted_rows(posterior: Posterior, data: Observations) -> Posterior:
-    """`posterior`, with the rows of `data` in place of its own."""
-    fitted, width = posterior.noise, posterior.rows.means.shape[1]
+def _with_levels(rows: Gaussians) -> Gaussians:
+    """Each row's prior is widened if the row lies far outside it, or the fit would rather call the
+    whole row noise."""
+    distances, width = rows.distances(), rows.means.shape[1]
+    levels = replace(rows.levels, precisions=np.ones(len(distances)))
+    levels = levels.given(distances, np.full(len(distances), width))
+    widest = _FARTHEST * (width + 2) / distances
+    return replace(rows, levels=replace(levels, precisions=np.minimum(levels.precisions, widest)))
+
+
+def fitted_rows(posterior: Posterior, data: Observations, start: Array | None) -> Posterior:
+    """`posterior`, with the rows of `data` in place of its own. Their factor may have a `start`."""
+    fitted = posterior.noise
     # Beside the vanishing noise of an exact fit, rounding would lose the prior of a short row.
     least = float(np.finfo(posterior.rows.means.dtype).eps) ** (2 / 3) * _signal(posterior)
     variance = max(fitted.variance, least * posterior.likelihood.is_gaussian)
     posterior, levels = posterior.with_row_count(data.shape[0], kept=0), fitted.levels[0]
+    if start is not None:
+        posterior.rows.means[:, : posterior.rank] = start
+        posterior = replace(posterior, rows=_with_levels(posterior.rows))
     temperatures = _temperatures(posterior, data)
     for temperature in temperatures:
         posterior = replace(
@@ -57,8 +73,5 @@ def fitted_rows(posterior: Posterior, data: Observations) -> Posterior:
         if posterior.likelihood.adds_noise and not own.even:
             errors, counts = squared_errors(data, sites, posterior, 0, (grams, sums))
             own = own.given(errors / noise.variance, counts)
-        rows = replace(
-            rows, levels=rows.levels.given(rows.distances(), np.full(data.shape[0], width))
-        )
-        posterior = replace(posterior, rows=rows, noise=noise.with_side(0, own))
+        posterior = replace(posterior, rows=_with_levels(rows), noise=noise.with_side(0, own))
     return posterior

@@ -52,6 +52,10 @@ class Noise:
         """The variance on average over all cells."""
         return float(self.by_column.mean())
 
+    @property
+    def geometric_mean(self) -> float:
+        return self.variance * math.exp(-sum(np.log(x.precisions).mean() for x in self.levels))
+
     def at(self, rows: Array, columns: Array) -> Array:
         return self.variance / self.levels[0].precisions[rows] / self.levels[1].precisions[columns]
 

@@ -84,6 +84,12 @@ def for_loss(problem: Terms, warm: Estimate | None) -> Posterior:
     if loss.by_column:
         loss = with_dispersions(data, loss, [estimate.whole, data.zeros()])
     predictions = targets - data.residual_sample(*estimate.whole)
+    with np.errstate(all="ignore"):
+        if not np.isfinite(np.square(loss.slope(predictions, targets))).all():
+            raise ValueError(
+                "The loss overflows at the starting point. If you gave init, check that it is on "
+                "the scale of this loss's link."
+            )
     curvature = float(np.abs(loss.curvature(predictions, targets)).mean()) or 1.0
     least = curvature * noise_floor(data) * (not loss.likelihood)
     dispersion = max(float(np.mean(loss.slope(predictions, targets) ** 2)) / curvature, least)
