@@ -85,7 +85,7 @@ manilr.solve(manilr.Problem(data, loss="l1"), 5, tol=0, max_iter=10**9, callback
 
 
 @pytest.mark.parametrize("call", [manilr.complete, manilr.decompose])
-@pytest.mark.parametrize("limit", [1, 7, 13])
+@pytest.mark.parametrize("limit", [1, 4, 7])
 def test_a_limit_holds_over_all_the_stages(call, limit):
     noisy = manilr.datasets.make_low_rank((80, 70), 3, observed=0.4, noise=0.2, random_state=0)
     with pytest.warns(manilr.ConvergenceWarning, match="max_iter"):

@@ -1,5 +1,6 @@
 """`Recommender` on public ratings: its error, its speed beside cmfrec, and its top lists."""
 
+import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 from splits import rating_splits, rmse
@@ -98,17 +99,21 @@ def ranking():
             print(f"{name:13} {by:11} NDCG {ndcg(top, liked):.3f}, with under 5 ratings {rare:.1%}")
 
 
+def pseudo_huber(prediction, target):
+    return anp.sqrt(1 + (prediction - target) ** 2) - 1
+
+
 def losses():
-    """other losses on the first fold of 100K"""
-    train, test = rating_splits("100k")[0]
-    counts = train.item.value_counts()
-    for loss in ("squared", "huber", "ordinal-hinge"):
-        seconds, model = timed(lambda loss=loss: Recommender(loss=loss).fit(train))
-        errors = model.predict(test[PAIR]) - test.rating
-        rare = np.mean(counts[model.recommend().item] < 5)
+    """other losses and solvers on 1M"""
+    [(train, test)] = rating_splits("1m")
+    names = "squared", "huber", pseudo_huber, "ordinal", "ordinal-hinge"
+    for options in ({"solver": "cg"}, *({"loss": name} for name in names)):
+        seconds, model = timed(lambda options=options: Recommender(**options).fit(train))
+        mean, std = model.predict(test[PAIR], return_std=True)
+        errors = mean - test.rating
         print(
-            f"{loss:14} RMSE {rmse(errors, 0):.4f}, MAE {errors.abs().mean():.4f}, "
-            f"{seconds:.2f} s, listed items with under 5 ratings {rare:.1%}"
+            f"{options}: RMSE {rmse(errors, 0):.4f}, MAE {errors.abs().mean():.4f}, "
+            f"covered {np.mean(errors.abs() < 1.96 * std):.1%}, {seconds:.1f} s"
         )
 
 

@@ -44,7 +44,10 @@ def with_loss_of(model: Any, result: Result) -> Result:
     lost = isinstance(getattr(result.loss, "function", None), Unsaved)
     if lost and isinstance(model.loss, Unsaved):
         raise ValueError(f"The loss {model.loss.name} was not saved. Set it with set_params.")
-    return replace(result, loss=replace(result.loss, function=model.loss)) if lost else result
+    if not lost:
+        return result
+    function = getattr(losses.resolve(model.loss), "function", model.loss)  # it may be a name
+    return replace(result, loss=replace(result.loss, function=function))
 
 
 def is_least_squares(loss: Any) -> bool:

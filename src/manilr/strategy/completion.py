@@ -9,7 +9,6 @@ from manilr.solvers.base import Fit
 from manilr.solvers.bayes.certain import Certain
 from manilr.solvers.riemannian import wiberg
 from manilr.strategy import continuation, diagnostics, learning, linking, restarts, thresholds
-from manilr.strategy.model_search import is_quiet
 from manilr.strategy.rank import Grow, finished, roughly, trimmed
 from manilr.strategy.stages import Rule, first
 from manilr.strategy.start import Start
@@ -86,11 +85,16 @@ def _is_open(fit: Fit | None) -> str:
 
 def _explains(new: Fit, old: Fit) -> bool:
     """Copies of a few unrelated lines are exactly low-rank, and not noise."""
-    return old.doubt != _COPIES or is_quiet(new.posterior, new.problem.observations)
+    return old.doubt != _COPIES or diagnostics.is_quiet(new.posterior, new.problem.observations)
 
 
 def _may_be_hard(task: Task, fit: Fit | None) -> Any:
-    return fit and not task.learns and not task.problem.observations.is_full and fit.doubt
+    hard = fit and fit.doubt == _NOISY and not task.problem.observations.is_full
+    return hard and not task.learns and _NOISY
+
+
+def _needs_a_penalty(task: Task, fit: Fit | None) -> Any:
+    return not (task.learns or _fits_exactly(task, fit)) and _is_open(fit)
 
 
 def _vanishing(task: Task, _: Fit) -> Fit:
@@ -129,17 +133,8 @@ AUTOMATIC = (
     learning.OUTLIERS,
     *learning.ENDING,
     # Where the Bayes loop cannot run:
-    Rule(
-        "vanishing-path",
-        lambda task, fit: _may_be_hard(task, fit) == _NOISY and _NOISY,
-        _vanishing,
-        _is_exact,
-    ),
-    Rule(
-        "held-out-path",
-        lambda task, fit: not (task.learns or _fits_exactly(task, fit)) and _is_open(fit),
-        _held_out,
-    ),
+    Rule("vanishing-path", _may_be_hard, _vanishing, _is_exact),
+    Rule("held-out-path", _needs_a_penalty, _held_out),
     _ONE_FEWER,
 )
 
@@ -161,11 +156,9 @@ def _can_restart(task: Task, fit: Fit) -> bool:
 def _is_hard(task: Task, fit: Fit) -> Any:
     if _fits_exactly(task, fit):
         return False
-    return (
-        "the sampling is thin"
-        if _is_thin(task, fit)
-        else not fit.monitor.converged and "descent is slow"
-    )
+    if _is_thin(task, fit):
+        return "the sampling is thin"
+    return not fit.monitor.converged and "descent is slow"
 
 
 def _plain(task: Task, fit: Fit) -> Fit:

@@ -15,6 +15,7 @@ from manilr.observations import Observations
 from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit
+from manilr.solvers.bayes.posterior import Posterior
 from manilr.strategy import semidefinite, thresholds
 from manilr.strategy.spectral import noise_edge, pattern_spectrum
 from manilr.support.summary import robust_scale
@@ -116,6 +117,13 @@ def is_exact(fit: Fit) -> bool:
     if fit.problem.least_squares and fit.problem.penalty is None and math.isfinite(fit.cost):
         return math.sqrt(2 * fit.cost) <= resolution(fit) * fit.problem.scale
     return residual_scale(fit) <= resolution(fit) * fit.problem.observations.summary.size
+
+
+def is_quiet(posterior: Posterior, data: Observations) -> bool:
+    """Whether the noise is small beside the variation that the fit explains."""
+    values = data.residual_sample(*data.zeros())
+    explained = np.var(values - data.residual_sample(*posterior.estimate.whole), dtype=np.float64)
+    return bool(posterior.noise_size(data) ** 2 < thresholds.QUIET * explained)
 
 
 def has_heavy_tails(fit: Fit) -> bool:

@@ -16,7 +16,7 @@ from manilr.solvers.bayes import components, starts
 from manilr.solvers.bayes.noise import noise_floor
 from manilr.solvers.bayes.posterior import Posterior
 from manilr.strategy import diagnostics, linking, thresholds
-from manilr.strategy.model_search import ModelSearch, is_quiet
+from manilr.strategy.model_search import ModelSearch
 from manilr.strategy.rank import first_estimate, trimmed
 from manilr.strategy.spectral import noise_edge, widest_gap
 from manilr.strategy.stages import Rule
@@ -75,7 +75,7 @@ def has_more_evidence(new: Fit, old: Fit) -> bool:
 
 def _is_noiseless(fit: Fit) -> bool:
     gaussian = fit.has_prior and fit.posterior.likelihood.is_gaussian
-    return gaussian and fit.noise**2 < 100 * noise_floor(fit.problem.observations)
+    return gaussian and fit.noise**2 < thresholds.NOISELESS * noise_floor(fit.problem.observations)
 
 
 def _may_have_outliers(task: Task, fit: Fit | None) -> Any:
@@ -97,7 +97,9 @@ def _pays_for_outliers(new: Fit, old: Fit) -> bool:
 
 def _may_have_spare_rank(task: Task, fit: Fit) -> Any:
     """In loud noise the bound undervalues a component, which may still improve predictions."""
-    return fit.rank > 1 and is_quiet(fit.posterior, task.distinct) and suspicion(task, fit)
+    return (
+        fit.rank > 1 and diagnostics.is_quiet(fit.posterior, task.distinct) and suspicion(task, fit)
+    )
 
 
 def _one_fewer(task: Task, fit: Fit) -> Fit:
@@ -122,9 +124,21 @@ def _strong_rank(task: Task, fit: Fit) -> int:
     return rank if apart and not task.options.column_noise else fit.rank
 
 
+def _has_weak(task: Task, fit: Fit) -> Any:
+    return _strong_rank(task, fit) < fit.rank and "some components are like noise"
+
+
 def _without_weak(task: Task, fit: Fit) -> Fit:
     start = components.truncated(fit.posterior, task.distinct, _strong_rank(task, fit))
     return ModelSearch(task, start).converge().fit()
+
+
+def _may_be_exact(task: Task, fit: Fit) -> Any:
+    return _is_noiseless(fit) and "the noise has vanished"
+
+
+def _is_exact(new: Fit, old: Fit) -> bool:
+    return new.noise**2 < noise_floor(new.problem.observations) / thresholds.NOISELESS
 
 
 def _polished(task: Task, fit: Fit) -> Fit:
@@ -157,21 +171,8 @@ ENDING = (
         lambda task, fit: fit and fit.has_prior and "the model is chosen",
         lambda task, fit: ModelSearch(task, fit.posterior).converge().fit(),
     ),
-    Rule(
-        "cut",
-        _learned(
-            lambda task, fit: (
-                _strong_rank(task, fit) < fit.rank and "some components are like noise"
-            )
-        ),
-        _without_weak,
-    ),
-    Rule(
-        "polish",
-        _learned(lambda task, fit: _is_noiseless(fit) and "the noise has vanished"),
-        _polished,
-        lambda new, old: new.noise**2 < noise_floor(new.problem.observations) / 100,
-    ),
+    Rule("cut", _learned(_has_weak), _without_weak),
+    Rule("polish", _learned(_may_be_exact), _polished, _is_exact),
     Rule("unlink", _learned(linking.why), linking.unlinked),
 )
 

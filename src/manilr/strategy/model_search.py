@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from manilr.losses import Squared
-from manilr.observations import Observations
 from manilr.solvers.base import Fit
 from manilr.solvers.bayes import components
 from manilr.solvers.bayes.loop import BayesLoop, Bound, Prices
@@ -18,13 +17,6 @@ from manilr.strategy.spectral import noise_edge, residual_spectrum
 from manilr.strategy.task import Task
 
 _MOST_TURNS = 3000
-
-
-def is_quiet(posterior: Posterior, data: Observations) -> bool:
-    """Whether the noise is small beside the variation that the fit explains."""
-    values = data.residual_sample(*data.zeros())
-    explained = np.var(values - data.residual_sample(*posterior.estimate.whole), dtype=np.float64)
-    return bool(posterior.noise_size(data) ** 2 < thresholds.QUIET * explained)
 
 
 class ModelSearch:
@@ -83,7 +75,7 @@ class ModelSearch:
         chooses, calm = rival is None and not task.options.column_noise, 0
         while not self._monitor.reason:
             self._turn(prices if chooses and (self._age + 1) % thresholds.WINDOW == 0 else None)
-            delicate = self._has_few_entries() and is_quiet(loop.posterior, self._data)
+            delicate = self._has_few_entries() and diagnostics.is_quiet(loop.posterior, self._data)
             enough = count * (thresholds.ROUGH_IF_FEW if delicate else thresholds.ROUGH)
             if rival is not None and rival - loop.bound > 0:
                 enough = min(enough, max(rival - loop.bound, thresholds.EVIDENT) / thresholds.HOPE)
@@ -135,14 +127,15 @@ class ModelSearch:
                 if not self._has_paid(error_before, error):
                     break
             # In quiet data with entries to spare, a component that matters shows in the spectrum.
-            plain = is_quiet(self._posterior, self._data) and not self._has_few_entries()
+            plain = (
+                diagnostics.is_quiet(self._posterior, self._data) and not self._has_few_entries()
+            )
             before = self._loop.bound
             if not (added := self._add_components(0 if plain else least)):
                 break
             gained = self.roughly()._posterior.rank - rank
-            if gained < thresholds.NEARLY_ALL * added and not (
-                gained > 0 and self._loop.bound - before > 0
-            ):
+            helped = gained > 0 and self._loop.bound - before > 0
+            if not (helped or gained >= thresholds.NEARLY_ALL * added):
                 break
             least = 2 * gained
         return self

@@ -61,6 +61,7 @@ EVIDENT = 5.0  # in all: odds of 150 to 1, which chance seldom gives a needless 
 WORTH_LEVELS = 0.002  # less would not move the error by a fifth of a per cent
 WORTH_OUTLIERS = 0.02  # more than that, since the mixture makes a turn three times as long
 SAME_NOISE = 1.05  # a ratio of variances, within which a rival explains as much
+NOISELESS = 100  # times the loop's least variance, which thin sampling magnifies this much
 WEAK = 0.5  # times the edge of the noise's spectrum. Shrunk noise lies near a quarter of it.
 FIRST_SHARE = 0.1  # of outliers, which the first turn corrects
 FIRST_NOISE = 0.3  # of the data's spread, at least, so that no entry is ruled out at once

@@ -56,8 +56,11 @@ def fitted_rows(posterior: Posterior, data: Observations, start: Array | None) -
     posterior, levels = posterior.with_row_count(data.shape[0], kept=0), fitted.levels[0]
     if start is not None:
         posterior.rows.means[:, : posterior.rank] = start
+        posterior.rows.covariances[:] = 0
         posterior = replace(posterior, rows=_with_levels(posterior.rows))
     temperatures = _temperatures(posterior, data)
+    if start is not None and not posterior.likelihood.is_gaussian:  # heat would lose that start
+        temperatures = temperatures[-_ROUNDS:]
     for temperature in temperatures:
         posterior = replace(
             posterior, noise=replace(posterior.noise, variance=temperature * variance)

@@ -15,8 +15,8 @@ class VariationalBayes:
     Parameters
     ----------
     column_noise : bool, default False
-        Whether each column has a noise level of its own, as in factor analysis. By default the
-        evidence chooses the noise model.
+        Whether each column has a noise level of its own, as in factor analysis. It needs the
+        squared loss. By default the evidence chooses the noise model.
     max_rank : int, optional
         Lets `solve` grow from its `rank` to this. In `complete`, the lower of the two is the bound.
     """
