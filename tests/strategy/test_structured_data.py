@@ -177,3 +177,8 @@ def test_rows_of_zeros_are_not_copies():
 def test_pure_noise_has_no_components():
     draws = (np.random.default_rng(seed).normal(size=(100, 60)) for seed in range(3))
     assert [manilr.complete(noise).rank for noise in draws] == [0, 0, 0]
+
+
+def test_noise_levels_do_not_swallow_a_thinly_sampled_component():
+    planted = make_low_rank((1000, 1000), 1, oversampling=3, noise=0.1, random_state=4)
+    assert planted.error(manilr.complete(planted.data)) < 0.15

@@ -25,7 +25,7 @@ from manilr.support.summary import robust_scale
 
 
 def _explored(task: Task, start: Posterior) -> Fit:
-    return ModelSearch(task, start).roughly(fewest=2).grow().fit()
+    return ModelSearch(task, start).explore().fit()
 
 
 def bayes(task: Task, fit: Fit | None) -> Fit:

@@ -28,6 +28,7 @@ class ModelSearch:
         self._monitor = task.run.monitor("bayes", 0, _MOST_TURNS)
         self._monitor.solver = "row-sweeps" if task.inner is None else task.inner.name
         self._age, self._unchanged, self._cost = 0, 0, math.nan
+        self._growing = False
 
     @property
     def _posterior(self) -> Posterior:
@@ -68,14 +69,17 @@ class ModelSearch:
         """Turn until the bound has all but stopped rising, or has no hope of passing a `rival`.
 
         Now and then the evidence chooses which lines have levels of their own. Against a rival it
-        does not, or the levels would absorb the very misfit that is being judged.
+        does not, or the levels would absorb the very misfit that is being judged. With few entries
+        they can absorb a whole missing component, so they wait until the rank has grown.
         """
         task, loop, count = self._task, self._loop, self._data.count
         prices = Prices(thresholds.EVIDENT + thresholds.WORTH_LEVELS * count, thresholds.EVIDENT)
         chooses, calm = rival is None and not task.options.column_noise, 0
         while not self._monitor.reason:
-            self._turn(prices if chooses and (self._age + 1) % thresholds.WINDOW == 0 else None)
-            delicate = self._has_few_entries() and diagnostics.is_quiet(loop.posterior, self._data)
+            few = self._has_few_entries()
+            due = chooses and (self._age + 1) % thresholds.WINDOW == 0
+            self._turn(prices if due and not (few and self._growing) else None)
+            delicate = few and diagnostics.is_quiet(loop.posterior, self._data)
             enough = count * (thresholds.ROUGH_IF_FEW if delicate else thresholds.ROUGH)
             if rival is not None and rival - loop.bound > 0:
                 enough = min(enough, max(rival - loop.bound, thresholds.EVIDENT) / thresholds.HOPE)
@@ -117,7 +121,16 @@ class ModelSearch:
             self._age = 0
         return count
 
-    def grow(self) -> ModelSearch:
+    def explore(self) -> ModelSearch:
+        """Find the rank and the levels, roughly."""
+        self._growing = True
+        self.roughly(fewest=2)._grow()
+        self._growing = False
+        if self._has_few_entries() and not self._task.options.column_noise:
+            self.roughly(fewest=self._age + thresholds.WINDOW)
+        return self
+
+    def _grow(self) -> None:
         """Try more components for as long as they all find support, or some do and the bound rises.
         Without a bound on the rank, each block of them must also pay for its time."""
         judged, error, least = -math.inf, math.inf, 2
@@ -138,7 +151,6 @@ class ModelSearch:
             if not (helped or gained >= thresholds.NEARLY_ALL * added):
                 break
             least = 2 * gained
-        return self
 
     def converge(self) -> ModelSearch:
         self._age = thresholds.TRIAL * (self._posterior.rows.log_determinants is not None)
