@@ -168,7 +168,9 @@ ENDING = (
     Rule("lower-rank", _learned(_may_have_spare_rank), _one_fewer, _loses_nothing, repeats=True),
     Rule(
         "converge",
-        lambda task, fit: fit and fit.has_prior and "the model is chosen",
+        lambda task, fit: (
+            fit and fit.has_prior and not fit.monitor.converged and "the model is chosen"
+        ),
         lambda task, fit: ModelSearch(task, fit.posterior).converge().fit(),
     ),
     Rule("cut", _learned(_has_weak), _without_weak),

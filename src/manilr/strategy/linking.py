@@ -33,7 +33,8 @@ _SMALLEST_GROUP = 0.02  # of the entries. The prior already keeps a smaller one 
 def groups(data: Observations) -> Iterator[Pair]:
     """The rows and the columns of each group but one, by spectral clustering of the pattern with a
     pivoted QR factorisation (Damle, Minden and Ying, 2019)."""
-    if diagnostics.is_scattered(data):
+    # Half, because this first look at the spectrum falls short of it.
+    if diagnostics.is_scattered(data, allowed=thresholds.BOTTLENECK / 2):
         return
     left, values, right = pattern_spectrum(data, _MOST_GROUPS, sweeps=4)
     count = np.count_nonzero(values > thresholds.BOTTLENECK)

@@ -12,6 +12,7 @@ from manilr.solvers.base import Fit
 from manilr.solvers.bayes import components
 from manilr.solvers.bayes.loop import BayesLoop, Bound, Prices
 from manilr.solvers.bayes.posterior import Posterior
+from manilr.solvers.stopping import STALLED
 from manilr.strategy import diagnostics, thresholds
 from manilr.strategy.spectral import noise_edge, residual_spectrum
 from manilr.strategy.task import Task
@@ -63,6 +64,12 @@ class ModelSearch:
         still = still and abs(self._loop.gain) < thresholds.ROUGH * data.count  # the noise too
         return still or (flat and self._unchanged >= window)
 
+    def _is_final(self) -> bool:
+        """Whether the fit has settled, and every component has support."""
+        if not self._is_settled():
+            return False
+        return components.pruned(self._posterior, self._data, thresholds.SUPPORT) is None
+
     def roughly(
         self, fewest: int = thresholds.TRIAL + 1, rival: Bound | None = None
     ) -> ModelSearch:
@@ -84,7 +91,8 @@ class ModelSearch:
             if rival is not None and rival - loop.bound > 0:
                 enough = min(enough, max(rival - loop.bound, thresholds.EVIDENT) / thresholds.HOPE)
             calm = (calm + 1) * (abs(loop.gain) < enough)
-            if self._age >= fewest and (calm >= 2 or self._is_settled()):
+            waits = chooses and self._age < thresholds.WINDOW and not task.run.tol  # for levels
+            if not waits and ((self._age >= fewest and calm >= 2) or self._is_final()):
                 break
         return self
 
@@ -127,7 +135,8 @@ class ModelSearch:
         self.roughly(fewest=2)._grow()
         self._growing = False
         if self._has_few_entries() and not self._task.options.column_noise:
-            self.roughly(fewest=self._age + thresholds.WINDOW)
+            self._age = thresholds.WINDOW - 1  # so that the next turn chooses them
+            self.roughly(fewest=thresholds.WINDOW)
         return self
 
     def _grow(self) -> None:
@@ -154,15 +163,15 @@ class ModelSearch:
 
     def converge(self) -> ModelSearch:
         self._age = thresholds.TRIAL * (self._posterior.rows.log_determinants is not None)
-        while not self._monitor.reason and not self._is_settled():
+        while not (self._monitor.reason or self._is_final()):
             self._turn()
-        if self._is_settled():
-            self._monitor.stop("the tolerance was met", converged=True)
         return self
 
     def fit(self) -> Fit:
         monitor, posterior = self._monitor, self._posterior
-        monitor.reason = monitor.reason or "progress stalled"
+        if self._is_final():
+            monitor.stop("the tolerance was met", converged=True)
+        monitor.reason = monitor.reason or STALLED
         problem = self._task.problem.but(observations=self._data, loss=posterior.likelihood.loss)
         noise = math.sqrt(max(posterior.noise_of(self._data) ** 2 - self._loop.floor, 0))
         cost, bound = noise**2 * self._data.total / 2, self._loop.bound

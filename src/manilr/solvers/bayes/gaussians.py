@@ -90,8 +90,9 @@ class Gaussians:
         scales = (precisions / own)[:, None]  # each row's system is divided by its prior's level
         covariances = systems.invert(grams, stiffness, scales[:, 0], determinants)
         # A step from the old means, so that the inverses' rounding shrinks with the step.
-        slopes = (pull - systems.multiply(grams, self.means)) * scales
-        slopes += (self.prior_mean - self.means) @ stiffness
+        small = self.means.dtype
+        slopes = (pull - systems.multiply(grams, self.means)) * scales.astype(small)
+        slopes += (self.prior_mean.astype(small) - self.means) @ stiffness.astype(small)
         means = self.means.copy()
         if not hold_factor:
             means += systems.multiply(covariances, slopes)
@@ -105,8 +106,8 @@ class Gaussians:
     def squared_errors(self, grams: Array, sums: Array, squares: Array) -> Array:
         """Each row's expected sum of squared residuals, given its sum of squared values."""
         size, width = self.covariances.shape[1], self.means.shape[1]
-        seconds = systems.outer(self.means, self.covariances.copy())
-        errors = squares + systems.traces(grams[:, :size], seconds)
+        errors = squares + systems.traces(grams[:, :size], self.covariances)
+        errors += np.einsum("ij,ij->i", systems.multiply(grams, self.means), self.means)
         pull = sums[:, :width]
         if self.offsets:
             errors, pull = errors + grams[:, -1] - 2 * sums[:, -1], pull - grams[:, size:-1]
