@@ -256,3 +256,9 @@ def test_what_belongs_to_a_problem_or_to_the_data_is_sent_there():
         manilr.complete(data, constraints=[])
     with pytest.raises(TypeError, match=r"observe\(data, extras="):
         manilr.decompose(data, extras={})
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_weak_components_are_found_from_barely_enough_entries(seed):
+    planted = make_low_rank((1000, 1000), 5, oversampling=1.3, condition=1e3, random_state=seed)
+    assert planted.error(manilr.complete(planted.data, 5)) < 1e-6

@@ -38,6 +38,8 @@ def bayes(task: Task, fit: Fit | None) -> Fit:
     thin = fit and diagnostics.is_thin(problem, fit.rank) and not diagnostics.is_exact(fit)
     if estimate is None or thin or (fit and data is not problem.observations):
         most = max(fit.rank, 1) if fit else task.most
+        if thin and most > diagnostics.safe_rank(problem):
+            most = 1  # the spectrum of so few entries mixes weak components with chance ones
         estimate = first_estimate(problem.but(observations=data), most, task.run)
     start = starts.gaussian(data, estimate, task.options.column_noise)
     return _explored(task, start.with_loss(problem.loss))
