@@ -38,7 +38,7 @@ def bayes(task: Task, fit: Fit | None) -> Fit:
     thin = fit and diagnostics.is_thin(problem, fit.rank) and not diagnostics.is_exact(fit)
     if estimate is None or thin or (fit and data is not problem.observations):
         most = max(fit.rank, 1) if fit else task.most
-        if thin and most > diagnostics.safe_rank(problem):
+        if thin and most > diagnostics.safe_rank(problem) and diagnostics.is_scattered(data):
             most = 1  # the spectrum of so few entries mixes weak components with chance ones
         estimate = first_estimate(problem.but(observations=data), most, task.run)
     start = starts.gaussian(data, estimate, task.options.column_noise)
