@@ -77,16 +77,17 @@ class ModelSearch:
 
         Now and then the evidence chooses which lines have levels of their own. Against a rival it
         does not, or the levels would absorb the very misfit that is being judged. With few entries
-        the prior's levels can hold a component on a few lines, so they wait for the rank to grow.
+        they can absorb a whole missing component, so they wait until the rank has grown. A lone
+        first component needs them, to spread from the few lines on which its start lies.
         """
         task, loop, count = self._task, self._loop, self._data.count
-        noise_price = thresholds.EVIDENT + thresholds.WORTH_LEVELS * count
+        prices = Prices(thresholds.EVIDENT + thresholds.WORTH_LEVELS * count, thresholds.EVIDENT)
         chooses, calm = rival is None and not task.options.column_noise, 0
         while not self._monitor.reason:
             few = self._has_few_entries()
             due = chooses and (self._age + 1) % thresholds.WINDOW == 0
-            prior_price = None if few and self._growing else thresholds.EVIDENT
-            self._turn(Prices(noise_price, prior_price) if due else None)
+            held = few and self._growing and loop.posterior.rank > 1
+            self._turn(prices if due and not held else None)
             delicate = few and diagnostics.is_quiet(loop.posterior, self._data)
             enough = count * (thresholds.ROUGH_IF_FEW if delicate else thresholds.ROUGH)
             if rival is not None and rival - loop.bound > 0:

@@ -55,7 +55,7 @@ class Prices(NamedTuple):
     """What the bound must gain before a side's lines get levels of their own."""
 
     noise: float
-    prior: float | None  # None leaves the prior's levels as they are
+    prior: float
 
 
 def regression(sites: Observations, posterior: Posterior, side: int) -> Pair:
