@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from manilr.io import arrays, frames
+from manilr.io import arrays, frames, parquet
 from manilr.io.arrays import SparseGrid
 from manilr.io.delimited import FindIds, read_delimited
 from manilr.io.grid import Grid
@@ -19,7 +19,7 @@ _READERS: dict[bytes, _Reader] = {
     b"MATLAB 5.0 MAT": arrays.read_matlab,
     b"MATLAB 7.3 MAT": arrays.read_matlab,
     b"%%MatrixMarket": arrays.read_market,
-    b"PAR1\x15": frames.read_parquet,
+    b"PAR1\x15": parquet.read_parquet,
     b"\xd0\xcf\x11\xe0": frames.read_workbook,
 }
 

@@ -1,7 +1,7 @@
 """A file's cells before any meaning is given to them: what every format is read into."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ class Grid:
     Attributes
     ----------
     cells : DataFrame
-        Columns are numbered from 0. The index holds the numbers that `locate` takes.
+        Columns are numbered from 0. The index holds each row's place in the file, as `locate`
+        and `source` take it. Leave rows and columns out with `select`, which keeps their places.
     names : list of str or None
         The header.
     notes : list of str
@@ -34,6 +35,10 @@ class Grid:
         The number of the first row, for the program that wrote the file.
     has_siblings : bool
         Whether the file holds other sheets or arrays too.
+    source : object or None
+        The file itself, if single cells of it can be rewritten.
+    places : sequence of int or None
+        Each column's place in the file, if that is not its number.
     """
 
     cells: pd.DataFrame
@@ -46,10 +51,27 @@ class Grid:
     index_names: tuple[Any, ...] = ()
     origin: int = 1
     has_siblings: bool = False
+    source: Any = None
+    places: Sequence[int] | None = None
 
     @property
     def width(self) -> int:
         return self.cells.shape[1]
+
+    def select(
+        self, rows: np.ndarray | slice = slice(None), columns: Sequence[int] | None = None
+    ) -> "Grid":
+        """Some rows, by position or mask, and some columns, which are numbered afresh."""
+        cells = self.cells.iloc[rows]
+        if columns is None or list(columns) == list(range(self.width)):
+            return replace(self, cells=cells)
+        places = self.places or range(self.width)
+        return replace(
+            self,
+            cells=cells.iloc[:, list(columns)].set_axis(range(len(columns)), axis=1),
+            names=self.names and [self.names[column] for column in columns],
+            places=[places[column] for column in columns],
+        )
 
     def name(self, column: int) -> str:
         """The column's name, or its position if it has none."""
@@ -112,3 +134,9 @@ def is_empty(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.StringDtype):
         return (column.isna() | (column == "")).to_numpy(bool)
     return (column.isna() | column.isin(["", " "])).to_numpy()
+
+
+def distinct(names: list[str]) -> list[str]:
+    """Tell repeated names apart by their positions."""
+    repeated = pd.Index(names).duplicated()
+    return [f"{name} ({i + 1})" if repeated[i] else name for i, name in enumerate(names)]

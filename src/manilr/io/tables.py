@@ -8,13 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from manilr.io.arrays import SparseGrid
+from manilr.io.filling import write_filled
 from manilr.io.formats import read_grid
-from manilr.io.grid import Grid, is_empty
-from manilr.io.ids import exact_ids, is_id_name
+from manilr.io.grid import Grid, distinct
+from manilr.io.ids import is_id_name
 from manilr.io.messages import count, naming
 from manilr.io.notation import warn_of_markers
 from manilr.io.options import ReadOptions
-from manilr.io.writing import MATRIX_SUFFIXES, TEXT_SUFFIXES, format_of, write_table
 from manilr.support.atomic import PathLike
 from manilr.support.checks import warn
 
@@ -63,56 +63,7 @@ class Table:
         keep_observed : bool
             If false, `values` replace the observed numbers too, as for a low-rank part.
         """
-        new, old, grid = np.asarray(values, dtype=float), self.values.to_numpy(), self._grid
-        if new.shape != old.shape:
-            raise ValueError(f"Expected values of shape {old.shape}, got {new.shape}.")
-        replaced = np.isnan(old) | (not keep_observed)
-        merged = np.where(replaced, new, old).astype(old.dtype)
-        suffix = format_of(path)
-        if suffix in MATRIX_SUFFIXES:
-            if self.labels.shape[1]:
-                warn(f"{path} holds numbers only, so it lacks {', '.join(self.labels.columns)}.")
-            write_table(pd.DataFrame(merged), path)
-            return
-
-        as_text = grid.separator is not None and suffix in TEXT_SUFFIXES
-        frame = (self._spelled if as_text else self._typed)(merged, replaced)
-        names = grid.names or [grid.name(column) for column in frame]
-        levels = len(grid.index_names) if suffix == ".parquet" else 0
-        if levels:
-            frame = frame.set_index(list(range(levels))).rename_axis(list(grid.index_names))
-        write_table(
-            frame.set_axis(_distinct(names[levels:]) if suffix == ".parquet" else names, axis=1),
-            path,
-            header=grid.names is not None,
-            index=bool(levels),
-            separator=_separator_for(suffix, grid.separator),
-            bom=grid.bom,
-        )
-
-    def _spelled(self, numbers: np.ndarray, replaced: np.ndarray) -> pd.DataFrame:
-        """The cells of a text file as they were typed, but for those that are `replaced`."""
-        columns = dict(self._grid.cells.reset_index(drop=True).items())
-        decimal = self._grid.notation.decimal
-        for at, column in enumerate(self._columns):
-            rows, spelled = replaced[:, at], columns[column].to_numpy(object, copy=True)
-            spelled[rows] = [_spell(value, decimal) for value in numbers[rows, at].tolist()]
-            columns[column] = pd.Series(spelled, dtype=object)
-        return pd.DataFrame(columns)
-
-    def _typed(self, numbers: np.ndarray, replaced: np.ndarray) -> pd.DataFrame:
-        """The cells with a type for each column. One without a change keeps its own."""
-        columns = dict(self._grid.cells.reset_index(drop=True).items())
-        for at, column in enumerate(self._columns):
-            if replaced[:, at].any():
-                columns[column] = pd.Series(numbers[:, at], dtype=self.values.dtypes.iloc[at])
-            elif columns[column].dtype.kind not in "iuf":
-                whole = np.all((numbers[:, at] % 1 == 0) & (np.abs(numbers[:, at]) < 2**53))
-                columns[column] = pd.Series(numbers[:, at].astype(np.int64 if whole else float))
-        if self._grid.separator is not None:
-            for column in columns.keys() - set(self._columns):
-                columns[column] = _typed_labels(columns[column])
-        return pd.DataFrame(columns)
+        write_filled(self._grid, self._columns, self.values, values, path, keep_observed)
 
 
 def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
@@ -133,7 +84,7 @@ def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
                 f"no numbers were found in the columns {grid.list_names(range(grid.width))}. "
                 "Pass --separator, --decimal or --columns if the file was misread."
             )
-    names = _distinct([grid.name(column) for column in range(grid.width)])
+    names = distinct([grid.name(column) for column in range(grid.width)])
     values = pd.DataFrame({names[column]: cells for column, cells in numbers.items()})
     others = [column for column in range(grid.width) if column not in numbers]
     labels = grid.cells[others].set_axis([names[column] for column in others], axis=1)
@@ -191,27 +142,3 @@ def _holds_ids(grid: Grid, column: int, seen: np.ndarray) -> bool:
     if cells.dtype.kind == "f":
         return False
     return bool(_CODE.search("\n".join(map(str, cells.unique()))))
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """Tell repeated names apart by their positions."""
-    repeated = pd.Index(names).duplicated()
-    return [f"{name} ({i + 1})" if repeated[i] else name for i, name in enumerate(names)]
-
-
-def _spell(value: float, decimal: str) -> str:
-    return "" if np.isnan(value) else repr(value).replace(".", decimal)
-
-
-def _typed_labels(labels: pd.Series) -> pd.Series:
-    """Labels read from text, for a format with types: plain integers become integers."""
-    ids = exact_ids(labels)
-    return labels.mask(is_empty(labels)) if ids.dtype == object else pd.Series(ids)
-
-
-def _separator_for(suffix: str, original: str | None) -> str | None:
-    """The original separator, unless the new file's suffix promises another."""
-    if suffix == ".tsv" or (suffix == ".csv" and original != ";"):
-        return None
-    # Runs of spaces cannot show an empty cell.
-    return "\t" if original == " " else original

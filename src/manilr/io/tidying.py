@@ -30,16 +30,15 @@ def tidy(grid: Grid) -> Grid:
         last -= 1
     while names and is_margin(first):
         first += 1
-    if blank.any():
-        if names is None and not any(grid.notation.numbers(cells[c])[1].any() for c in cells):
-            # In a bare matrix a row is known only by its position, so an inner one must stay.
-            blank[: np.flatnonzero(~blank)[-1]] = False
-        cells = cells[~blank]
-    cells = cells.iloc[:, first : last + 1].set_axis(range(last + 1 - first), axis=1)
+    unnamed = blank.any() and names is None
+    if unnamed and not any(grid.notation.numbers(cells[c])[1].any() for c in cells):
+        # In a bare matrix a row is known only by its position, so an inner one must stay.
+        blank[: np.flatnonzero(~blank)[-1]] = False
+    grid = grid.select(~blank if blank.any() else slice(None), range(first, last + 1))
     notes = grid.notes + ([f"{count(blank.sum(), 'blank row')} skipped"] if blank.any() else [])
-    if _ends_in_totals(cells, grid.notation):
-        cells, notes = cells.iloc[:-1], [*notes, "row of totals skipped"]
-    return replace(grid, cells=cells, names=names and names[first : last + 1], notes=notes)
+    if _ends_in_totals(grid.cells, grid.notation):
+        grid, notes = grid.select(slice(-1)), [*notes, "row of totals skipped"]
+    return replace(grid, notes=notes)
 
 
 def _ends_in_totals(cells: pd.DataFrame, notation: Notation) -> bool:
