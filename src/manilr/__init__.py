@@ -1,38 +1,57 @@
 """Low-rank matrix recovery on manifolds, as a plugin suite for pymanopt."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from manilr import constraints, losses, manifolds, observations, penalties, solvers
-from manilr.api.folding import fold_in
-from manilr.api.recovery import complete, decompose
-from manilr.api.solving import solve
-from manilr.lowrank import LowRank
-from manilr.observations import Observations, observe, observe_entries, observe_linear
-from manilr.problems.problem import Problem
-from manilr.result import Result, Stage, Step
+from manilr.support.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from sklearn.exceptions import ConvergenceWarning
 
-    from manilr import datasets, papers, plot, testing, vision
+    from manilr import (
+        constraints,
+        datasets,
+        losses,
+        manifolds,
+        observations,
+        papers,
+        penalties,
+        plot,
+        solvers,
+        testing,
+        vision,
+    )
+    from manilr.api.folding import fold_in
+    from manilr.api.recovery import complete, decompose
+    from manilr.api.solving import solve
     from manilr.estimators import LowRankImputer, Recommender, RobustPCA, SubspaceClustering, load
+    from manilr.lowrank import LowRank
+    from manilr.observations import Observations, observe, observe_entries, observe_linear
+    from manilr.problems.problem import Problem
+    from manilr.result import Result, Stage, Step
 
 __version__ = "0.1.0"
 
-# Names that would make `import manilr` slow, and the module that each comes from.
-_LAZY = {
+# Every name is imported on first use. The public names that are not here are submodules.
+_SOURCES = {
     "ConvergenceWarning": "sklearn.exceptions",
+    "LowRank": "manilr.lowrank",
     "LowRankImputer": "manilr.estimators",
+    "Observations": "manilr.observations",
+    "Problem": "manilr.problems.problem",
     "Recommender": "manilr.estimators",
+    "Result": "manilr.result",
     "RobustPCA": "manilr.estimators",
+    "Stage": "manilr.result",
+    "Step": "manilr.result",
     "SubspaceClustering": "manilr.estimators",
+    "complete": "manilr.api.recovery",
+    "decompose": "manilr.api.recovery",
+    "fold_in": "manilr.api.folding",
     "load": "manilr.estimators",
-    "datasets": None,
-    "papers": None,
-    "plot": None,
-    "testing": None,
-    "vision": None,
+    "observe": "manilr.observations",
+    "observe_entries": "manilr.observations",
+    "observe_linear": "manilr.observations",
+    "solve": "manilr.api.solving",
 }
 
 __all__ = [
@@ -68,14 +87,7 @@ __all__ = [
     "vision",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'manilr' has no attribute {name!r}")
-    source = _LAZY[name]
-    if source is None:
-        return importlib.import_module(f"manilr.{name}")
-    return getattr(importlib.import_module(source), name)
+__getattr__ = lazy_attributes(__name__, _SOURCES)
 
 
 def __dir__() -> list[str]:

@@ -15,6 +15,37 @@ def test_the_module_runs_as_a_program():
     assert (run.returncode, run.stdout.split()) == (0, [b"manilr", manilr.__version__.encode()])
 
 
+def test_help_and_wrong_arguments_import_no_numerics():
+    commands = [
+        "demo",
+        "recommend",
+        "complete",
+        "decompose",
+        "cluster",
+        "background",
+        "restore",
+        "hdr",
+        "align",
+    ]
+    helps = ["--help", "--version", *(f"{command} --help" for command in commands)]
+    mistakes = [
+        *("recomend", "recommend", "recommend a --layout x", "complete a", "complete a --x"),
+        *("complete a -o b --min 2 --max 1", "cluster a -k 0", "cluster a -k 2 --decimal x"),
+        *("background a -o b --fps x", "restore a -o b --invert-mask", "hdr a -o b --times 0"),
+    ]
+    code = f"""
+import sys
+from manilr.cli import main
+numerics = {{"numpy", "numba", "scipy", "pandas", "sklearn", "pymanopt", "autograd", "PIL"}}
+for lines, status in ({helps}, 0), ({mistakes}, 2):
+    for line in lines:
+        assert main(line.split()) == status, line
+        assert not numerics & set(sys.modules), line
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
 @pytest.mark.parametrize(
     "command", ["", "recommend -h", "complete -h", "decompose -h", "cluster -h"]
 )

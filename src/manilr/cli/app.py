@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import manilr
 from manilr.cli import demo, pictures, ratings, tables
@@ -34,16 +35,33 @@ def _manilr(
     """Recover low-rank structure from ratings, tables and pictures. Try: manilr demo"""
 
 
+class _Command(TyperCommand):
+    """A command whose plain help keeps each group of options under its own heading."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        for parameter in self.get_params(ctx):
+            default = "Arguments" if parameter.param_type_name == "argument" else "Options"
+            heading = getattr(parameter, "rich_help_panel", None) or default
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault(heading, []).append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+
 def _build() -> typer.Typer:
     app = typer.Typer(
         callback=_manilr,
         add_completion=False,
         pretty_exceptions_enable=False,
-        rich_markup_mode="markdown",
-        context_settings={"help_option_names": ["-h", "--help"]},
+        rich_markup_mode=None,  # typer takes as long to import its rich help as all the rest
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     for command in _COMMANDS:
-        app.command()(with_groups(command))
+        summary = (command.__doc__ or "").partition("\n")[0]  # by default it is cut to fit a line
+        app.command(cls=_Command, short_help=summary)(with_groups(command))
     return app
 
 

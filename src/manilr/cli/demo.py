@@ -5,19 +5,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 import manilr
+from manilr.cli.lazy import Array, np
 from manilr.cli.options import Json
 from manilr.cli.output import report, working
-from manilr.result import Step
 from manilr.support.atomic import atomic_write, check_writable
-from manilr.support.types import Array
 
 _TILE = 8  # pixels on a side. Each tile is one row of the matrix.
 _RANK = 16
 _CAPTION = 36  # pixels
+
+
+def _photo() -> Array:
+    from sklearn.datasets import load_sample_image
+
+    photo = load_sample_image("flower.jpg").astype(np.float32)
+    return photo[: len(photo) // _TILE * _TILE]
 
 
 def _tiles(picture: Array) -> Array:
@@ -31,7 +36,7 @@ def _picture(tiles: Array, shape: tuple[int, ...]) -> Array:
     return grid.swapaxes(1, 2).reshape(shape)
 
 
-def _restored(damaged: Array, callback: Callable[[Step], Any]) -> tuple[Array, int]:
+def _restored(damaged: Array, callback: Callable[["manilr.Step"], Any]) -> tuple[Array, int]:
     solver = manilr.solvers.VariationalBayes()
     result = manilr.complete(_tiles(damaged), _RANK, solver=solver, tol=1e-3, callback=callback)
     guess = _picture(result.matrix.toarray(), damaged.shape).clip(0, 255)
@@ -57,13 +62,10 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Remove half the pixels of a photograph, restore them, and draw before and after."""
-    from sklearn.datasets import load_sample_image
-
     if output.suffix.lower() != ".png":
         raise ValueError(f"The name {output} must end in .png.")
     check_writable(output)
-    photo = load_sample_image("flower.jpg").astype(np.float32)
-    photo = photo[: len(photo) // _TILE * _TILE]
+    photo = _photo()
     lost = np.random.default_rng(0).random(photo.shape[:2]) < 0.5
     damaged = np.where(lost[..., None], np.nan, photo)
     with working("Restoring") as callback:

@@ -5,6 +5,7 @@ A parameter whose type is one of the groups here stands for all of that group's 
 
 import dataclasses
 import functools
+import importlib
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,15 +28,16 @@ Model = Annotated[
 ]
 
 
-def one_of(*choices: str, help: str) -> Any:
+def one_of(*choices: str, help: str, **settings: Any) -> Any:
     """An option that takes one of a few words."""
 
     def checked(word: str | None) -> str | None:
         if word not in (None, *choices):
-            raise typer.BadParameter(f"{word!r} is not one of {', '.join(choices)}.")
+            listed = ", ".join(x if x[0].isalnum() else repr(x) for x in choices)
+            raise typer.BadParameter(f"{word!r} is not one of {listed}.")
         return word
 
-    return typer.Option(metavar="|".join(choices), callback=checked, help=help)
+    return typer.Option(metavar="|".join(choices), callback=checked, help=help, **settings)
 
 
 @contextmanager
@@ -72,7 +74,9 @@ class Reading:
         bool | None, _reads("Whether the first row names the columns.", "--header/--no-header")
     ] = None
     separator: Annotated[str | None, _reads("Any text, or tab or space.", metavar="TEXT")] = None
-    decimal: Annotated[str | None, _reads("The decimal mark: . or ,", metavar="MARK")] = None
+    decimal: Annotated[
+        str | None, one_of(".", ",", help="The decimal mark: . or ,", rich_help_panel=READING_PANEL)
+    ] = None
     encoding: Annotated[str | None, _reads("Such as utf-8 or cp1252.", metavar="NAME")] = None
     sheet: Annotated[str | None, _reads("Which sheet of a workbook.", metavar="NAME")] = None
     variable: Annotated[
@@ -117,14 +121,11 @@ class Fitting:
     seed: Annotated[int | None, _fits("The random seed, 0 by default.", "N", min=0)] = None
 
     def __post_init__(self) -> None:
-        from manilr import losses, manifolds
-        from manilr.solvers import lookup
-
-        chosen = (losses, self.loss), (manifolds, self.manifold), (lookup, self.solver)
-        for package, name in chosen:
-            if name is not None:
-                with as_arguments():
-                    package.registry[name]  # a wrong name fails before a long file is read
+        chosen = {"losses": self.loss, "manifolds": self.manifold, "solvers.lookup": self.solver}
+        for module, name in given(**chosen).items():
+            registry = importlib.import_module(f"manilr.{module}").registry
+            with as_arguments():
+                registry[name]  # a wrong name fails before a long file is read
 
     def settings(self) -> dict[str, Any]:
         """The estimator's keywords for the flags that were given."""

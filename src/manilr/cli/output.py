@@ -1,20 +1,17 @@
 """What a command shows. Results go to standard output, and everything else to standard error."""
 
 import json
+import logging
 import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numba.core import event
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-from manilr.result import Step
+import manilr
+from manilr.cli.lazy import np
 
 _MOST_FILES_NAMED = 5
 
@@ -24,27 +21,36 @@ def note(text: str) -> None:
     print(" ".join(text.splitlines()), file=sys.stderr, flush=True)
 
 
-class _CompileNotice(event.Listener):
+class _CompileNotice(logging.Handler):
     """Explains the wait, once, if a kernel turns out not to be in the disk cache."""
 
     said = False
 
-    def on_start(self, _: Any) -> None:
+    def emit(self, _: logging.LogRecord) -> None:
         if not self.said:
             self.said = True
             note("This first run is compiling kernels for your machine. Later runs reuse them.")
 
-    def on_end(self, _: Any) -> None:
-        pass
 
-
-def announcing_compiles() -> AbstractContextManager[Any]:
-    return event.install_listener("numba:compile", _CompileNotice())
+@contextmanager
+def announcing_compiles() -> Iterator[None]:
+    logger, notice = logging.getLogger("manilr.kernels.compiler"), _CompileNotice()
+    level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(notice)
+    try:
+        yield
+    finally:
+        logger.removeHandler(notice)
+        logger.setLevel(level)
 
 
 @contextmanager
-def working(label: str) -> Iterator[Callable[[Step], None]]:
+def working(label: str) -> Iterator[Callable[["manilr.Step"], None]]:
     """Show a progress bar on a terminal. It yields a `callback` for a solve to report to."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(

@@ -8,14 +8,13 @@ from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 from manilr.cli.files import check_distinct, check_folder
+from manilr.cli.lazy import Array, np
 from manilr.cli.options import Json
 from manilr.cli.output import note, report, working
 from manilr.support.atomic import atomic_write
-from manilr.support.types import Array
 
 Pictures = Annotated[
     list[Path], typer.Argument(metavar="FILES", help="Picture files, or a folder of them.")
@@ -71,6 +70,7 @@ def background(
     as_json: Json = False,
 ) -> None:
     """Split a fixed camera's video into its background and what moves."""
+    rate = None if fps is None else _numbers(fps, "--fps")[0]
     from manilr.io.images import converted, write_picture
     from manilr.io.video import Footage, writing_video
     from manilr.vision.background import learn_scene, sample_size
@@ -78,7 +78,7 @@ def background(
 
     check_folder(output)
     footage = Footage(source)
-    rate = footage.rate if fps is None else _numbers(fps, "--fps")[0]
+    rate = rate or footage.rate
     videos = [output / f"{name}.mp4" for name in ("background", "foreground", "mask")]
     with working("Learning the background"):
         sample = footage.sample(sample_size)
@@ -144,11 +144,11 @@ def restore(
     as_json: Json = False,
 ) -> None:
     """Fill the missing pixels of a picture, or of aligned pictures of one scene."""
+    if invert_mask and mask is None:
+        raise typer.BadParameter("--invert-mask needs a --mask.")
     from manilr import vision
     from manilr.io import images
 
-    if invert_mask and mask is None:
-        raise typer.BadParameter("--invert-mask needs a --mask.")
     paths = images.list_pictures(files)
     pixels, pictures = images.read_stack(paths)
     outputs = [output] if len(paths) == 1 else _members(output, paths, pixels)
@@ -198,10 +198,10 @@ def hdr(
     as_json: Json = False,
 ) -> None:
     """Merge exposures of one scene into its radiance, without whatever moved."""
+    given = None if times is None else [float(time) for time in _numbers(times, "--times")]
     from manilr import vision
     from manilr.io import images
 
-    given = None if times is None else [float(time) for time in _numbers(times, "--times")]
     paths = images.list_pictures(files)
     images.check_picture_output(output, holding="float32")
     picture = picture or output.with_suffix(".png")

@@ -3,15 +3,15 @@
 import time
 from pathlib import Path
 from typing import Annotated, Any
+from warnings import warn
 
-import numpy as np
 import typer
 
 import manilr
 from manilr.cli.files import check_outputs, open_model
+from manilr.cli.lazy import np
 from manilr.cli.options import READING_PANEL, Fitting, Json, Model, Reading, Save, given, one_of
 from manilr.cli.output import note, report, working
-from manilr.support.checks import warn
 
 _PAIR = ["user", "item"]
 _PREVIEW = 3  # users whose lists are shown when no file is asked for
@@ -48,8 +48,9 @@ def recommend(
     ] = None,
     layout: Annotated[
         str | None,
-        typer.Option(
-            metavar="long|wide",
+        one_of(
+            "long",
+            "wide",
             help="One rating a row, or users by items.",
             rich_help_panel=READING_PANEL,
         ),
@@ -64,13 +65,13 @@ def recommend(
 
     With --model, any of RATINGS that the model lacks are added to it, without a full fit.
 
-    Example: `manilr recommend ratings.csv --top 10 -o top.csv`
+    Example: manilr recommend ratings.csv --top 10 -o top.csv
     """
+    if ratings is None and model is None:
+        raise typer.BadParameter("give a file of RATINGS, or a --model.")
     from manilr.io import warn_of_lookalikes, write_table
     from manilr.io.messages import count
 
-    if ratings is None and model is None:
-        raise typer.BadParameter("give a file of RATINGS, or a --model.")
     check_outputs([output], save, data=[ratings, test], model=model)
     fitted = open_model(model, "Recommender", fitting.settings()) if model else None
     train, held = (_read(path, reading.options(layout)) for path in (ratings, test))

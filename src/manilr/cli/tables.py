@@ -4,11 +4,11 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 import typer
 
 import manilr
 from manilr.cli.files import check_distinct, check_folder, check_outputs, open_model
+from manilr.cli.lazy import np
 from manilr.cli.options import Fitting, Json, Model, Reading, Save, as_arguments, given
 from manilr.cli.output import note, report, working
 
@@ -86,12 +86,12 @@ def complete(
 
     It hides some cells first, to report each column's error beside that of filling in the mean.
 
-    Example: `manilr complete sensors.csv --missing -200 -o filled.csv`
+    Example: manilr complete sensors.csv --missing -200 -o filled.csv
     """
-    from manilr.io.messages import count
-
     if low is not None and high is not None and low > high:
         raise typer.BadParameter(f"--min {low:g} is above --max {high:g}.")
+    from manilr.io.messages import count
+
     check_outputs([output, std], save, data=[], model=model)
     check_distinct([std, save], [table])  # only the filled table may replace its source
     imputer = open_model(model, "LowRankImputer", fitting.settings()) if model else None
@@ -150,7 +150,7 @@ def decompose(
     It writes `low_rank` and `sparse` in the table's layout, each row's outlier score and
     coordinates in `scores.csv`, and `components.csv`.
 
-    Example: `manilr decompose readings.csv -o parts`
+    Example: manilr decompose readings.csv -o parts
     """
     import pandas as pd
 
@@ -215,7 +215,7 @@ def cluster(
 ) -> None:
     """Group the rows of a table by the subspace that each lies near.
 
-    Example: `manilr cluster tracks.csv --clusters 3 -o labels.csv`
+    Example: manilr cluster tracks.csv --clusters 3 -o labels.csv
     """
     from manilr.io import write_table
 

@@ -1,7 +1,6 @@
 """Solvers: the inner optimizers, the ALM loop around them, and the rank searches around that."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from manilr.solvers.alm.loop import ALM
 from manilr.solvers.bayes.options import VariationalBayes
@@ -11,6 +10,7 @@ from manilr.solvers.riemannian.gauss_newton import GaussNewton
 from manilr.solvers.riemannian.lbfgs import LBFGS
 from manilr.solvers.riemannian.trust_regions import TrustRegions
 from manilr.solvers.sweeps import SOR, GaussSeidel
+from manilr.support.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from manilr.strategy.rank import CoarseToFine, Cut, Grow
@@ -30,12 +30,10 @@ __all__ = [
     "VariationalBayes",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    """The rank searches are public here, but belong to the layer above, which imports this one."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("manilr.strategy.rank"), name)
+# The rank searches are public here, but belong to the layer above, which imports this one.
+__getattr__ = lazy_attributes(
+    __name__, dict.fromkeys(("CoarseToFine", "Cut", "Grow"), "manilr.strategy.rank")
+)
 
 
 def __dir__() -> list[str]:
