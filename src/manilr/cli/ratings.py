@@ -70,7 +70,7 @@ def recommend(
     if ratings is None and model is None:
         raise typer.BadParameter("give a file of RATINGS, or a --model.")
     from manilr.io import warn_of_lookalikes, write_table
-    from manilr.io.messages import count
+    from manilr.support.wording import count
 
     check_outputs([output], save, data=[ratings, test], model=model)
     fitted = open_model(model, "Recommender", fitting.settings()) if model else None

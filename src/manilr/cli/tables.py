@@ -90,7 +90,7 @@ def complete(
     """
     if low is not None and high is not None and low > high:
         raise typer.BadParameter(f"--min {low:g} is above --max {high:g}.")
-    from manilr.io.messages import count
+    from manilr.support.wording import count
 
     check_outputs([output, std], save, data=[], model=model)
     check_distinct([std, save], [table])  # only the filled table may replace its source
@@ -155,7 +155,7 @@ def decompose(
     import pandas as pd
 
     from manilr.io import write_table
-    from manilr.io.messages import count
+    from manilr.support.wording import count
 
     suffix = _output_suffix(table, suffix)
     names = f"low_rank{suffix}", f"sparse{suffix}", "scores.csv", "components.csv"

@@ -12,9 +12,9 @@ import scipy.sparse
 
 from manilr.io.grid import Grid
 from manilr.io.messages import reading
-from manilr.io.notation import Notation
 from manilr.io.options import ReadOptions
 from manilr.support.npy import read_npy
+from manilr.tabular.notation import Notation
 
 MOST_CELLS = 500_000_000
 _MASK_NAMES = frozenset({"w", "mask", "observed", "omega", "known", "seen"})

@@ -15,8 +15,8 @@ import pandas as pd
 
 from manilr.io.formulas import unguard
 from manilr.io.grid import is_empty
-from manilr.io.header import filled
 from manilr.io.text import STAND_IN, records
+from manilr.tabular.header import filled
 
 _PIECE_BYTES = 1 << 23
 _MOST_THREADS = 8

@@ -9,12 +9,11 @@ import pandas as pd
 from manilr.io.body import Body, Kind
 from manilr.io.formulas import unguard
 from manilr.io.grid import Grid, is_empty
-from manilr.io.header import filled, find_start, usual_width
-from manilr.io.ids import INTEGER
-from manilr.io.notation import Notation, find_decimal, is_number
 from manilr.io.options import ReadOptions
 from manilr.io.text import SEPARATORS, find_separator, sample, to_utf8
 from manilr.io.tidying import tidy
+from manilr.tabular.header import filled, find_start, usual_width
+from manilr.tabular.notation import INTEGER, Notation, find_decimal, is_number
 
 FindIds = Callable[[Grid], tuple[Collection[int], Collection[int]]]
 

@@ -5,7 +5,7 @@ Quotes do not prevent that, and a leading apostrophe does. Reading undoes it exa
 
 import re
 
-from manilr.io.notation import is_number
+from manilr.tabular.notation import is_number
 
 _FORMULA = re.compile(r"'*[\t\r]*[=+\-@].", re.DOTALL)
 

@@ -3,11 +3,11 @@
 import pandas as pd
 
 from manilr.io.grid import Grid
-from manilr.io.header import SAMPLE_ROWS, find_start
-from manilr.io.notation import Notation, find_decimal
 from manilr.io.options import ReadOptions
 from manilr.io.sheets import read_sheet
 from manilr.io.tidying import tidy
+from manilr.tabular.header import SAMPLE_ROWS, find_start
+from manilr.tabular.notation import Notation, find_decimal
 
 
 def read_workbook(data: bytes, options: ReadOptions) -> Grid:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from manilr.io.notation import Notation
+from manilr.tabular.notation import Notation
 
 
 @dataclass(frozen=True)

@@ -10,28 +10,12 @@ import pandas as pd
 
 from manilr.io.grid import Grid, is_empty
 from manilr.support.checks import warn
+from manilr.tabular.notation import INTEGER
 
 Ids: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
-INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 # How pandas and numpy.savetxt spell the integers in a column of floats
 _WHOLE_FLOAT = re.compile(r"(0|[1-9][0-9]{0,14})\.0|[0-9]\.[0-9]{18}e\+(0[0-9]|1[0-4])")
-_ID_WORDS = frozenset({"id", "uid", "uuid", "key", "zip", "zipcode", "postcode", "isbn", "sku"})
-_ID_NAMES = frozenset(
-    {"", "index", "idx", "row", "rowid", "userid", "itemid", "user", "item", "name", "no", "#"}
-    | {"unnamed 0", "date", "datetime", "timestamp"}
-)
-
-
-def words_of(name: str) -> list[str]:
-    """Split a column name such as "userId" or "Book-Rating" into lower-case words."""
-    return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-
-
-def is_id_name(name: str) -> bool:
-    """Whether a column of this name labels its rows, even if it holds numbers."""
-    words = words_of(name)
-    return " ".join(words) in _ID_NAMES or bool(_ID_WORDS & {words[0], words[-1]})
 
 
 def read_ids(grid: Grid, column: int, rows: np.ndarray | slice = slice(None)) -> Ids:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from manilr.io.grid import Grid, is_empty
-from manilr.io.ids import words_of
 from manilr.io.options import ReadOptions
+from manilr.tabular.names import words_of
 
 _ROLES = {
     "user": "user customer reviewer member visitor viewer client person account reader uid u row",

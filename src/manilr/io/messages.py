@@ -28,8 +28,3 @@ def reading(form: str) -> Iterator[None]:
         yield
     except failures as error:
         raise ValueError(f"this {form} file cannot be read: {error}") from error
-
-
-def count(number: int, noun: str) -> str:
-    """A number with its noun, such as "1,024 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 
 from manilr.io.grid import Grid
-from manilr.io.notation import Notation
 from manilr.io.options import ReadOptions
 from manilr.support.extras import require
+from manilr.tabular.notation import Notation
 
 
 def read_parquet(data: bytes, options: ReadOptions) -> Grid:

@@ -8,12 +8,14 @@ import pandas as pd
 from manilr.io.arrays import SparseGrid
 from manilr.io.formats import read_grid
 from manilr.io.grid import Grid
-from manilr.io.ids import Ids, exact_ids, is_id_name, read_ids
+from manilr.io.ids import Ids, exact_ids, read_ids
 from manilr.io.layout import find_roles
-from manilr.io.messages import count, naming
-from manilr.io.notation import Notation, warn_of_markers
+from manilr.io.messages import naming
 from manilr.io.options import ReadOptions
 from manilr.support.atomic import PathLike
+from manilr.support.wording import count
+from manilr.tabular.names import is_id_name
+from manilr.tabular.notation import Notation, warn_of_markers
 
 _Entries = tuple[Ids, Ids, np.ndarray, list[str]]
 

@@ -4,8 +4,8 @@ import io
 from dataclasses import dataclass
 from typing import Any
 
-from manilr.io.notation import is_number
 from manilr.support.extras import require
+from manilr.tabular.notation import is_number
 
 _ROWS_JUDGED = 200
 

@@ -11,12 +11,13 @@ from manilr.io.arrays import SparseGrid
 from manilr.io.filling import write_filled
 from manilr.io.formats import read_grid
 from manilr.io.grid import Grid, distinct
-from manilr.io.ids import is_id_name
-from manilr.io.messages import count, naming
-from manilr.io.notation import warn_of_markers
+from manilr.io.messages import naming
 from manilr.io.options import ReadOptions
 from manilr.support.atomic import PathLike
 from manilr.support.checks import warn
+from manilr.support.wording import count
+from manilr.tabular.names import is_id_name
+from manilr.tabular.notation import warn_of_markers
 
 # Codes such as 00501, and integers too long for a float
 _CODE = re.compile(r"^(0[0-9]+|[1-9][0-9]{15,})$", re.MULTILINE)

@@ -8,8 +8,8 @@ from itertools import islice
 
 import numpy as np
 
-from manilr.io.header import SAMPLE_ROWS, filled, usual_width
-from manilr.io.notation import is_number
+from manilr.tabular.header import SAMPLE_ROWS, filled, usual_width
+from manilr.tabular.notation import is_number
 
 # A space stands for any run of spaces and tabs.
 SEPARATORS = {"tab": "\t", "'::'": "::", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from manilr.io.grid import Grid, is_empty
-from manilr.io.messages import count
-from manilr.io.notation import Notation
+from manilr.support.wording import count
+from manilr.tabular.notation import Notation
 
 _TOTALS = frozenset({"total", "totals", "grand total", "sum"})
 

@@ -13,6 +13,7 @@ import pandas as pd
 from manilr.support.checks import warn
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "."})
+INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 
 _SENTINELS = frozenset({99, 999, 9999, 99999, -9, -99, -200, -999, -9999, -99999})
 _FULL_WIDTH = {code + 0xFEE0: code for code in b"+,-.0123456789"}

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from manilr.io.ids import INTEGER, is_id_name
-from manilr.io.messages import count
-from manilr.io.notation import Notation, is_number
+from manilr.support.wording import count
+from manilr.tabular.names import is_id_name
+from manilr.tabular.notation import INTEGER, Notation, is_number
 
 SAMPLE_ROWS = 200
 _MOST_TITLE_ROWS = 50
