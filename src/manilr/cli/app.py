@@ -18,6 +18,7 @@ _COMMANDS = (
     *(demo.demo, ratings.recommend, tables.complete, tables.decompose, tables.cluster),
     *(pictures.background, pictures.restore, pictures.hdr, pictures.align),
 )
+_SELF_EXPLAINING = ValueError, OSError, ImportError, MemoryError, NotImplementedError
 _FAILED, _INTERRUPTED = 1, 130
 
 
@@ -71,7 +72,7 @@ def _explain(error: Exception) -> str:
         return f"{error.format_message()} See {command} --help."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
-    if isinstance(error, ValueError | OSError | ImportError | MemoryError) and str(error):
+    if isinstance(error, _SELF_EXPLAINING) and str(error):
         return str(error)
     return f"{error!r}. Set MANILR_TRACEBACK=1 to see where."
 
