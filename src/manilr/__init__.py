@@ -1,5 +1,8 @@
 """Low-rank matrix recovery on manifolds, as a plugin suite for pymanopt."""
 
+# pandas and joblib import these two, which cannot be done once the main thread has ended.
+import concurrent.futures.process
+import concurrent.futures.thread  # noqa: F401
 from typing import TYPE_CHECKING
 
 from manilr.support.lazy import lazy_attributes

@@ -46,6 +46,19 @@ def test_after_a_fork():
     assert child.exitcode == 0
 
 
+def test_in_a_thread_that_outlives_the_main_one():
+    code = """
+import threading, manilr
+def late():
+    threading.main_thread().join()
+    data = manilr.datasets.make_low_rank((700, 600), 6, observed=0.3, random_state=0).data
+    print(manilr.complete(data, 6, n_threads=2).converged, manilr.Recommender.__name__)
+threading.Thread(target=late).start()
+"""
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.split() == ["True", "Recommender"]
+
+
 def test_under_joblib():
     results = joblib.Parallel(2)(joblib.delayed(manilr.complete)(DATA, 6) for _ in range(2))
     assert [result.rank for result in results] == [6, 6]

@@ -1,20 +1,23 @@
 """An ordinary thread pool for kernels that release the GIL.
 
 numba's own `parallel=True` aborts under Python threads or after a fork, depending on its
-threading layer. BLAS is held to one thread meanwhile, or its workers spin against ours.
+threading layer. BLAS is held to one thread meanwhile, or its workers spin against ours. The pool
+is not one of `concurrent.futures`, which refuses work once the main thread has ended.
 """
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from manilr.support.machine import usable_cores
 
 T = TypeVar("T")
 
@@ -28,9 +31,7 @@ def _available() -> int:
     setting = os.environ.get("OMP_NUM_THREADS", "")
     if setting.isdigit() and int(setting) > 0:
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return usable_cores()
 
 
 @cache
@@ -43,7 +44,7 @@ class _Shared:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 4), thread_name_prefix="manilr")
+        self.idle: list[SimpleQueue[Any]] = []  # the inbox of each thread that waits for work
         self.users = 0
         self.limit: Any = None
 
@@ -86,16 +87,51 @@ def threads_for(work: float) -> int:
     return max(1, min(_requested.get() or _available(), int(work / _WORTH_A_THREAD)))
 
 
+def _outcome(job: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+    try:
+        return job(), None
+    except BaseException as error:  # raised in the caller's thread
+        return None, error
+
+
+def _serve(inbox: SimpleQueue[Any]) -> None:
+    while True:
+        job, reply = inbox.get()
+        outcome = _outcome(job)
+        _shared.idle.append(inbox)
+        reply.put(outcome)
+        del job, reply, outcome  # or an idle thread would keep their arrays alive
+
+
+def _start(job: Callable[[], Any]) -> SimpleQueue[Any]:
+    """Give `job` to a thread. Its outcome arrives in the queue that is returned."""
+    reply: SimpleQueue[Any] = SimpleQueue()
+    try:
+        inbox = _shared.idle.pop()
+    except IndexError:
+        inbox = SimpleQueue()
+        try:
+            threading.Thread(target=_serve, args=[inbox], name="manilr", daemon=True).start()
+        except RuntimeError:  # The system or the interpreter allows no more threads.
+            reply.put(_outcome(job))
+            return reply
+    inbox.put((job, reply))
+    return reply
+
+
 def run_each(task: Callable[[Any], T], shares: Sequence[Any]) -> list[T]:
     """`task(share)` for every share at once. The caller's thread takes the first."""
     # The copied context carries NumPy's error state to the workers.
-    others = [_shared.pool.submit(copy_context().run, task, share) for share in shares[1:]]
+    replies = [_start(partial(copy_context().run, task, share)) for share in shares[1:]]
     try:
-        first = task(shares[0])
-    except Exception:
-        wait(others)
-        raise
-    return [first, *(future.result() for future in others)]
+        results = [task(shares[0])]
+    finally:
+        outcomes = [reply.get() for reply in replies]
+    for result, error in outcomes:
+        if error is not None:
+            raise error
+        results.append(result)
+    return results
 
 
 def run_over_rows(task: Callable[[slice], T], rows: int, work_per_row: float) -> list[T]:

@@ -3,13 +3,13 @@
 import inspect
 import math
 import numbers
-import os
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from manilr.support.machine import usable_memory
 from manilr.support.types import Array, Seed, Shape
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -87,14 +87,10 @@ def check_indices(indices: Any, size: int | None, name: str) -> Array:
 
 def check_memory(size: float, what: str, remedy: str) -> None:
     """Refuse, before trying, to allocate `size` bytes that the machine does not have."""
-    try:
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        installed = 2**40
-    if size > installed:
+    if size > (usable := usable_memory()):
         raise MemoryError(
             f"{what} needs {size / 1e9:,.1f} GB, and this machine has "
-            f"{installed / 1e9:,.1f} GB. {remedy}"
+            f"{usable / 1e9:,.1f} GB for it. {remedy}"
         )
 
 

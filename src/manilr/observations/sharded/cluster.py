@@ -18,10 +18,12 @@ import numpy as np
 
 from manilr.kernels.threads import using_threads
 from manilr.observations.stored import Stored
+from manilr.support.checks import warn
 from manilr.support.extras import require
 from manilr.support.types import Array
 
 Call = Callable[..., Any]
+_PATIENCE_SECONDS = 30
 
 
 def current_client() -> Any:
@@ -32,6 +34,19 @@ def current_client() -> Any:
             "Dask data is solved on a cluster, and there is no client. Start one with "
             "dask.distributed.Client(), or call .compute() on the data to solve it here."
         ) from None
+
+
+def live_workers(client: Any) -> list[str]:
+    """The workers' addresses, once there is at least one."""
+    while not (workers := client.nthreads()):
+        # An adaptive cluster starts no worker until a task is waiting for one.
+        errand = client.submit(int, pure=False)
+        try:
+            errand.result(timeout=_PATIENCE_SECONDS)
+        except TimeoutError:
+            warn("The Dask cluster has no workers yet. Waiting for one; cluster.scale starts them.")
+            errand.result()
+    return sorted(workers)
 
 
 @dataclass(eq=False)

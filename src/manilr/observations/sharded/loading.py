@@ -28,7 +28,7 @@ from manilr.observations.numbers import (
     check_same_shape,
     check_weights,
 )
-from manilr.observations.sharded.cluster import Shard, Shards, current_client
+from manilr.observations.sharded.cluster import Shard, Shards, current_client, live_workers
 from manilr.observations.sharded.reductions import Sharded
 from manilr.observations.sparse import Sparse
 from manilr.observations.stored import Stored
@@ -42,8 +42,7 @@ _ROWS_SAMPLED = 1024  # from each partition, to find bounds that even out the sh
 
 def _homes(client: Any, size: int) -> list[str]:
     """The worker of each shard. Every shard returns a right factor, so fewer are better."""
-    client.wait_for_workers(1)
-    workers = sorted(client.nthreads())
+    workers = live_workers(client)
     return workers * -(-size // (_LARGEST_SHARD * len(workers)))
 
 
