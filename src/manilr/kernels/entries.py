@@ -151,10 +151,10 @@ def huber(frame: Frame, values: Array, weights: Array, cap: Any, left: Array, ou
 
 
 @sparse_pass
-def _line(p: Pass, values: Any, weights: Any, stride: Any, left: Any, move: Any, out: Any) -> None:
+def _line(p: Pass, values: Any, weights: Any, left: Any, move: Any, out: Any) -> None:
     b, weight_of = p.b, _reader(p, weights)
     totals = [p.variable(_DOUBLES(None)) for _ in range(2)]
-    for row in p.rows(stride):
+    for row in p.rows():
         own, d_own = p.read(left, row), p.read(move, row)
         for k, right, d_right in p.entries(slots=2):
             weight, dots = weight_of(k), [p.zero() for _ in range(3)]
@@ -174,10 +174,7 @@ def _line(p: Pass, values: Any, weights: Any, stride: Any, left: Any, move: Any,
 
 
 @kernel
-def line(
-    frame: Frame, values: Array, weights: Array, stride: int, left: Array, move: Array, out: Array
-) -> None:
+def line(frame: Frame, values: Array, weights: Array, left: Array, move: Array, out: Array) -> None:
     """With dR in the table's second slot, the errors of (left + t move) @ (R + t dR).T are
-    e + t a + t**2 b. Write the weighted sums of (a, b) times (e, a, b, b), as a 2 x 4 array,
-    over one entry in `stride`."""
-    _line(frame, (values, weights, stride, left, move, out))
+    e + t a + t**2 b. Write the weighted sums of (a, b) times (e, a, b, b), as a 2 x 4 array."""
+    _line(frame, (values, weights, left, move, out))

@@ -50,27 +50,12 @@ class Pass(Arithmetic):
     def _least(self, x: Any, y: Any) -> Any:
         return self.b.select(self.b.icmp_signed("<", x, y), x, y)
 
-    def _run(self, row: Any, stride: Any) -> tuple[Any, Any]:
-        b = self.b
-        start, end = (b.load(self.item(self._starts, k)) for k in (row, b.add(row, INDEX(1))))
-        if stride is None:
-            return start, end
-        count = b.sub(end, start)
-        before = b.mul(count, b.urem(row, stride))
-        return tuple(b.add(start, b.udiv(k, stride)) for k in (before, b.add(before, count)))
-
-    def rows(self, stride: Any = None) -> Iterator[Any]:
-        """With a `stride`, each row gives one of that many equal runs of its entries, in turn."""
+    def rows(self) -> Iterator[Any]:
         b, (first, last) = self.b, self._span
         self._origin = b.load(self.item(self._starts, first))
         with cgutils.for_range_slice(b, first, last, INDEX(1)) as (row, _):
-            self._begin, self._end = self._run(row, stride)
-            following = self._least(b.add(row, INDEX(1)), b.sub(last, INDEX(1)))
-            room = b.sub(self._columns.nitems, self._end)
-            self._ahead = self._least(INDEX(_AHEAD if self._size else _AHEAD_IF_WIDE), room)
-            self._gap = stride and self._least(
-                b.sub(self._run(following, stride)[0], self._end), b.sub(room, self._ahead)
-            )
+            bounds = row, b.add(row, INDEX(1))
+            self._begin, self._end = (b.load(self.item(self._starts, k)) for k in bounds)
             yield row
 
     def _slots(self, entry: Any, count: int) -> list[Any]:
@@ -87,14 +72,10 @@ class Pass(Arithmetic):
 
     def entries(self, slots: int = 1) -> Iterator[tuple[Any, ...]]:
         """Each entry's position from the first row's start, and its column's slots in the table."""
-        b = self.b
+        b, room = self.b, self.b.sub(self._columns.nitems, self._end)
+        ahead = self._least(INDEX(_AHEAD if self._size else _AHEAD_IF_WIDE), room)
         with cgutils.for_range_slice(b, self._begin, self._end, INDEX(1)) as (entry, _):
-            later = b.add(entry, self._ahead)
-            if self._gap is not None:
-                later = b.select(
-                    b.icmp_signed("<", later, self._end), later, b.add(later, self._gap)
-                )
-            coming = self._slots(later, slots)
+            coming = self._slots(b.add(entry, ahead), slots)
             for offset in range(0, slots * (self._size or 0), CACHE_LINE):
                 self._prefetch(coming[0], offset)
             self._wanted = coming  # a wide row is fetched a line at a time, by the next `parts`
@@ -132,16 +113,40 @@ class Pass(Arithmetic):
             self.store(self.load(part(source)), part(target))
         return target
 
-    def _copy_unpadded(self, source: Any, target: Any, factor: Any) -> None:
+    def _columns_in(self, factor: Any) -> Any:
         rest = self.b.sub(self.b.extract_value(factor.shape, 1), self._offset)
-        count = self._least(rest, self._width)
-        cgutils.raw_memcpy(self.b, target, source, count, factor.itemsize)
+        return self._least(rest, self._width)
+
+    def _copy_unpadded(self, source: Any, target: Any, factor: Any) -> None:
+        cgutils.raw_memcpy(self.b, target, source, self._columns_in(factor), factor.itemsize)
+
+    def _overruns(self, factor: Any, row: Any) -> Any:
+        """Whether a padded row at this place would reach past the rows of this pass."""
+        b = self.b
+        room = b.mul(b.sub(self._span[1], row), b.extract_value(factor.shape, 1))
+        return b.icmp_signed("<", room, b.add(self._offset, self._width))
+
+    def _blend(self, factor: Any, first: Any, second: Any, target: Any) -> None:
+        """Set `target` to `first` in the factor's columns, and to `second` or zero beyond."""
+        b = self.b
+        columns = self.broadcast(b.trunc(self._columns_in(factor), INT), self.lanes)
+        for k, part in enumerate(self.parts()):
+            lanes = columns.type(list(range(k * self.lanes, (k + 1) * self.lanes)))
+            beyond = self.vector(None) if second is None else self.load(part(second))
+            inside = b.icmp_signed("<", lanes, columns)
+            self.store(b.select(inside, self.load(part(first)), beyond), part(target))
 
     def read(self, factor: Any, row: Any) -> Any:
         """A row of a left factor, padded."""
-        spare = self._spare_row()
-        self._copy_unpadded(self._row_of(factor, row), spare, factor)
-        return self._copy(spare, self._working_row()) if self._size else spare
+        b, spare, place = self.b, self._spare_row(), self._row_of(factor, row)
+        if not self._size:
+            self._copy_unpadded(place, spare, factor)
+            return spare
+        overruns, padded = self._overruns(factor, row), self._working_row()
+        with b.if_then(overruns, likely=False):
+            self._copy_unpadded(place, spare, factor)
+        self._blend(factor, b.select(overruns, spare, b.bitcast(place, spare.type)), None, padded)
+        return padded
 
     def blank(self) -> Any:
         """A padded row of zeros."""
@@ -151,8 +156,15 @@ class Pass(Arithmetic):
         return padded
 
     def write(self, padded: Any, factor: Any, row: Any) -> None:
-        spare = self._copy(padded, self._spare_row()) if self._size else padded
-        self._copy_unpadded(spare, self._row_of(factor, row), factor)
+        b, place = self.b, self._row_of(factor, row)
+        if not self._size:
+            self._copy_unpadded(padded, place, factor)
+            return
+        spare, overruns = self._spare_row(), self._overruns(factor, row)
+        target = b.select(overruns, spare, b.bitcast(place, spare.type))
+        self._blend(factor, padded, target, target)
+        with b.if_then(overruns, likely=False):
+            self._copy_unpadded(spare, place, factor)
 
 
 def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:

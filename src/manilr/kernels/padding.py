@@ -1,6 +1,7 @@
 """Factors laid out for the vector kernels: rows padded with zeros to one of a few widths."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -9,8 +10,10 @@ from manilr.support.types import Array
 
 UNROLLED = (32, 64, 96, 128, 192, 256)  # bytes. Wider rows are whole cache lines.
 CACHE_LINE = 64
+_FEW = 2048  # numbers, which take less time to read unaligned than to align
 
 
+@cache
 def _padded_width(columns: int, dtype: DTypeLike) -> int:
     itemsize = np.dtype(dtype).itemsize
     size = columns * itemsize
@@ -18,12 +21,14 @@ def _padded_width(columns: int, dtype: DTypeLike) -> int:
 
 
 def padded_zeros(rows: int, columns: int, dtype: DTypeLike, slots: int = 1) -> Array:
-    """Zeros that start on a cache line. Each row has `slots` runs of `columns`, each padded."""
+    """Zeros that start on a cache line, unless they are few. Each row has `slots` runs of
+    `columns`, each padded."""
     width = slots * _padded_width(columns, dtype)
-    size = rows * width * np.dtype(dtype).itemsize
-    raw = np.zeros(size + CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(rows, width)
+    if rows * width <= _FEW:
+        return np.zeros((rows, width), dtype)
+    raw = np.zeros(rows * width + CACHE_LINE, dtype)
+    start = -raw.ctypes.data % CACHE_LINE // raw.itemsize
+    return raw[start : start + rows * width].reshape(rows, width)
 
 
 def table(factors: Sequence[Array], dtype: DTypeLike, spare: int = 0) -> Array:

@@ -5,7 +5,6 @@ effect on X, so ill-conditioning does not slow the descent (Mishra and Sepulchre
 metric). If the cost tells the pairs of one class apart, the manifold is the plain product.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from manilr.kernels import linalg
 from manilr.kernels.linalg import symmetric
 from manilr.manifolds.base import LowRankManifold
+from manilr.support.caching import cached_property
 from manilr.support.types import Array, Vector, dot
 
 

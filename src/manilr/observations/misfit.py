@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from manilr.observations.base import Products
+from manilr.support.caching import cached_property
 from manilr.support.types import Array
 
 if TYPE_CHECKING:

@@ -1,8 +1,10 @@
 """Scattered entries in CSR order, visited by the vector kernels."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -17,7 +19,9 @@ from manilr.support.types import Array, Pair, Shape
 
 _BLOCK = 2**16  # entries handed to NumPy at a time
 _ROW_COST = 16  # starting a row takes as long as this many entries
-_ROUGH_SAMPLE = 2**15  # the fewest entries that a rough line search reads
+_ROUGH_SAMPLE = 2**14  # the fewest entries that a rough line search reads
+_SPARSEST, _RUN = 16, 16  # it reads at least one entry in so many, in runs of this length
+_LINE_SUMS = np.array([0, 4, 1, 2, 6])  # e a, e b, a a, a b and b b, among those of the kernel
 
 
 def survey(starts: Array, columns: Array, width: int) -> Coverage:
@@ -116,18 +120,42 @@ class Sparse(Stored):
 
         return self._reduce(each, 3 * left.shape[1], *pair, fused=True, column_sums=beside_right)
 
+    @cached_property
+    def _sampled(self) -> tuple[Sparse, Array, Array] | None:
+        """Evenly spaced runs of entries, with the rows that they lie in and their positions."""
+        size = self.values.size
+        stride = min(size // _ROUGH_SAMPLE, _SPARSEST)
+        if stride < 2:
+            return None
+        firsts = np.arange(0, size - stride * _RUN + 1, stride * _RUN)
+        # Or else rows of one length could all give the same columns.
+        firsts += np.random.default_rng(0).integers((stride - 1) * _RUN + 1, size=firsts.size)
+        positions = (firsts[:, None] + np.arange(_RUN)).ravel()
+        starts = np.searchsorted(positions, self.starts)
+        rows = np.flatnonzero(np.diff(starts))
+        shape, starts = (rows.size, self.shape[1]), np.append(starts[rows], positions.size)
+        weights = self.weights[positions] if self.weights.size else None
+        sample = Sparse(shape, starts, self.columns[positions], self.values[positions], weights)
+        return sample, rows, positions
+
+    def _copy(self, *stale: str) -> Self:
+        return super()._copy("_sampled", *stale)
+
     def line(self, pair: Pair, direction: Pair, rough: bool) -> Array:
+        if rough and self._sampled:
+            sample, rows, positions = self._sampled
+            self.values.take(positions, out=sample.values, mode="clip")  # they may be rewritten
+            pairs = ((left.take(rows, 0), right) for left, right in (pair, direction))
+            return sample.line(*pairs, False) * (self.values.size / positions.size)
         lefts = self._left(pair[0]), self._left(direction[0])
         table = padding.table([pair[1], direction[1]], self.dtype)
-        stride = min(max(self.values.size // _ROUGH_SAMPLE, 1), 8) if rough else 1
 
         def each(block: Block, *_: None) -> Array:
             frame, sums = self._frame(block, table, 0, table.shape[1] // 2), np.empty((2, 4))
-            kernels.line(frame, *self._data(block), stride, *lefts, sums)
+            kernels.line(frame, *self._data(block), *lefts, sums)
             return sums
 
-        sums = self._reduce(each, 4 * lefts[0].shape[1] // stride, None, None, fused=True)[0]
-        return stride * sums[[0, 1, 0, 0, 1], [0, 0, 1, 2, 2]]
+        return self._reduce(each, 4 * lefts[0].shape[1], None, None, fused=True)[0].take(_LINE_SUMS)
 
     def _cells(self, positions: Array) -> Pair:
         return np.searchsorted(self.starts, positions, "right") - 1, self.columns[positions]

@@ -6,7 +6,6 @@ loss's parameters, if there are any. Offsets reach the data as two more columns 
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.preconditioner import Preconditioner
 from manilr.problems.predictions import PenalisedMisfit
 from manilr.problems.terms import Terms
+from manilr.support.caching import cached_property
 from manilr.support.deadline import check_deadline
 from manilr.support.types import Array, Pair, Vector
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from manilr.problems.projection import ProjectedEvaluation
 from manilr.problems.subspace import SubspaceEvaluation, partner, subspace_side
 from manilr.problems.symmetric import SymmetricEvaluation, is_linear
 from manilr.problems.terms import Terms
+from manilr.support.caching import cached_property
 
 
 class Local:

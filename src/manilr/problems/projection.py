@@ -8,7 +8,6 @@ other losses and penalties take Newton steps from the last solution.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from manilr.kernels import systems
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
+from manilr.support.caching import cached_property
 from manilr.support.types import Array, Vector, dot
 
 _MOST_STEPS = 50

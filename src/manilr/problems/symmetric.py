@@ -14,7 +14,6 @@ usually has a gradient in X that is far from zero:
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from manilr.manifolds.psd import row_products
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
+from manilr.support.caching import cached_property
 from manilr.support.types import Array, Vector
 
 _SLIVER = 1e-6  # of a typical block, which makes that of a row with too few entries definite

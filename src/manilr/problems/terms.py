@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from manilr import manifolds
 from manilr.observations import Observations
 from manilr.problems.subspace import subspace_side
+from manilr.support.caching import cached_property
 from manilr.support.types import Array, Pair, Shape
 
 # A loss is probed on part of the data's sample, since a user's function may be slow. An order of

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import repeat
+from operator import add, mul, neg, sub
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +15,12 @@ Shape: TypeAlias = tuple[int, int]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 
+def _as_long(items: Any, model: Any) -> Any:
+    if len(items) != len(model):
+        raise ValueError(f"A vector of {len(model)} parts cannot meet one of {len(items)}.")
+    return items
+
+
 class Vector(tuple):
     """Several arrays that add and scale as one vector, as pymanopt expects of tangents."""
 
@@ -20,17 +28,17 @@ class Vector(tuple):
     __array_ufunc__ = None  # makes `numpy_scalar * vector` call __rmul__
 
     def __add__(self, other: Any) -> Vector:
-        return Vector(a + b for a, b in zip(self, other, strict=True))
+        return Vector(map(add, self, _as_long(other, self)))
 
     def __sub__(self, other: Any) -> Vector:
-        return Vector(a - b for a, b in zip(self, other, strict=True))
+        return Vector(map(sub, self, _as_long(other, self)))
 
     def __neg__(self) -> Vector:
-        return Vector(-a for a in self)
+        return Vector(map(neg, self))
 
     def __mul__(self, scalar: Any) -> Vector:
-        factor = float(scalar)  # a NumPy scalar would promote float32
-        return Vector(factor * a for a in self)
+        # A NumPy scalar would promote float32.
+        return Vector(map(mul, self, repeat(float(scalar))))
 
     __rmul__ = __mul__
 
@@ -40,6 +48,6 @@ class Vector(tuple):
 
 def dot(first: Any, second: Any) -> float:
     """The Euclidean inner product of two arrays, or of two tuples of arrays."""
-    if isinstance(first, tuple | list):
-        return sum(dot(a, b) for a, b in zip(first, second, strict=True))
+    if isinstance(first, (tuple, list)):
+        return sum(map(dot, first, _as_long(second, first)))
     return float(np.vdot(first, second))
