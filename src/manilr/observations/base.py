@@ -151,6 +151,15 @@ class Observations(ABC):
         times its entry's weight and this power of its value."""
         return self.products(other if side else None, None if side else other, power)[side]
 
+    def each_row_sums(self, tables: Sequence[Array], visit: Callable[..., None]) -> None:
+        """Call `visit(rows, *sums)` on runs of rows, from several threads. The sums are those of
+        `sums_for`, with table k at power k, and may have spare columns at the end."""
+        raise TypeError("The rows are on other machines. Use by_rows to go to them.")
+
+    def column_sums(self, tables_at: Callable[[slice], Sequence[Array]]) -> list[Array]:
+        """The same sums for all columns, from tables that are made a run of rows at a time."""
+        raise TypeError("The rows are on other machines. Use by_rows to go to them.")
+
     @abstractmethod
     def residual_sample(self, left: Array, right: Array) -> Array:
         """Data less predictions, for a few thousand observations: the same ones each time."""

@@ -43,18 +43,18 @@ class Dense(Stored):
         return np.dot(left[block.first : block.last], right.T).ravel()
 
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
-        rows, (left, row_sums), (right, column_sums) = slice(*block[:2]), lefts, rights
+        (left, row_sums), (right, column_sums) = lefts, rights
         if not entries.size:
             if right is not None:
-                row_sums[rows] = right.sum(axis=0)
+                row_sums[:] = right.sum(axis=0)
             if left is not None:
-                column_sums += left[rows].sum(axis=0)
+                column_sums += left.sum(axis=0)
             return
         tile = entries.reshape(-1, self.shape[1])
         if right is not None:
-            np.matmul(tile, right, out=row_sums[rows])
+            np.matmul(tile, right, out=row_sums)
         if left is not None:
-            column_sums += tile.T @ left[rows]
+            column_sums += tile.T @ left
 
     def huber_products(
         self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None

@@ -39,7 +39,7 @@ class Linear(Stored):
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
         matrix, (left, row_sums), (right, column_sums) = self.adjoint(entries), lefts, rights
         if right is not None:
-            row_sums += matrix @ right
+            row_sums[:] = matrix @ right
         if left is not None:
             column_sums += matrix.T @ left
 

@@ -39,8 +39,12 @@ class Scanned(Observations):
 
     @abstractmethod
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
-        """With lefts = (L, P) and rights = (R, Q), set the block's rows of P to G @ R and add
-        G.T @ L to Q, where they are not None. G holds `entries`, or ones if that is empty."""
+        """With lefts = (L, P) and rights = (R, Q), set P to G @ R and add G.T @ L to Q, where they
+        are not None. G holds `entries`, or ones if that is empty. L and P have the block's rows."""
+
+    @abstractmethod
+    def _powers(self, span: slice, power: int) -> Array:
+        """W * values**power, which is empty if they are all 1."""
 
     def _left(self, factor: Array) -> Array:
         """A left factor as the blocks take it. Kernels would compile again for a read-only one."""
@@ -75,7 +79,8 @@ class Scanned(Observations):
             entries, part = visit(block.span, *predictions)
             if entries is not None:
                 entries = np.ascontiguousarray(entries, self.dtype)
-                self._multiply(block, entries, (left, row_sums), (right, column_sums))
+                own = [x if x is None else x[block.first : block.last] for x in (left, row_sums)]
+                self._multiply(block, entries, own, (right, column_sums))
             return part
 
         factors = {id(x): x for x in (*sum(pairs, ()), by_left, by_right) if x is not None}
@@ -88,6 +93,35 @@ class Scanned(Observations):
         """Products of a per-entry vector, or of ones if it is empty."""
         fused = entries.dtype == self.dtype  # or else each block is converted
         return self.scan(lambda span: (entries[span], 0), (), by_left, by_right, fused)[1]
+
+    def each_row_sums(self, tables: Sequence[Array], visit: Callable[..., None]) -> None:
+        rights = [self._right(table) for table in tables]
+
+        def work(blocks: list[Block]) -> None:
+            for block in blocks:
+                sums = [np.empty((block.last - block.first, x.shape[1]), x.dtype) for x in rights]
+                for power, (out, right) in enumerate(zip(sums, rights, strict=True)):
+                    self._multiply(block, self._powers(block.span, power), (None, out), (right, None))
+                visit(slice(block.first, block.last), *sums)
+
+        run_each(work, self._shares(sum(table.shape[1] for table in tables), False))
+
+    def column_sums(self, tables_at: Callable[[slice], Sequence[Array]]) -> list[Array]:
+        empty = tables_at(slice(0, 0))
+
+        def work(blocks: list[Block]) -> list[Array]:
+            sums = [self._column_sums(table) for table in empty]
+            for block in blocks:
+                tables = tables_at(slice(block.first, block.last))
+                for power, (left, out) in enumerate(zip(tables, sums, strict=True)):
+                    self._multiply(block, self._powers(block.span, power), (left, None), (None, out))
+            return sums
+
+        first, *others = run_each(work, self._shares(sum(x.shape[1] for x in empty), False))
+        for other in others:
+            for total, part in zip(first, other, strict=True):
+                total += part
+        return first
 
     def _reduce(
         self,

@@ -90,12 +90,14 @@ class Sparse(Stored):
 
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
         (left, row_sums), (right, column_sums), entries = lefts, rights, self._or_ones(entries)
-        if right is not None:
-            for panel in padding.panels(right):
-                kernels.gather(self._frame(block, right, *panel), entries, row_sums)
-        if left is not None:
-            for panel in padding.panels(column_sums):
-                kernels.scatter(self._frame(block, column_sums, *panel), entries, left)
+        rows, starts = block.last - block.first, self.starts[block.first :]
+        for kernel, own, table in (
+            (kernels.gather, row_sums, right),
+            (kernels.scatter, left, column_sums),
+        ):
+            for offset, width in () if table is None else padding.panels(table):
+                scratch = padding.padded_zeros(2, width, self.dtype)
+                kernel(((0, rows, offset), starts, self.columns, table, scratch), entries, own)
 
     def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
         if power > 1 or (power and self.weights.size):

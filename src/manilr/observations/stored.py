@@ -119,14 +119,14 @@ class Stored(Scanned):
         linear = np.hstack([d_left, left]), np.hstack([right, d_right])
         return self.scan(visit, [(left, right), linear, (d_left, d_right)])[0]
 
-    def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
-        def visit(span: slice) -> tuple[Array, int]:
-            if power == 0:
-                return self.weights[span], 0
-            values = self.targets(span)
-            return self.weighted(span, values if power == 1 else values**power), 0
+    def _powers(self, span: slice, power: int) -> Array:
+        if power == 0:
+            return np.ascontiguousarray(self.weights[span], self.dtype)
+        values = self._observed(span)
+        return self.weighted(span, values if power == 1 else values**power)
 
-        return self.scan(visit, (), by_left, by_right)[1]
+    def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
+        return self.scan(lambda span: (self._powers(span, power), 0), (), by_left, by_right)[1]
 
     def _visible(self, positions: Array | None) -> Array:
         if positions is None:
