@@ -19,7 +19,11 @@ def empty():
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with distributed.LocalCluster(0, **settings) as local, distributed.Client(local) as client:
+    with (
+        distributed.LocalCluster(n_workers=0, **settings) as local,
+        distributed.Client(local) as client,
+    ):
+        assert not client.nthreads()
         yield local, client
 
 
