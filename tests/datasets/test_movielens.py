@@ -1,7 +1,10 @@
+import ssl
 import threading
 import zipfile
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
+from unittest.mock import Mock
+from urllib.error import URLError
 
 import pytest
 
@@ -47,6 +50,14 @@ def test_failed_download_is_not_cached(load, tmp_path, kept):
     with pytest.raises(OSError, match=r"Could not download.*MANILR_DATA"):
         load("1m")
     assert not (tmp_path / "cache").exists()
+
+
+def test_an_expired_certificate_gets_advice_and_no_second_try(load, monkeypatch):
+    expired = URLError(ssl.SSLCertVerificationError(1, "certificate has expired"))
+    monkeypatch.setattr("urllib.request.urlopen", opener := Mock(side_effect=expired))
+    with pytest.raises(OSError, match=r"has expired.*url=.*SSL_CERT_FILE.*MANILR_DATA"):
+        load("1m")
+    assert opener.call_count == 1
 
 
 def test_local_folder_rules_out_a_download(load, tmp_path, monkeypatch):

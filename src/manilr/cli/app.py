@@ -1,16 +1,15 @@
 """The list of commands, and how any failure becomes one line and an exit code."""
 
 import os
-import sys
 import warnings
-from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 import manilr
-from manilr.cli import demo, pictures, ratings, tables
+from manilr.cli import demo, interrupts, pictures, ratings, tables
+from manilr.cli.files import expand_wildcards
 from manilr.cli.options import with_groups
 from manilr.cli.output import announcing_compiles, note
 
@@ -19,7 +18,7 @@ _COMMANDS = (
     *(pictures.background, pictures.restore, pictures.hdr, pictures.align),
 )
 _SELF_EXPLAINING = ValueError, OSError, ImportError, MemoryError, NotImplementedError
-_FAILED, _INTERRUPTED = 1, 130
+_FAILED = 1
 
 
 def _show_version(wanted: bool) -> None:
@@ -37,7 +36,20 @@ def _manilr(
 
 
 class _Command(TyperCommand):
-    """A command whose plain help keeps each group of options under its own heading."""
+    """A command that expands wildcards, and whose help has a heading for each group of options."""
+
+    def invoke(self, ctx: Any) -> Any:
+        for parameter in self.params:
+            if parameter.param_type_name == "argument" and (given := ctx.params[parameter.name]):
+                if parameter.nargs != 1:
+                    ctx.params[parameter.name] = [x for y in given for x in expand_wildcards(y)]
+                elif len(found := expand_wildcards(given)) == 1:
+                    ctx.params[parameter.name] = found[0]
+                else:
+                    raise typer.BadParameter(
+                        f"{given} matches {len(found):,} files. Name one.", ctx
+                    )
+        return super().invoke(ctx)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
@@ -81,17 +93,15 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     note(f"warning: {message}")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return 0, or 1 for a failure, 2 for wrong arguments or 130 for Ctrl-C."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+def run(arguments: list[str]) -> int:
     try:
         with warnings.catch_warnings(), announcing_compiles():
             warnings.showwarning = _show_warning
-            return _build()(arguments, prog_name="manilr", standalone_mode=False) or 0
-    except (KeyboardInterrupt, typer.Abort):
-        return _INTERRUPTED
+            return _build()(arguments or ["--help"], prog_name="manilr", standalone_mode=False) or 0
+    except typer.Abort:
+        return interrupts.INTERRUPTED
     except Exception as error:
-        if os.environ.get("MANILR_TRACEBACK"):
+        if interrupts.received or os.environ.get("MANILR_TRACEBACK"):
             raise
         note(f"error: {_explain(error)}")
         return getattr(error, "exit_code", _FAILED)

@@ -1,6 +1,12 @@
 """Checks of the files that a command is given, made before a long fit."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import errno
+import glob
+import os
+import sys
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +14,7 @@ import typer
 
 import manilr
 from manilr.support.atomic import check_writable
+from manilr.support.paths import natural_order
 
 
 def open_model(path: Path, kind: str, settings: Mapping[str, Any]) -> Any:
@@ -20,13 +27,38 @@ def open_model(path: Path, kind: str, settings: Mapping[str, Any]) -> Any:
     return model
 
 
+def expand_wildcards(pattern: str | Path) -> list[Path]:
+    """The files that * and ? match, in natural order, or else the name itself.
+
+    A shell on Windows leaves this to the program.
+    """
+    if os.path.exists(pattern):
+        return [Path(pattern)]
+    matches = glob.glob(str(pattern).replace("[", "[[]")) or [str(pattern)]
+    return sorted(map(Path, matches), key=natural_order)
+
+
+def _identity(path: Path) -> Hashable:
+    """The same for every name of one file, such as A.JPG and a.jpg on most Macs."""
+    with suppress(OSError):
+        if (status := path.stat()).st_ino:
+            return status.st_dev, status.st_ino
+    name = str(path.resolve())
+    ignores_case = sys.platform in ("darwin", "win32")
+    return unicodedata.normalize("NFC", name).casefold() if ignores_case else name
+
+
+def same_file(first: Path, second: Path) -> bool:
+    return _identity(first) == _identity(second)
+
+
 def check_distinct(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse an output that is also an input, or another output."""
-    taken = {path.resolve(): "an input" for path in filter(None, inputs)}
+    taken = {_identity(path): "an input" for path in filter(None, inputs)}
     for path in filter(None, outputs):
-        if other := taken.get(path.resolve()):
+        if other := taken.get(_identity(path)):
             raise ValueError(f"Writing {path} would replace {other}. Choose another name.")
-        taken[path.resolve()] = "another output"
+        taken[_identity(path)] = "another output"
 
 
 def check_outputs(
@@ -51,5 +83,9 @@ def check_outputs(
 
 
 def check_folder(path: Path) -> None:
-    if path.exists() and not path.is_dir():
-        raise ValueError(f"{path} is a file, and -o takes a folder.")
+    """Refuse a folder for results that can be neither made nor written in."""
+    nearest = next((folder for folder in (path, *path.parents) if folder.exists()), path)
+    if nearest.is_file():
+        raise ValueError(f"{nearest} is a file, and -o takes a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise PermissionError(errno.EACCES, "Not allowed to write in this folder", str(nearest))

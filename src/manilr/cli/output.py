@@ -6,12 +6,13 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import manilr
 from manilr.cli.lazy import np
+from manilr.support.atomic import naming
 
 _MOST_FILES_NAMED = 5
 
@@ -71,13 +72,26 @@ def report(
     """
     files = list(filter(None, written))
     if as_json:
-        print(json.dumps(_plain({**facts, "files": files}), allow_nan=False))
-        return
-    print(*lines, sep="\n")
-    if len(files) > _MOST_FILES_NAMED:
-        print(f"Wrote {len(files):,} files in {os.path.commonpath([x.absolute() for x in files])}")
+        lines = [json.dumps(_plain({**facts, "files": files}), allow_nan=False)]
+    elif len(files) > _MOST_FILES_NAMED:
+        folder = os.path.commonpath([x.absolute() for x in files])
+        lines = [*lines, f"Wrote {len(files):,} files in {folder}"]
     elif files:
-        print(f"Wrote {', '.join(map(str, files))}")
+        lines = [*lines, f"Wrote {', '.join(map(str, files))}"]
+    _print("\n".join(lines))
+
+
+def _print(text: str) -> None:
+    """Print, with escapes for the characters that the output's encoding lacks."""
+    try:
+        with naming("standard output"):
+            print(text, flush=True)
+    except UnicodeEncodeError:
+        _print(text.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))
+    except OSError:
+        with suppress(OSError):
+            sys.stdout.close()  # or Python would try again as it exits, and complain again
+        raise
 
 
 def _plain(value: Any) -> Any:

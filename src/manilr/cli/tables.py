@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import manilr
-from manilr.cli.files import check_distinct, check_folder, check_outputs, open_model
+from manilr.cli.files import check_distinct, check_folder, check_outputs, open_model, same_file
 from manilr.cli.lazy import np
 from manilr.cli.options import Fitting, Json, Model, Reading, Save, as_arguments, given
 from manilr.cli.output import note, report, working
@@ -96,7 +96,7 @@ def complete(
     check_distinct([std, save], [table])  # only the filled table may replace its source
     imputer = open_model(model, "LowRankImputer", fitting.settings()) if model else None
     source, began = _read(table, reading), time.perf_counter()
-    if source.has_siblings and output.resolve() == table.resolve():
+    if source.has_siblings and same_file(output, table):
         raise ValueError(
             f"Filling {table} in place would lose its other sheets or arrays. Choose another name."
         )

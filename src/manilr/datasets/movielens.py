@@ -3,6 +3,7 @@
 import http.client
 import io
 import os
+import ssl
 import urllib.request
 import zipfile
 import zlib
@@ -17,6 +18,11 @@ _GROUPLENS = "https://files.grouplens.org/datasets/movielens"
 _FILES = {"100k": "u.data", "1m": "ratings.dat", "latest-small": "ratings.csv"}
 _MOST_BYTES = 100_000_000
 _TIMEOUT_SECONDS = 30
+_CERTIFICATE_ADVICE = (
+    "The server's certificate could not be verified. If it has expired, try again later, or pass "
+    "url= to name a mirror. If its issuer is unknown here, set SSL_CERT_FILE to the certificates "
+    "that you trust, or on macOS run Python's Install Certificates.command."
+)
 
 
 def load_movielens(
@@ -90,7 +96,7 @@ def _download(address: str, member: str) -> bytes:
                 raise OSError(f"{member} is far larger than it should be")
             return bundle.read(member)
     except (OSError, KeyError, http.client.HTTPException, zipfile.BadZipFile, zlib.error) as error:
-        raise OSError(
-            f"Could not download {address}: {error}. You can unpack that file into a folder "
-            "yourself, and set MANILR_DATA to the folder."
-        ) from error
+        advice = "You can unpack that file into a folder yourself, and set MANILR_DATA to it."
+        if isinstance(getattr(error, "reason", None), ssl.SSLCertVerificationError):
+            advice = f"{_CERTIFICATE_ADVICE} {advice}"
+        raise OSError(f"Could not download {address}: {error}. {advice}") from error

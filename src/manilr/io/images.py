@@ -18,6 +18,7 @@ from PIL import ExifTags, Image, ImageOps
 from manilr.support.atomic import PathLike, atomic_write, check_writable
 from manilr.support.checks import check_memory
 from manilr.support.extras import require
+from manilr.support.paths import natural_order
 from manilr.support.types import Array
 
 # The types that each format holds. Any other is converted to the last.
@@ -41,12 +42,6 @@ class Picture:
     seconds: float | None = None
 
 
-def natural_order(path: Path) -> list[Any]:
-    """A sort key that puts 2.png before 10.png."""
-    parts = re.split(r"(\d+)", path.name.casefold())
-    return [int(part) if k % 2 else part for k, part in enumerate(parts)]
-
-
 def list_pictures(sources: Iterable[PathLike]) -> list[Path]:
     """The named files as given, and the pictures in each named folder in natural order."""
     paths = []
@@ -59,7 +54,7 @@ def list_pictures(sources: Iterable[PathLike]) -> list[Path]:
             found = [x for x in visible if x.suffix.lower() in _READABLE]
         if not found:
             raise ValueError(f"{source} holds no pictures, such as .png, .jpg or .tif files.")
-        paths += sorted(sorted(found), key=natural_order)
+        paths += sorted(found, key=natural_order)
     return paths
 
 
