@@ -89,13 +89,9 @@ def test_every_file_that_is_written_is_named(shell, line):
     assert shell(line).out.splitlines()[-1] == f"Wrote {', '.join(files)}"
 
 
-@pytest.mark.parametrize("name", ["in.xlsx", "in.npz", "in.mat"])
-def test_filling_in_place_loses_no_other_sheet_or_array(shell, name):
-    if name == "in.xlsx":
-        with pd.ExcelWriter(name) as book:
-            TABLE.to_excel(book, index=False)
-            pd.DataFrame({"notes": ["Keep me"]}).to_excel(book, sheet_name="notes", index=False)
-    elif name == "in.npz":
+@pytest.mark.parametrize("name", ["in.npz", "in.mat"])
+def test_filling_in_place_loses_no_other_array(shell, name):
+    if name == "in.npz":
         np.savez(name, X=TABLE, weights=np.ones(8))
     else:
         scipy.io.savemat(name, {"X": TABLE.to_numpy(), "notes": "Keep me"})
@@ -104,6 +100,16 @@ def test_filling_in_place_loses_no_other_sheet_or_array(shell, name):
     assert Path(name).read_bytes() == before
     write_table(TABLE, name)
     assert shell(f"complete {name} -o {name} --json").facts["filled"] == HOLES.sum()
+
+
+def test_filling_in_place_keeps_the_other_sheets(shell):
+    notes = pd.DataFrame({"notes": ["Keep me"]})
+    with pd.ExcelWriter("in.xlsx") as book:
+        TABLE.to_excel(book, index=False)
+        notes.to_excel(book, sheet_name="notes", index=False)
+    assert shell("complete in.xlsx -o in.xlsx --json").facts["filled"] == HOLES.sum()
+    sheets = pd.read_excel("in.xlsx", sheet_name=None)
+    assert sheets["notes"].equals(notes) and sheets["Sheet1"].notna().all(axis=None)
 
 
 def test_crossed_bounds_are_a_mistake_in_the_arguments(shell):

@@ -67,15 +67,16 @@ def check_outputs(
     *,
     data: Sequence[Path | None],
     model: Path | None = None,
+    original: Path | None = None,
 ) -> None:
     """Refuse results that cannot be written or would replace a file in use.
 
-    `save` alone may replace `model`, to update it.
+    `save` alone may replace `model`, to update it. The first table may be a copy of `original`.
     """
     from manilr.io import check_output
 
     for path in filter(None, tables):
-        check_output(path)
+        check_output(path, original if path is tables[0] else None)
     if save:
         check_writable(save)
     check_distinct([*tables, save], data)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import manilr
-from manilr.cli.files import check_distinct, check_folder, check_outputs, open_model, same_file
+from manilr.cli.files import check_distinct, check_folder, check_outputs, open_model
 from manilr.cli.lazy import np
 from manilr.cli.options import Fitting, Json, Model, Reading, Save, as_arguments, given
 from manilr.cli.output import note, report, working
@@ -92,14 +92,11 @@ def complete(
         raise typer.BadParameter(f"--min {low:g} is above --max {high:g}.")
     from manilr.support.wording import count
 
-    check_outputs([output, std], save, data=[], model=model)
+    check_outputs([output, std], save, data=[], model=model, original=table)
     check_distinct([std, save], [table])  # only the filled table may replace its source
     imputer = open_model(model, "LowRankImputer", fitting.settings()) if model else None
     source, began = _read(table, reading), time.perf_counter()
-    if source.has_siblings and same_file(output, table):
-        raise ValueError(
-            f"Filling {table} in place would lose its other sheets or arrays. Choose another name."
-        )
+    source.check_output(output)
     settings = given(robust=robust or None, min_value=low, max_value=high)
     with working("Filling") as callback:
         if imputer is None:
@@ -107,12 +104,11 @@ def complete(
             imputer.fit(source.values, callback=callback)
         found = imputer.set_params(**settings).transform(_values_for(imputer, source), bool(std))
     filled, seconds = _in_table_order(found[0] if std else found, imputer, source), _since(began)
-    source.write(output, filled)
+    cells = source.write(output, filled, bounds=(low, high))
     if std:
         source.write(std, _in_table_order(found[1], imputer, source), keep_observed=False)
     if save:
         imputer.save(save)
-    cells = int(np.count_nonzero(source.values.isna().to_numpy() & ~np.isnan(filled)))
     lines = [f"Filled {count(cells, 'cell')} at rank {imputer.rank_} in {seconds:.1f} s"]
     errors = imputer.report_
     # A saved model's errors are those of the table that it was fitted on.

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import pandas as pd
 
+from manilr.io import dialects
 from manilr.io.body import Body, Kind
 from manilr.io.formulas import unguard
 from manilr.io.grid import Grid, is_empty
 from manilr.io.options import ReadOptions
 from manilr.io.text import SEPARATORS, find_separator, sample, to_utf8
+from manilr.io.text_source import TextSource
 from manilr.io.tidying import tidy
 from manilr.tabular.header import filled, find_start, usual_width
 from manilr.tabular.notation import INTEGER, Notation, find_decimal, is_number
@@ -20,14 +22,21 @@ FindIds = Callable[[Grid], tuple[Collection[int], Collection[int]]]
 _SPELLED = SEPARATORS | {"\\t": "\t"}
 
 
-def read_delimited(data: memoryview, options: ReadOptions, find_ids: FindIds | None = None) -> Grid:
+def read_delimited(
+    data: memoryview, options: ReadOptions, find_ids: FindIds | None = None, suffix: str = ""
+) -> Grid:
     """Read text into a grid whose cells are as they were typed.
 
     `find_ids` picks, from the first rows, the columns of ids and those that will not be used. With
     it, columns are parsed to numbers at once wherever that loses no id's spelling, which is several
-    times faster.
+    times faster. `suffix` is that of the file's name.
     """
+    original = data
     data, encoding = to_utf8(data, options.encoding)
+    if blocks := dialects.from_item_blocks(data):
+        data, options = blocks, replace(options, header=True)
+    if backslashes := dialects.has_backslashes(data):
+        data = memoryview(dialects.hide_escapes(bytes(data)))
     separator = options.separator and _SPELLED.get(options.separator, options.separator)
     if declared := re.match(rb'"?sep=([ -~\t])"?(?=\r?\n)', data):  # Excel's convention
         data, separator = data[declared.end() :], separator or declared[1].decode()
@@ -48,6 +57,7 @@ def read_delimited(data: memoryview, options: ReadOptions, find_ids: FindIds | N
     label = next((name for name, mark in SEPARATORS.items() if mark == separator), repr(separator))
     notes = [f"{label}-separated text", *notes]
     notes += [encoding] if not encoding.startswith("UTF-8") else []
+    notes += ["a block for each item"] if blocks else []
     notes += ["decimal commas"] if decimal == "," else []
     grid = Grid(
         pd.DataFrame([(row + [""] * width)[:width] for row in rows], dtype=object),
@@ -59,7 +69,13 @@ def read_delimited(data: memoryview, options: ReadOptions, find_ids: FindIds | N
         bom=encoding != "UTF-8",
     )
     kinds = _quick_kinds(grid, find_ids) if find_ids else {}
-    return tidy(replace(grid, cells=text.parse(fields, kinds)))
+    cells = text.parse(fields, kinds)
+    if backslashes:
+        cells, names = dialects.with_quotes(cells), names and [*map(dialects.show_quotes, names)]
+    source = TextSource(
+        original, encoding, separator, backslashes, text.first_line, len(cells), suffix
+    )
+    return tidy(replace(grid, cells=cells, names=names, source=None if blocks else source))
 
 
 def _names(header: list[str], rows: list[list[str]]) -> list[str]:

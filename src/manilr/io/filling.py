@@ -1,39 +1,145 @@
 """Writing a table back with numbers in its holes, and everything else as it was."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from manilr.io.digits import Style, rounded, spread
 from manilr.io.grid import Grid, distinct, is_empty
 from manilr.io.ids import exact_ids
-from manilr.io.writing import MATRIX_SUFFIXES, TEXT_SUFFIXES, format_of, write_table
+from manilr.io.sources import Fill, MatrixSource
+from manilr.io.writing import (
+    MATRIX_SUFFIXES,
+    TEXT_SUFFIXES,
+    format_of,
+    is_gzip,
+    output_file,
+    write_matrix,
+    write_table,
+)
 from manilr.support.atomic import PathLike
 from manilr.support.checks import warn
+from manilr.support.wording import listing
+
+Bounds = tuple[float | None, float | None]
+
+
+def check_in_place(grid: Grid, path: PathLike) -> None:
+    """Refuse to replace the grid's own file, unless everything in it but the holes can be kept."""
+    packing = "gzip" if is_gzip(path) else None
+    kept = grid.source and grid.source.suits(format_of(path, True)) and grid.packing == packing
+    if _is_in_place(grid, path) and not kept:
+        raise ValueError(
+            f"Filling {path} in place would lose its other arrays or sheets, its layout or its "
+            "format. Choose another name."
+        )
 
 
 def write_filled(
     grid: Grid,
     numeric: list[int],
     observed: pd.DataFrame,
-    values: ArrayLike,
+    values: np.ndarray,
     path: PathLike,
-    keep_observed: bool,
-) -> None:
-    """Write `grid`, whose columns `numeric` were read as `observed`, with `values` in the holes."""
-    new, old = np.asarray(values, dtype=float), observed.to_numpy()
-    if new.shape != old.shape:
-        raise ValueError(f"Expected values of shape {old.shape}, got {new.shape}.")
-    replaced = np.isnan(old) | (not keep_observed)
-    merged = np.where(replaced, new, old).astype(old.dtype)
-    suffix = format_of(path)
-    if suffix in MATRIX_SUFFIXES:
-        if others := sorted(set(range(grid.width)) - set(numeric)):
-            warn(f"{path} holds numbers only, so it lacks {grid.list_names(others)}.")
-        write_table(pd.DataFrame(merged), path)
-        return
+    bounds: Bounds,
+) -> int:
+    """Write `grid`, whose columns `numeric` were read as `observed`, with `values` in the holes.
 
-    as_text = grid.separator is not None and suffix in TEXT_SUFFIXES
-    frame = (_spelled if as_text else _typed)(grid, numeric, merged, replaced)
+    A file of the grid's own kind is a copy of it. Any other holds the table alone.
+    """
+    check_in_place(grid, path)
+    suffix, numbers = format_of(path, True), np.array(observed)
+    holes = np.isnan(numbers) & np.isfinite(values)
+    if suffix in MATRIX_SUFFIXES:  # Programs read these, so every digit stays.
+        numbers[holes] = values[holes]
+        own = grid.source if _is_in_place(grid, path) else None
+        _write_matrix(grid, numeric, numbers, path, own if isinstance(own, MatrixSource) else None)
+        return int(holes.sum())
+
+    rows, columns = grid.cells.index.to_numpy(), grid.places or range(grid.width)
+    fills, styles = [], [Style(grid.notation.decimal)] * len(numeric)
+    for at in np.flatnonzero(holes.any(axis=0)):
+        column, new, old = numeric[at], holes[:, at], observed.iloc[:, at].to_numpy()
+        seen = np.flatnonzero(~np.isnan(old))
+        examples = seen[spread(len(seen))]
+        texts = grid.cells[column].iloc[examples]
+        styles[at] = style = Style.of(texts, old[examples].tolist(), grid.notation.decimal)
+        short = np.clip(rounded(values[new, at], old[seen], style.significant), *_closed(bounds))
+        # A number must not be rounded to a marker of a missing one.
+        marked = np.isnan(grid.notation.without_markers(short))
+        short[marked] = rounded(values[new, at][marked], old[seen], significant=6)
+        numbers[new, at] = short
+        fills.append(Fill(columns[column], rows[new], short, rows[examples], style))
+    if isinstance(grid.source, MatrixSource | None) or not grid.source.suits(suffix):
+        _write_anew(grid, numeric, numbers, holes, styles, path)
+        return int(holes.sum())
+    with output_file(path) as file:
+        kept = grid.source.write(file, fills)
+    if kept:
+        warn(
+            f"In {path}, the holes {listing(kept)} are not filled, since that would destroy a "
+            "formula or a merged cell. To get their numbers, write .csv."
+        )
+    return int(holes.sum()) - len(kept)
+
+
+def write_replaced(
+    grid: Grid, numeric: list[int], observed: pd.DataFrame, values: np.ndarray, path: PathLike
+) -> int:
+    """Write the table alone, with `values` for all its numbers: its totals would not fit them."""
+    numbers = values.astype(np.result_type(*set(observed.dtypes)))
+    if format_of(path) in MATRIX_SUFFIXES:
+        _write_matrix(grid, numeric, numbers, path)
+    else:
+        styles = [Style(grid.notation.decimal)] * len(numeric)
+        _write_anew(grid, numeric, numbers, np.ones(numbers.shape, bool), styles, path)
+    return int(np.count_nonzero(~np.isnan(numbers)))
+
+
+def _is_in_place(grid: Grid, path: PathLike) -> bool:
+    both = grid.path and Path(grid.path).is_file() and Path(path).is_file()
+    return bool(both and os.path.samefile(grid.path or "", path))
+
+
+def _closed(bounds: Bounds) -> tuple[float, float]:
+    low, high = bounds
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
+def _write_matrix(
+    grid: Grid,
+    numeric: list[int],
+    numbers: np.ndarray,
+    path: PathLike,
+    own: MatrixSource | None = None,
+) -> None:
+    if own:
+        matrix = grid.cells.to_numpy(numbers.dtype, copy=True)
+        matrix[np.ix_(grid.cells.index, numeric)] = numbers
+        with output_file(path) as file:
+            write_matrix(matrix, file, own.suffix, own.name, own.comment)
+        return
+    if others := sorted(set(range(grid.width)) - set(numeric)):
+        warn(f"{path} holds numbers only, so it lacks {grid.list_names(others)}.")
+    write_table(pd.DataFrame(numbers), path)
+
+
+def _write_anew(
+    grid: Grid,
+    numeric: list[int],
+    numbers: np.ndarray,
+    replaced: np.ndarray,
+    styles: list[Style],
+    path: PathLike,
+) -> None:
+    """Write the header, the labels and `numbers`, in any format that has columns."""
+    suffix = format_of(path)
+    if grid.separator is not None and suffix in TEXT_SUFFIXES:
+        frame = _spelled(grid, numeric, numbers, replaced, styles)
+    else:
+        frame = _typed(grid, numeric, numbers, replaced)
     names = grid.names or [grid.name(column) for column in frame]
     levels = len(grid.index_names) if suffix == ".parquet" else 0
     if levels:
@@ -49,14 +155,13 @@ def write_filled(
 
 
 def _spelled(
-    grid: Grid, numeric: list[int], numbers: np.ndarray, replaced: np.ndarray
+    grid: Grid, numeric: list[int], numbers: np.ndarray, replaced: np.ndarray, styles: list[Style]
 ) -> pd.DataFrame:
     """The cells of a text file as they were typed, but for those that are `replaced`."""
     columns = dict(grid.cells.reset_index(drop=True).items())
-    decimal = grid.notation.decimal
     for at, column in enumerate(numeric):
         rows, spelled = replaced[:, at], columns[column].to_numpy(object, copy=True)
-        spelled[rows] = [_spell(value, decimal) for value in numbers[rows, at].tolist()]
+        spelled[rows] = [styles[at].spell(value) for value in numbers[rows, at].tolist()]
         columns[column] = pd.Series(spelled, dtype=object)
     return pd.DataFrame(columns)
 
@@ -78,10 +183,6 @@ def _typed(
         for column in columns.keys() - set(numeric):
             columns[column] = _typed_labels(columns[column])
     return pd.DataFrame(columns)
-
-
-def _spell(value: float, decimal: str) -> str:
-    return "" if np.isnan(value) else repr(value).replace(".", decimal)
 
 
 def _typed_labels(labels: pd.Series) -> pd.Series:

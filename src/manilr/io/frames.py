@@ -24,7 +24,6 @@ def read_workbook(data: bytes, options: ReadOptions) -> Grid:
             [name.strip() for name in first[start]] if header else None,
             [f"workbook sheet {sheet.name!r}", *notes],
             Notation(options.decimal or find_decimal(typed, ""), options.missing),
-            has_siblings=sheet.has_siblings,
             source=sheet.source,
             places=sheet.column_places,
         )

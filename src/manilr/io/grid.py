@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from manilr.io.sources import MatrixSource, Source
+from manilr.support.atomic import PathLike
 from manilr.tabular.notation import Notation
 
 
@@ -33,10 +35,12 @@ class Grid:
         The names of the leading columns that were a DataFrame's index.
     origin : int
         The number of the first row, for the program that wrote the file.
-    has_siblings : bool
-        Whether the file holds other sheets or arrays too.
-    source : object or None
-        The file itself, if single cells of it can be rewritten.
+    path : path or None
+        The file.
+    packing : str or None
+        How the file was compressed.
+    source : Source or None
+        What writes a copy of the file with some cells changed, if all the rest can be kept.
     places : sequence of int or None
         Each column's place in the file, if that is not its number.
     """
@@ -50,8 +54,9 @@ class Grid:
     bom: bool = False
     index_names: tuple[Any, ...] = ()
     origin: int = 1
-    has_siblings: bool = False
-    source: Any = None
+    path: PathLike | None = None
+    packing: str | None = None
+    source: Source | MatrixSource | None = None
     places: Sequence[int] | None = None
 
     @property

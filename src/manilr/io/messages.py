@@ -21,10 +21,10 @@ def naming(path: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def reading(form: str) -> Iterator[None]:
+def reading(form: str, *others: type[Exception]) -> Iterator[None]:
     """Turn the many ways in which a library fails on a damaged file into one `ValueError`."""
     failures = (*DAMAGE, MemoryError, zlib.error, lzma.LZMAError, scipy.io.matlab.MatReadError)
     try:
         yield
-    except failures as error:
+    except (*failures, *others) as error:
         raise ValueError(f"this {form} file cannot be read: {error}") from error

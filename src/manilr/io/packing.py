@@ -4,24 +4,27 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from manilr.archive import MANIFEST
+from manilr.io import limits
 from manilr.io.messages import reading
 from manilr.support.atomic import PathLike
+from manilr.support.wording import listing
 
 MOST_UNPACKED_BYTES = 4 << 30
 ZIP_SIGNATURE = b"PK\x03\x04"
 
 _COMPRESSIONS: dict[bytes, tuple[str, Callable[..., Any]]] = {
-    b"\x1f\x8b": ("gzip", gzip.open),
-    b"BZh91AY": ("bzip2", bz2.open),
-    b"\xfd7zXZ": ("xz", lzma.open),
+    rb"\x1f\x8b": ("gzip", gzip.open),
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": ("bzip2", bz2.open),  # the level, then a block or the end
+    rb"\xfd7zXZ": ("xz", lzma.open),
 }
 _WORKBOOK_PARTS = frozenset({"xl/workbook.xml", "xl/workbook.bin", "content.xml"})
 
@@ -30,7 +33,7 @@ def starts_with(data: memoryview, signature: bytes) -> bool:
     return data[: len(signature)] == signature
 
 
-def read_unpacked(path: PathLike, member: str | None) -> tuple[memoryview, list[str]]:
+def read_unpacked(path: PathLike, member: str | None) -> tuple[memoryview, str | None]:
     """The contents, and a note on how they were packed. `member` chooses a file of a zip.
 
     A workbook and a .npz file are zips too, and stay as they are.
@@ -39,17 +42,21 @@ def read_unpacked(path: PathLike, member: str | None) -> tuple[memoryview, list[
         # NumPy asks for large pages of memory, which fill four times faster than `bytes` do.
         data = np.fromfile(file, np.uint8).data if file.seekable() else memoryview(file.read())
     for signature, (name, open_stream) in _COMPRESSIONS.items():
-        if starts_with(data, signature):
+        if re.match(signature, data):
             with reading(name), open_stream(io.BytesIO(data)) as stream:
-                return _drain(stream), [name]
+                return _drain(stream, len(data)), name
     if not starts_with(data, ZIP_SIGNATURE):
-        return data, []
+        return data, None
     names = _members(data)
-    if _WORKBOOK_PARTS.intersection(names) or all(name.endswith(".npy") for name in names):
-        return data, []
-    chosen = _choose(names, member)
+    if all(name.endswith(".npy") for name in names):
+        return data, None
     with reading("zip"), zipfile.ZipFile(io.BytesIO(data)) as bundle:
-        return memoryview(bundle.read(chosen)), [f"{chosen} in a zip"]
+        if _WORKBOOK_PARTS.intersection(names):
+            limits.check_compression(sum(part.file_size for part in bundle.infolist()), len(data))
+            return data, None
+    chosen = _choose(names, member)
+    with reading("zip"), zipfile.ZipFile(io.BytesIO(data)) as bundle, bundle.open(chosen) as stream:
+        return _drain(stream, len(data)), f"{chosen} in a zip"
 
 
 def is_workbook(data: memoryview) -> bool:
@@ -65,7 +72,7 @@ def _choose(names: list[str], wanted: str | None) -> str:
     else:
         chosen = [n for n in names if not Path(n).name.lower().startswith(("readme", "licen"))]
     if len(chosen) != 1:
-        raise ValueError(f"pass --variable to choose among the files {', '.join(names[:20])}.")
+        raise ValueError(f"pass --variable to choose among the files {listing(names)}.")
     return chosen[0]
 
 
@@ -76,11 +83,12 @@ def _members(data: memoryview) -> list[str]:
         return [n for n in bundle.namelist() if n[-1:] != "/" and Path(n).name[:1] != "."]
 
 
-def _drain(stream: io.BufferedIOBase) -> memoryview:
+def _drain(stream: IO[bytes], packed: int) -> memoryview:
     unpacked = io.BytesIO()
     while block := stream.read(1 << 22):
         unpacked.write(block)
         _check_size(unpacked.tell())
+        limits.check_compression(unpacked.tell(), packed)
     return memoryview(unpacked.getvalue())
 
 

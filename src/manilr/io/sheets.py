@@ -1,13 +1,30 @@
-"""The cells on one sheet of an Excel or OpenDocument workbook."""
+"""The cells on one sheet of an Excel or OpenDocument workbook.
+
+A formula gives its saved value. An error, and a formula that has no saved value, give their text,
+as they would in a CSV file. calamine reads both as empty, so they are looked up separately.
+"""
 
 import io
+import zipfile
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
+from manilr.io import limits, sheet_scans, sheet_xml
+from manilr.io.messages import reading
+from manilr.io.packing import ZIP_SIGNATURE
+from manilr.io.sheet_scans import Extent
+from manilr.io.sheet_source import SheetSource
+from manilr.io.sources import Source
+from manilr.support.checks import warn
 from manilr.support.extras import require
+from manilr.support.wording import listing
 from manilr.tabular.notation import is_number
 
 _ROWS_JUDGED = 200
+_FEW_CELLS = 10_000_000  # Each takes 50 bytes while a sheet is read.
 
 
 @dataclass(frozen=True)
@@ -18,48 +35,158 @@ class Sheet:
     rows: list[list[Any]]
     row_places: list[int]
     column_places: list[int]
-    has_siblings: bool
-    source: Any = None
+    source: Source | None = None
 
 
 def read_sheet(data: bytes, wanted: str | None) -> Sheet:
     """Read the sheet of that name or position, or else the only one with a table."""
+    readers = _readers(data)
+    names = list(readers)
+    if wanted is not None and wanted not in names:
+        if not (wanted.isdecimal() and 1 <= int(wanted) <= len(names)):
+            raise ValueError(f"there is no sheet {wanted!r}. The sheets are: {listing(names)}.")
+        wanted = names[int(wanted) - 1]
+    if wanted is not None or len(names) == 1:
+        return readers[wanted or names[0]]()
+    tables: list[str] = []
+    table = None
+    for sheet in (read() for read in readers.values()):
+        counted = (any(is_number(str(cell)) for cell in row) for row in sheet.rows[:_ROWS_JUDGED])
+        if len(sheet.column_places) > 1 and sum(counted) > 1:
+            tables, table = [*tables, sheet.name], sheet
+    if table is None or len(tables) > 1:
+        raise ValueError(f"pass --sheet to choose among the sheets {listing(tables or names)}.")
+    return table
+
+
+def _readers(data: bytes) -> dict[str, Callable[[], Sheet]]:
+    """What reads each sheet, by its name."""
+    if not data.startswith(ZIP_SIGNATURE):
+        xlrd = require("xlrd", "files")
+        with reading("Excel", xlrd.XLRDError, xlrd.compdoc.CompDocError, AssertionError):
+            book = xlrd.open_workbook(file_contents=data, ragged_rows=True, logfile=io.StringIO())
+        return {sheet.name: partial(_read_xls, sheet) for sheet in book.sheets()}
+    with reading("workbook"), zipfile.ZipFile(io.BytesIO(data)) as bundle:
+        members = bundle.namelist()
+        if sheet_xml.WORKBOOK in members:
+            plain = b"spreadsheetml.sheet.main" in bundle.read("[Content_Types].xml")
+            suffix = ".xlsx" if plain else ".xlsm"
+            return {
+                name: partial(_read_xlsx, name, SheetSource(data, part, suffix))
+                for name, part in sheet_xml.sheet_parts(bundle).items()
+            }
+        if "content.xml" in members:
+            xml = bundle.read("content.xml")
+            extents = list(sheet_scans.opendocument_extents(xml))
+            data = _with_member(data, "content.xml", sheet_scans.with_error_texts(xml))
+        else:
+            parts = (name for name in members if name.lower().startswith("xl/worksheets/sheet"))
+            scans = [sheet_scans.binary_extent(bundle.read(part)) for part in parts]
+            extents = [extent for extent, _ in scans]
+            if any(errors for _, errors in scans):
+                warn("Errors such as #DIV/0! in an .xlsb file are read as holes. Save it as .xlsx.")
+    for extent in extents:
+        _check(extent)
+    book = _open(data)
+    return {name: partial(_read_cells, book, name) for name in book.sheet_names}
+
+
+def _read_xlsx(name: str, source: SheetSource) -> Sheet:
+    with reading("workbook"), zipfile.ZipFile(io.BytesIO(source.data)) as bundle:
+        original = bundle.read(source.part)
+        xml = sheet_xml.numbered(original)
+        rows, columns, count = sheet_scans.places_in_use(xml)
+        texts, totals = sheet_scans.unread_cells(xml)
+        workbook = bundle.read(sheet_xml.WORKBOOK)
+    row_at, column_at = _layout(rows, columns, count)
+    # calamine makes room for every cell between the first and the last.
+    gaps = any(at and max(at) - min(at) >= len(at) for at in (row_at, column_at))
+    moved = sheet_scans.moved(xml, row_at, column_at) if gaps else xml
+    data = source.data if moved is original else _with_member(source.data, source.part, moved)
+    found = _read_cells(_open(data), name)
+    cells: list[list[Any]] = [[""] * len(column_at) for _ in row_at]
+    top, left = (0, 0) if gaps else (min(rows, default=0), min(columns, default=0))
+    for place, row in zip(found.row_places, found.rows, strict=True):
+        start = found.column_places[0] - left
+        cells[place - top][start : start + len(row)] = row
+    for (i, j), text in texts.items():
+        cells[row_at[i]][column_at[j]] = text
+    if times := sheet_scans.read_as_times(cells):
+        for (i, j), date in sheet_scans.early_dates(xml, workbook):
+            if (row_at[i], column_at[j]) in times:
+                cells[row_at[i]][column_at[j]] = date
+    # Totals that were never worked out cannot be known by their values.
+    for i in totals:
+        cells[row_at[i]] = [""] * len(column_at)
+    return Sheet(name, cells, list(row_at), list(column_at), source)
+
+
+def _read_xls(sheet: Any) -> Sheet:
+    xlrd = require("xlrd", "files")
+
+    def value_of(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE and -693_000 < cell.value < 2_957_000:  # years 2 to 9995
+            moment = xlrd.xldate_as_datetime(cell.value, sheet.book.datemode)
+            return moment.time() if 0 <= cell.value < 1 else sheet_scans.day_or_moment(moment)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#ERROR!")
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else _whole(cell.value)
+
+    values = {
+        (i, j): value_of(cell)
+        for i, row in enumerate(sheet.get_rows())
+        for j, cell in enumerate(row)
+        if cell.value != ""
+    }
+    rows, columns = _layout({i for i, _ in values}, {j for _, j in values}, len(values))
+    cells = [[values.get((i, j), "") for j in columns] for i in rows]
+    return Sheet(sheet.name, cells, list(rows), list(columns))
+
+
+def _layout(rows: set[int], columns: set[int], count: int) -> tuple[dict[int, int], dict[int, int]]:
+    """Where to put each row and column of a sheet, given those that hold its `count` cells.
+
+    If a stray cell makes the sheet vast, each run of empty rows or columns shrinks to one.
+    """
+    sides: list[Sequence[int]] = [
+        range(min(x, default=0), max(x, default=-1) + 1) for x in (rows, columns)
+    ]
+    if len(sides[0]) * len(sides[1]) > max(limits.FEW_CELLS, 4 * len(rows) * len(columns)):
+        sides = [sorted(x | {a + 1 for a, _ in pairwise(sorted(x))}) for x in (rows, columns)]
+    row_at, column_at = ({place: at for at, place in enumerate(side)} for side in sides)
+    _check(Extent(len(row_at), len(column_at), count))
+    return row_at, column_at
+
+
+def _check(extent: Extent) -> None:
+    height, width, count = extent
+    if height * width > max(_FEW_CELLS, 100 * count):
+        raise ValueError(
+            f"a sheet has {count:,} cells, scattered over {height:,} rows and {width:,} columns. "
+            "Delete those that lie far from the table."
+        )
+    limits.check_table(height, width, count)
+
+
+def _open(data: bytes) -> Any:
     calamine = require("python_calamine", "files")
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheet = book.get_sheet_by_name(_choose_sheet(book, wanted))
-        rows = [[_whole(cell) for cell in row] for row in sheet.to_python()]
-        others = (name for name in book.sheet_names if name != sheet.name)
-        has_siblings = any(book.get_sheet_by_name(name).width for name in others)
-    except calamine.CalamineError as error:
-        raise ValueError(f"the workbook is damaged or has a password ({error}).") from error
+    with reading("workbook", calamine.CalamineError):
+        return calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+
+
+def _read_cells(book: Any, name: str) -> Sheet:
+    with reading("workbook", require("python_calamine", "files").CalamineError):
+        sheet = book.get_sheet_by_name(name)
+    rows = [[_whole(cell) for cell in row] for row in sheet.to_python()]
     top, left = sheet.start or (0, 0)
-    places = list(range(top, top + len(rows))), list(range(left, left + sheet.width))
-    return Sheet(sheet.name, rows, *places, has_siblings)
+    return Sheet(name, rows, [*range(top, top + len(rows))], [*range(left, left + sheet.width)])
 
 
 def _whole(cell: Any) -> Any:
-    return (
-        int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53 else cell
-    )
+    whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
+    return int(cell) if whole else cell
 
 
-def _choose_sheet(book: Any, wanted: str | None) -> str:
-    names = book.sheet_names
-    if wanted in names:
-        return str(wanted)
-    if wanted is not None:
-        if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-            return names[int(wanted) - 1]
-        raise ValueError(f"there is no sheet {wanted!r}. The sheets are: {', '.join(names)}.")
-    if len(names) == 1:
-        return names[0]
-    tables = [name for name in names if _holds_table(book.get_sheet_by_name(name))]
-    if len(tables) != 1:
-        raise ValueError(f"pass --sheet to choose among the sheets {', '.join(tables or names)}.")
-    return tables[0]
-
-
-def _holds_table(sheet: Any) -> bool:
-    rows = sheet.to_python(nrows=_ROWS_JUDGED)
-    return sheet.width > 1 and sum(any(is_number(str(cell)) for cell in row) for row in rows) > 1
+def _with_member(data: bytes, name: str, contents: bytes) -> bytes:
+    sheet_xml.write_zip(copy := io.BytesIO(), data, {name: contents}, compress=False)
+    return copy.getvalue()

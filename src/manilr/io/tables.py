@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from manilr.io.arrays import SparseGrid
-from manilr.io.filling import write_filled
+from manilr.io.filling import check_in_place, write_filled, write_replaced
 from manilr.io.formats import read_grid
 from manilr.io.grid import Grid, distinct
 from manilr.io.messages import naming
@@ -46,16 +46,19 @@ class Table:
     _grid: Grid = field(repr=False)
     _columns: list[int] = field(repr=False)
 
-    @property
-    def has_siblings(self) -> bool:
-        """Whether the file holds other sheets or arrays, which `write` does not copy."""
-        return self._grid.has_siblings
+    def check_output(self, path: PathLike) -> None:
+        """Refuse, before a long fit, to replace the table's own file with less than it holds."""
+        check_in_place(self._grid, path)
 
-    def write(self, path: PathLike, values: ArrayLike, *, keep_observed: bool = True) -> None:
+    def write(
+        self,
+        path: PathLike,
+        values: ArrayLike,
+        *,
+        keep_observed: bool = True,
+        bounds: tuple[float | None, float | None] = (None, None),
+    ) -> int:
         """Write the table with `values` in its holes, in the format that `path` names.
-
-        Labels, header and order stay. Text keeps its separator and decimal mark, and its observed
-        cells keep their spelling. A matrix format holds the numbers alone.
 
         Parameters
         ----------
@@ -63,8 +66,20 @@ class Table:
             Of the same shape as `self.values`.
         keep_observed : bool
             If false, `values` replace the observed numbers too, as for a low-rank part.
+        bounds : (float or None, float or None)
+            Rounding takes no number beyond these.
+
+        Returns
+        -------
+        int
+            How many cells got a new number.
         """
-        write_filled(self._grid, self._columns, self.values, values, path, keep_observed)
+        new = np.asarray(values, dtype=float)
+        if new.shape != self.values.shape:
+            raise ValueError(f"Expected values of shape {self.values.shape}, got {new.shape}.")
+        if keep_observed:
+            return write_filled(self._grid, self._columns, self.values, new, path, bounds)
+        return write_replaced(self._grid, self._columns, self.values, new, path)
 
 
 def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:

@@ -8,6 +8,7 @@ from itertools import islice
 
 import numpy as np
 
+from manilr.io import limits
 from manilr.tabular.header import SAMPLE_ROWS, filled, usual_width
 from manilr.tabular.notation import is_number
 
@@ -27,6 +28,10 @@ _SAMPLE_BYTES = 1 << 17
 _LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 
 
+class TooWide(ValueError):
+    """A line has more cells than a table may have columns."""
+
+
 def to_utf8(data: memoryview, encoding: str | None) -> tuple[memoryview, str]:
     """The text in UTF-8 without a byte-order mark, and the encoding that it had."""
     encoding = encoding or _evident_encoding(bytes(data[:4096]))
@@ -38,6 +43,7 @@ def to_utf8(data: memoryview, encoding: str | None) -> tuple[memoryview, str]:
     if np.asarray(data).min(initial=1) == 0:
         line = bytes(data).partition(b"\0")[0].count(b"\n") + 1
         raise ValueError(f"line {line} has a NUL character, which text cannot hold. Remove it.")
+    limits.check_lines(data)
     if b"\n" not in head and b"\r" in head:
         data = memoryview(bytes(data).replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
     return data[:-1] if data[-1:] == b"\x1a" else data, encoding or "UTF-8"  # DOS's end of file
@@ -79,6 +85,11 @@ def records(data: memoryview, separator: str) -> Iterator[tuple[int, list[str]]]
     line = 1
     try:
         for row in reader:
+            if len(row) > limits.MOST_COLUMNS:
+                raise TooWide(
+                    f"line {line} has {len(row):,} cells, and the limit is "
+                    f"{limits.MOST_COLUMNS:,} columns. If they are samples, transpose the table."
+                )
             yield line, row
             line = reader.line_num + 1
     except csv.Error:
@@ -99,17 +110,20 @@ def sample(data: memoryview, separator: str) -> list[tuple[int, list[str]]]:
 def find_separator(data: memoryview) -> str:
     """The separator that brings out the most numbers, in rows of one length."""
     scores: dict[str, tuple[int, float]] = {}
-    tables = {}
+    tables, too_wide = {}, None
     for separator in SEPARATORS.values():
         try:
             rows = [row for _, row in sample(data, separator) if filled(row)]
-        except ValueError:  # Under the wrong separator, a long line is one oversized cell.
+        except ValueError as error:  # Under the wrong separator, a long line is one oversized cell.
+            too_wide = error if isinstance(error, TooWide) else too_wide
             continue
         width = usual_width(rows)
         if width > 1:
             table = tables[separator] = [row for row in rows if len(row) == width]
             digits = sum(len(cell.strip()) for row in table for cell in row if is_number(cell))
             scores[separator] = digits, len(table) / len(rows)
+    if too_wide and not scores:
+        raise too_wide
     spaced = scores.pop(" ", None)
     best = max(scores, key=scores.__getitem__, default=None)
     if best is None:

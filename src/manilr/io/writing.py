@@ -3,6 +3,8 @@
 import datetime
 import gzip
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,14 +26,26 @@ _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_576, 16_384, 32_767
 _ROWS_AT_ONCE = 100_000
 
 
-def format_of(path: PathLike) -> str:
-    """The suffix that decides the format, looking through the .gz of delimited text."""
+def is_gzip(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".gz"
+
+
+def suffix_of(path: PathLike) -> str:
+    """The suffix in lower case, looking through .gz."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
+def format_of(path: PathLike, copied: bool = False) -> str:
+    """The suffix that decides the format, looking through the .gz of delimited text.
+
+    A workbook with macros can be `copied`, but not made.
+    """
     name = Path(path).name.lower()
-    suffix = Path(name.removesuffix(".gz")).suffix
+    suffix = suffix_of(path)
     known = (
         TEXT_SUFFIXES if name.endswith(".gz") else (*TEXT_SUFFIXES, *_LIBRARIES, *MATRIX_SUFFIXES)
     )
-    if suffix not in known:
+    if suffix not in known and not (copied and name.endswith(".xlsm")):
         raise ValueError(
             f"{path}: this format cannot be written. End the name in .csv, .tsv, .txt, .csv.gz, "
             f"{', '.join([*_LIBRARIES, *MATRIX_SUFFIXES])}."
@@ -39,11 +53,26 @@ def format_of(path: PathLike) -> str:
     return suffix
 
 
-def check_output(path: PathLike) -> None:
-    """Raise now, before a long fit, if the folder, the format or its library is lacking."""
+def check_output(path: PathLike, original: PathLike | None = None) -> None:
+    """Raise now, before a long fit, if the folder, the format or its library is lacking.
+
+    The output may be a copy of `original`.
+    """
     check_writable(path)
-    if library := _LIBRARIES.get(format_of(path)):
+    copied = original is not None and suffix_of(original) == suffix_of(path)
+    if library := _LIBRARIES.get(format_of(path, copied)):
         require(library, "files")
+
+
+@contextmanager
+def output_file(path: PathLike) -> Iterator[Any]:
+    """A binary file that replaces `path` if the block succeeds, compressed if the name says so."""
+    with atomic_write(path) as file:
+        if is_gzip(path):
+            with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
+                yield packed
+        else:
+            yield file
 
 
 def write_table(
@@ -74,20 +103,16 @@ def write_table(
     if index and suffix not in (".parquet", *MATRIX_SUFFIXES):
         names = [name or "" for name in frame.index.names]
         frame = frame.rename_axis(names).reset_index(allow_duplicates=True)
-    with atomic_write(path) as file:
+    with output_file(path) as file:
         if suffix in MATRIX_SUFFIXES:
-            _write_matrix(frame, file, suffix)
+            write_matrix(_as_matrix(frame, suffix), file, suffix)
         elif suffix == ".parquet":
             _write_parquet(frame, file, index)
         elif suffix == ".xlsx":
             _write_workbook(frame, file, header)
         else:
             separator = separator or ("\t" if suffix == ".tsv" else ",")
-            if Path(path).suffix.lower() == ".gz":
-                with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
-                    _write_text(frame, packed, header, separator, bom)
-            else:
-                _write_text(frame, file, header, separator, bom)
+            _write_text(frame, file, header, separator, bom)
 
 
 def _write_text(frame: pd.DataFrame, file: Any, header: bool, separator: str, bom: bool) -> None:
@@ -155,9 +180,10 @@ def _sheet_value(value: Any) -> tuple[Any, str | None]:
     if isinstance(value, int) and abs(value) < 10**15:  # Excel keeps 15 digits.
         return value, None
     is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
-    if is_time and getattr(value, "tzinfo", None) is None:
+    # A sheet has no time zones, and its calendar starts in 1900.
+    if is_time and getattr(value, "tzinfo", None) is None and getattr(value, "year", 1900) >= 1900:
         return value, None
-    return str(value), "s"
+    return str(value).removesuffix(" 00:00:00" if is_time else ""), "s"
 
 
 def _write_parquet(frame: pd.DataFrame, file: IO[bytes], index: bool) -> None:
@@ -171,7 +197,7 @@ def _write_parquet(frame: pd.DataFrame, file: IO[bytes], index: bool) -> None:
     frame.to_parquet(file, index=index)
 
 
-def _write_matrix(frame: pd.DataFrame, file: IO[bytes], suffix: str) -> None:
+def _as_matrix(frame: pd.DataFrame, suffix: str) -> np.ndarray:
     for name, dtype in frame.dtypes.items():
         if dtype.kind not in "biuf":
             raise ValueError(
@@ -184,14 +210,21 @@ def _write_matrix(frame: pd.DataFrame, file: IO[bytes], suffix: str) -> None:
     whole = frame.select_dtypes("integer")
     if matrix.dtype.kind == "f" and ((whole > 2**53) | (whole < -(2**53))).any(axis=None):
         raise ValueError(f"A {suffix} file would round these ids. Write .csv or .parquet instead.")
+    return matrix
+
+
+def write_matrix(
+    matrix: Any, file: IO[bytes], suffix: str, name: str = "X", comment: str = ""
+) -> None:
+    """Write a matrix with NaN in its holes, under `name` or `comment` if the format has one."""
     if suffix == ".npy":
         np.save(file, matrix, allow_pickle=False)
     elif suffix == ".npz":
-        np.savez_compressed(file, X=matrix)
+        np.savez_compressed(file, **{name: matrix})
     elif suffix == ".mat":
-        scipy.io.savemat(file, {"X": matrix})
+        scipy.io.savemat(file, {name: matrix})
     else:
         seen = np.nonzero(~np.isnan(matrix))
         if len(seen[0]) < matrix.size:
             matrix = scipy.sparse.coo_array((matrix[seen], seen), shape=matrix.shape)
-        scipy.io.mmwrite(file, matrix, symmetry="general")
+        scipy.io.mmwrite(file, matrix, comment, symmetry="general")

@@ -101,7 +101,9 @@ class Scanned(Observations):
             for block in blocks:
                 sums = [np.empty((block.last - block.first, x.shape[1]), x.dtype) for x in rights]
                 for power, (out, right) in enumerate(zip(sums, rights, strict=True)):
-                    self._multiply(block, self._powers(block.span, power), (None, out), (right, None))
+                    self._multiply(
+                        block, self._powers(block.span, power), (None, out), (right, None)
+                    )
                 visit(slice(block.first, block.last), *sums)
 
         run_each(work, self._shares(sum(table.shape[1] for table in tables), False))
@@ -114,7 +116,9 @@ class Scanned(Observations):
             for block in blocks:
                 tables = tables_at(slice(block.first, block.last))
                 for power, (left, out) in enumerate(zip(tables, sums, strict=True)):
-                    self._multiply(block, self._powers(block.span, power), (left, None), (None, out))
+                    self._multiply(
+                        block, self._powers(block.span, power), (left, None), (None, out)
+                    )
             return sums
 
         first, *others = run_each(work, self._shares(sum(x.shape[1] for x in empty), False))

@@ -16,13 +16,19 @@ DAMAGE = (
 )
 
 
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the type that the array in `file` declares."""
+    major, _ = npy.read_magic(file)
+    shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
 def read_npy(file: IO[bytes], size: int) -> np.ndarray:
     """Read the array in `file`, which is `size` bytes long, without ever unpickling.
 
     NumPy allocates whatever the header claims, so the claim is first checked against `size`.
     """
-    major, _ = npy.read_magic(file)
-    shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
+    shape, dtype = read_header(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled Python objects, which are never loaded")
     if math.prod(shape) * max(dtype.itemsize, 1) > size - file.tell():

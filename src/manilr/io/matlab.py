@@ -1,0 +1,96 @@
+"""Reading MATLAB files: SciPy reads those before version 7.3, which is HDF5."""
+
+import io
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from manilr.io.arrays import SparseGrid, Variable, choose
+from manilr.io.grid import Grid
+from manilr.io.messages import reading
+from manilr.io.options import ReadOptions
+from manilr.io.sources import MatrixSource
+from manilr.support.extras import require
+
+_NUMERIC = {"double", "single", "logical", "sparse"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+def read_matlab(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
+    """Read a MATLAB file of a version before 7.3."""
+
+    def load(name: str) -> Any:
+        with reading("MATLAB"):
+            return _flattened(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
+
+    with reading("MATLAB"):
+        contents = scipy.io.whosmat(io.BytesIO(data))
+    variables = {
+        # A logical matrix may be sparse, and SciPy does not say.
+        name: _variable(shape, partial(load, name), dense=kind not in ("sparse", "logical"))
+        for name, shape, kind in contents
+        if kind in _NUMERIC and not name.startswith("__")
+    }
+    grid = choose(variables, len(data), "MATLAB", options, origin=1)
+    return replace(grid, source=MatrixSource(".mat", *variables) if len(contents) == 1 else None)
+
+
+def read_matlab_hdf5(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
+    """Read a MATLAB file of version 7.3, whose arrays are stored transposed."""
+    h5py = require("h5py", "files")
+
+    def load(item: Any) -> Any:
+        with reading("MATLAB"):
+            return _flattened(_sparse(item) if isinstance(item, h5py.Group) else _stored(item).T)
+
+    variables = {}
+    with reading("MATLAB"):
+        file = h5py.File(io.BytesIO(data))
+        for name in file:
+            if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+                continue  # A link may lead to another file.
+            item = file[name]
+            kind = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
+            if kind not in _NUMERIC or item.attrs.get("MATLAB_empty"):
+                continue
+            if isinstance(item, h5py.Group):
+                shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+                size = sum(part.nbytes for part in item.values())
+                variables[name] = Variable(shape, size, partial(load, item))
+            else:
+                variables[name] = _variable(item.shape[::-1], partial(load, item), dense=True)
+    with file:
+        return choose(variables, len(data), "MATLAB 7.3", options, origin=1)
+
+
+def _variable(shape: tuple[int, ...], load: Any, dense: bool) -> Variable:
+    """MATLAB has no vectors, only matrices with one row or column."""
+    cells = int(np.prod(shape, dtype=object))
+    return Variable((cells,) if 1 in shape else shape, 8 * cells * dense, load)
+
+
+def _flattened(array: Any) -> Any:
+    return array.ravel() if isinstance(array, np.ndarray) and 1 in array.shape else array
+
+
+def _stored(dataset: Any) -> np.ndarray:
+    if dataset.external or dataset.is_virtual:
+        raise ValueError("its numbers are kept in another file")
+    array = dataset[()]
+    return array["real"] + 1j * array["imag"] if array.dtype.names else array
+
+
+def _sparse(group: Any) -> scipy.sparse.csc_array:
+    """MATLAB stores compressed columns, and leaves out the entries if there are none."""
+    starts = _stored(group["jc"]).astype(np.int64)
+    values, rows = (
+        _stored(group[name])[: starts[-1]] if name in group else np.zeros(0)
+        for name in ("data", "ir")
+    )
+    shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
+    return scipy.sparse.csc_array((values, rows.astype(np.int64), starts), shape)

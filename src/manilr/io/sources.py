@@ -1,0 +1,49 @@
+"""What a file must offer, so that a copy of it can be written with only its holes changed."""
+
+from dataclasses import dataclass
+from typing import IO, Protocol
+
+import numpy as np
+
+from manilr.io.digits import Style
+
+
+@dataclass(frozen=True)
+class Fill:
+    """The new numbers of one column. Rows and columns are places in the file, as in `Grid`.
+
+    Attributes
+    ----------
+    examples : array
+        The rows of some observed cells, whose form the new ones take.
+    style : Style
+        For numbers that are stored as text.
+    """
+
+    column: int
+    rows: np.ndarray
+    values: np.ndarray
+    examples: np.ndarray
+    style: Style
+
+
+class Source(Protocol):
+    """A file that was read."""
+
+    def suits(self, suffix: str) -> bool:
+        """Whether a copy may have a name that ends in `suffix`."""
+
+    def write(self, file: IO[bytes], fills: list[Fill]) -> list[str]:
+        """Write a copy with `fills`. Return the names of the cells that had to stay as they are."""
+
+
+@dataclass(frozen=True)
+class MatrixSource:
+    """A file that holds one matrix and nothing else. It is written anew, with these details."""
+
+    suffix: str
+    name: str = "X"
+    comment: str = ""
+
+    def suits(self, suffix: str) -> bool:
+        return suffix == self.suffix
