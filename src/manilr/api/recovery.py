@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from manilr.api.cautions import warn_if_abandoned, warn_if_lone, warn_if_trivial
+from manilr.api.compacting import Compaction
 from manilr.api.session import Options, Session
 from manilr.losses import L1, ByColumn
 from manilr.losses.dispersed import Dispersed
@@ -51,12 +52,15 @@ def _recover(
             data, loss=loss, penalty=None if is_auto(penalty) else penalty, offsets=offsets
         )
         task = session.task(problem, rank)
+        compaction = Compaction.of(task)
+        task = compaction.shrunk(task) if compaction else task
         fit = _fit(task, is_auto(penalty), robust)
         if (fit.problem.invariant or fit.problem.penalty.zero_radius) and not fit.has_prior:
             fit = replace(fit, estimate=trimmed(fit))
+        whole = compaction.restored(fit) if compaction else fit
         if problem.penalty is None:
-            warn_if_lone(fit)
-        return fit, session.result(fit, task)
+            warn_if_lone(whole)
+        return whole, session.result(fit, task, compaction)
 
 
 def complete(

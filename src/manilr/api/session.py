@@ -10,6 +10,7 @@ import numpy as np
 
 from manilr import manifolds
 from manilr.api.cautions import warn_if_undetermined
+from manilr.api.compacting import Compaction
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.problems.estimate import Estimate
@@ -140,8 +141,9 @@ class Session:
             )
         return Task(problem, rank, run, solver, self._init)
 
-    def result(self, fit: Fit, task: Task) -> Result:
+    def result(self, fit: Fit, task: Task, compaction: Compaction | None = None) -> Result:
         fit = learning.reported(task, fit) if fit.has_prior else fit
+        fit = compaction.restored(fit) if compaction else fit
         problem, estimate, monitor = fit.problem, fit.estimate, fit.monitor
         budget, loss = self.run.budget, problem.loss
         if estimate.parameters is not None:

@@ -29,6 +29,8 @@ from manilr.support.types import Array, Shape
 
 # Above this share of observed cells, BLAS on every cell beats the kernels on the observed ones.
 DENSE_FROM = 0.5
+# A result has factors and error bars for every row and column, even an empty one.
+MOST_LINES = 5_000_000
 
 
 def observe(
@@ -152,6 +154,12 @@ def _observe_entries(
     m, n = shape = check_shape(
         (rows.max().item() + 1, cols.max().item() + 1) if shape is None else shape
     )
+    if m + n > MOST_LINES + 10 * values.size:
+        raise ValueError(
+            f"A matrix of shape {shape} is too large for {values.size:,} entries: the limit is "
+            f"{MOST_LINES:,} rows and columns, and 10 more for each entry. If the indices are ids, "
+            "number them from 0 first, as numpy.unique(ids, return_inverse=True) does."
+        )
     check_memory(100 * (m + n), f"A matrix of shape {shape}", "Number the indices from 0.")
 
     def place(at: int) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,10 @@ class Certain:
     noise: float
     spread: float
     determined: Pair
+
+    def taken(self, rows: Array, columns: Array) -> Certain:
+        """These rows and these columns."""
+        return replace(self, determined=(self.determined[0][rows], self.determined[1][columns]))
 
     def std(self, rows: Array, columns: Array, _: Any) -> Array:
         known = self.determined[0][rows] & self.determined[1][columns]
