@@ -48,10 +48,6 @@ def _identity(path: Path) -> Hashable:
     return unicodedata.normalize("NFC", name).casefold() if ignores_case else name
 
 
-def same_file(first: Path, second: Path) -> bool:
-    return _identity(first) == _identity(second)
-
-
 def check_distinct(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse an output that is also an input, or another output."""
     taken = {_identity(path): "an input" for path in filter(None, inputs)}

@@ -1,6 +1,7 @@
 """Giving a filled number the digits and the spelling of the others in its column."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -110,12 +111,14 @@ class Style:
             (style.positive for style, value in cells if value > 0),
             (_MINUS.sub("", negative[0]), _MINUS.sub("", negative[1])),
         )
+        # Zeros are kept only if nearly every cell has them, and they are not a float's last digits.
+        padded = sorted(decimals)[len(decimals) // 50] if len(cells) > 1 else 0
         if all(value >= 0 for _, value in cells):
             negative = f"-{before.replace('+', '')}", after
         return cls(
             commonest((style.decimal for style in styles if style.decimals), decimal),
             commonest((style.grouping for style, value in cells if abs(value) >= 1000), ""),
-            min(commonest(decimals, 0), sorted(decimals)[len(decimals) // 50]) * (len(cells) > 1),
+            padded if exponent or padded < sys.float_info.dig else 0,
             (before, after),
             negative,
             commonest((style.shift for style, value in cells if value), 0),

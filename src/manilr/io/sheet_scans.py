@@ -1,13 +1,17 @@
 """What calamine does not tell about a sheet: its size before it is read, and its errors."""
 
 import datetime
+import io
 import re
+import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 from xml.sax.saxutils import unescape
 
+from manilr.io.messages import reading
 from manilr.io.sheet_xml import CELL, FORMULA, PREFIX, VALUE, attribute, column_number, corners
 from manilr.io.sheet_xml import reference as reference_to
+from manilr.support.extras import require
 
 Place = tuple[int, int]
 
@@ -92,11 +96,25 @@ def early_dates(xml: bytes, workbook: bytes) -> Iterator[tuple[Place, datetime.d
         days = re.search(rb"v>(-\d+\.?\d*)<", cell["content"] or b"")
         if days and float(days[1]) >= (datetime.datetime.min - epoch).days:
             moment = epoch + datetime.timedelta(seconds=round(86400 * float(days[1])))
-            yield corners(attribute(cell["attributes"], b"r"))[0], day_or_moment(moment)
+            place = corners(attribute(cell["attributes"], b"r"))[0]
+            yield place, moment.date() if moment.time() == datetime.time() else moment
 
 
-def day_or_moment(moment: datetime.datetime) -> datetime.date:
-    return moment.date() if moment.time() == datetime.time() else moment
+def xls_sheets(data: bytes) -> Iterator[tuple[str, Extent, dict[Place, str]]]:
+    """The name, the extent and the errors of each sheet of an .xls file."""
+    xlrd = require("xlrd", "files")
+    with reading("Excel", xlrd.XLRDError, xlrd.compdoc.CompDocError, struct.error, AssertionError):
+        book = xlrd.open_workbook(file_contents=data, ragged_rows=True, logfile=io.StringIO())
+    for sheet in book.sheets():
+        rows = [sheet.row_types(i) for i in range(sheet.nrows)]
+        count = sum(len(row) - row.count(xlrd.XL_CELL_EMPTY) for row in rows)
+        errors = {
+            (i, j): xlrd.error_text_from_code.get(sheet.cell_value(i, j), "#ERROR!")
+            for i, row in enumerate(rows)
+            for j, kind in enumerate(row)
+            if kind == xlrd.XL_CELL_ERROR
+        }
+        yield sheet.name, Extent(sheet.nrows, sheet.ncols, count), errors
 
 
 def opendocument_extents(xml: bytes) -> Iterator[Extent]:
@@ -117,8 +135,8 @@ def opendocument_extents(xml: bytes) -> Iterator[Extent]:
 
 
 def with_error_texts(xml: bytes) -> bytes:
-    """An OpenDocument error has an empty value, which hides its text."""
-    return re.sub(rb' office:string-value=""(?=[^>]*:value-type="error")', b"", xml)
+    """Make each OpenDocument error a plain text cell: it has a mark, and an empty value."""
+    return re.sub(rb'(?: office:string-value="")? calcext:value-type="error"', b"", xml)
 
 
 def binary_extent(part: bytes) -> tuple[Extent, bool]:

@@ -15,7 +15,7 @@ from typing import Any
 from manilr.io import limits, sheet_scans, sheet_xml
 from manilr.io.messages import reading
 from manilr.io.packing import ZIP_SIGNATURE
-from manilr.io.sheet_scans import Extent
+from manilr.io.sheet_scans import Extent, Place
 from manilr.io.sheet_source import SheetSource
 from manilr.io.sources import Source
 from manilr.support.checks import warn
@@ -62,10 +62,12 @@ def read_sheet(data: bytes, wanted: str | None) -> Sheet:
 def _readers(data: bytes) -> dict[str, Callable[[], Sheet]]:
     """What reads each sheet, by its name."""
     if not data.startswith(ZIP_SIGNATURE):
-        xlrd = require("xlrd", "files")
-        with reading("Excel", xlrd.XLRDError, xlrd.compdoc.CompDocError, AssertionError):
-            book = xlrd.open_workbook(file_contents=data, ragged_rows=True, logfile=io.StringIO())
-        return {sheet.name: partial(_read_xls, sheet) for sheet in book.sheets()}
+        errors = {}
+        for name, extent, texts in sheet_scans.xls_sheets(data):
+            _check(extent)
+            errors[name] = texts
+        book = _open(data)
+        return {name: partial(_read_cells, book, name, errors[name]) for name in errors}
     with reading("workbook"), zipfile.ZipFile(io.BytesIO(data)) as bundle:
         members = bundle.namelist()
         if sheet_xml.WORKBOOK in members:
@@ -83,12 +85,12 @@ def _readers(data: bytes) -> dict[str, Callable[[], Sheet]]:
             parts = (name for name in members if name.lower().startswith("xl/worksheets/sheet"))
             scans = [sheet_scans.binary_extent(bundle.read(part)) for part in parts]
             extents = [extent for extent, _ in scans]
-            if any(errors for _, errors in scans):
+            if any(has_errors for _, has_errors in scans):
                 warn("Errors such as #DIV/0! in an .xlsb file are read as holes. Save it as .xlsx.")
     for extent in extents:
         _check(extent)
     book = _open(data)
-    return {name: partial(_read_cells, book, name) for name in book.sheet_names}
+    return {name: partial(_read_cells, book, name, {}) for name in book.sheet_names}
 
 
 def _read_xlsx(name: str, source: SheetSource) -> Sheet:
@@ -103,7 +105,7 @@ def _read_xlsx(name: str, source: SheetSource) -> Sheet:
     gaps = any(at and max(at) - min(at) >= len(at) for at in (row_at, column_at))
     moved = sheet_scans.moved(xml, row_at, column_at) if gaps else xml
     data = source.data if moved is original else _with_member(source.data, source.part, moved)
-    found = _read_cells(_open(data), name)
+    found = _read_cells(_open(data), name, {})
     cells: list[list[Any]] = [[""] * len(column_at) for _ in row_at]
     top, left = (0, 0) if gaps else (min(rows, default=0), min(columns, default=0))
     for place, row in zip(found.row_places, found.rows, strict=True):
@@ -119,28 +121,6 @@ def _read_xlsx(name: str, source: SheetSource) -> Sheet:
     for i in totals:
         cells[row_at[i]] = [""] * len(column_at)
     return Sheet(name, cells, list(row_at), list(column_at), source)
-
-
-def _read_xls(sheet: Any) -> Sheet:
-    xlrd = require("xlrd", "files")
-
-    def value_of(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE and -693_000 < cell.value < 2_957_000:  # years 2 to 9995
-            moment = xlrd.xldate_as_datetime(cell.value, sheet.book.datemode)
-            return moment.time() if 0 <= cell.value < 1 else sheet_scans.day_or_moment(moment)
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code.get(cell.value, "#ERROR!")
-        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else _whole(cell.value)
-
-    values = {
-        (i, j): value_of(cell)
-        for i, row in enumerate(sheet.get_rows())
-        for j, cell in enumerate(row)
-        if cell.value != ""
-    }
-    rows, columns = _layout({i for i, _ in values}, {j for _, j in values}, len(values))
-    cells = [[values.get((i, j), "") for j in columns] for i in rows]
-    return Sheet(sheet.name, cells, list(rows), list(columns))
 
 
 def _layout(rows: set[int], columns: set[int], count: int) -> tuple[dict[int, int], dict[int, int]]:
@@ -174,11 +154,14 @@ def _open(data: bytes) -> Any:
         return calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
 
 
-def _read_cells(book: Any, name: str) -> Sheet:
+def _read_cells(book: Any, name: str, texts: dict[Place, str]) -> Sheet:
+    """The sheet as calamine reads it, with `texts` in some cells that it takes to be empty."""
     with reading("workbook", require("python_calamine", "files").CalamineError):
         sheet = book.get_sheet_by_name(name)
     rows = [[_whole(cell) for cell in row] for row in sheet.to_python()]
     top, left = sheet.start or (0, 0)
+    for (i, j), text in texts.items():
+        rows[i - top][j - left] = text
     return Sheet(name, rows, [*range(top, top + len(rows))], [*range(left, left + sheet.width)])
 
 
