@@ -76,7 +76,7 @@ def test_unclear_columns_need_the_option(save):
 @pytest.mark.parametrize(
     "text, message",
     [
-        ("user,item,rating\n1,2,3\n,2,3\n", "line 3, column user: the id is empty"),
+        ("user,item,rating\n,2,3\n,4,3\n", "no ratings with a user"),
         ("11,200,3,881250949\n12,,3,881250949\n11,300,4,881250949\n", "line 2.*id is empty"),
         ("11,200,881250949,3\n11,300,881250950,4\n", "--columns"),
         ("0,1,2\n11,200,3\n11,300,4\n", "--header or --no-header"),

@@ -71,6 +71,7 @@ def recommend(
         raise typer.BadParameter("give a file of RATINGS, or a --model.")
     from manilr.io import warn_of_lookalikes, write_table
     from manilr.support.wording import count
+    from manilr.tabular.frames import as_pandas
 
     check_outputs([output], save, data=[ratings, test], model=model)
     fitted = open_model(model, "Recommender", fitting.settings()) if model else None
@@ -109,7 +110,7 @@ def recommend(
     elif not output:
         users = users[:_PREVIEW]
     with working("Ranking"):
-        lists = fitted.recommend(users, top, by=by)
+        lists = as_pandas(fitted.recommend(users, top, by=by))
     if output:
         write_table(lists, output)
         lines.append(f"{count(len(lists), 'recommendation')} for {count(len(users), 'user')}")
@@ -159,9 +160,11 @@ def _without(train: Any, held: Any) -> Any:
 
 def _add_news(model: Any, frame: Any) -> None:
     """Add the ratings that the model lacks, so that its own file leaves it as it was."""
-    from manilr.estimators.ratings import Ratings, as_columns, as_triplets
+    from manilr.estimators.ratings import Ratings, as_triplets
 
-    offered = Ratings.gather(as_triplets(as_columns(frame), None), model.repeats).triplets()
+    offered = Ratings.gather(
+        as_triplets([x for _, x in frame.items()], None), model.repeats
+    ).triplets()
     known = Ratings(model.users_, model.items_, model.ratings_).at(offered.users, offered.items)
     if (news := known != offered.values).any():
         pairs = np.column_stack([ids[news].to_numpy(object) for ids in offered[:2]])

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from manilr.api.recovery import complete
 from manilr.estimators import tables
 from manilr.estimators.partition import Samples, partition, principal, unit_rows
-from manilr.estimators.saving import Saveable
+from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.support.checks import check_count, generator, is_auto
 from manilr.support.types import Array, Seed
@@ -21,7 +21,8 @@ _MOST_NODES = 2500  # samples in the graph, whose cost is cubic. The others are 
 class SubspaceClustering(ClusterMixin, Saveable):
     """Group samples that lie near the same linear or affine subspace.
 
-    Rows are samples. They may have gaps, marked NaN, and some may be wholly wrong.
+    Rows are samples. They may have gaps, marked NaN, and some may be wholly wrong. A frame's
+    ids, times and text are left out.
 
     Parameters
     ----------
@@ -49,7 +50,9 @@ class SubspaceClustering(ClusterMixin, Saveable):
     (array([30,  0]), array([ 0, 30]))
     """
 
-    _kept = ("centre", "radius", "ridge", "axes", "owners", "loadings", "numbering")
+    _kept = ("centre", "radius", "ridge", "axes", "owners", "loadings", "columns", *tables.KEPT)
+    _columns: Any = None
+    _decimal = _symbols = None
 
     def __init__(self, n_clusters: int = 2, *, rank: Any = "auto", random_state: Seed = 0) -> None:
         self.n_clusters = n_clusters
@@ -61,8 +64,23 @@ class SubspaceClustering(ClusterMixin, Saveable):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _checked(self, X: ArrayLike, *, reset: bool) -> Array:
-        table = tables.as_matrix(self, X, reset=reset).astype(np.float64, copy=False)
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        check_positions(self._owners, len(self._owners))
+        if self._columns is not None:
+            check_positions(self._columns, self.n_features_in_)
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        width = self.n_features_in_ if self._columns is None else len(self._columns)
+        return super()._shapes() | {
+            "centre": (width,),
+            "axes": (width + 1, len(self._owners)),
+            "loadings": (width, self._loadings.shape[1]),
+            "outlier_scores_": self.labels_.shape,
+        }
+
+    def _checked(self, given: tables.Table) -> Array:
+        table = given.values.astype(np.float64, copy=False)
         if (empty := np.flatnonzero(np.isnan(table).all(axis=1))).size:
             raise ValueError(f"Sample {empty[0]} has only missing values: drop it.")
         return table
@@ -112,7 +130,10 @@ class SubspaceClustering(ClusterMixin, Saveable):
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Find the clusters of the rows of `X`. `y` is ignored."""
-        table, rng = self._checked(X, reset=True), generator(self.random_state)
+        given = tables.read_to_fit(self, X, flags=True)
+        given.warn_of_rows_kept()
+        self._columns = given.columns
+        table, rng = self._checked(given), generator(self.random_state)
         if check_count(self.n_clusters, "n_clusters") > min(len(table), _MOST_NODES):
             raise ValueError(
                 f"n_clusters={self.n_clusters} is too many: it can be at most "
@@ -139,4 +160,5 @@ class SubspaceClustering(ClusterMixin, Saveable):
     def predict(self, X: ArrayLike) -> Array:
         """For each row of `X`, the cluster whose members represent it most cheaply."""
         check_is_fitted(self)
-        return self._costs(self._filled(self._checked(X, reset=False))).argmin(axis=1)
+        table = self._checked(tables.read(self, X, self._columns))
+        return self._costs(self._filled(table)).argmin(axis=1)

@@ -11,13 +11,14 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.api.recovery import complete
-from manilr.estimators import choices, entries, holdout, results, screening, tables
-from manilr.estimators.saving import Saveable
+from manilr.estimators import choices, entries, filling, holdout, results, screening, tables
+from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.result import Result, Step
 from manilr.solvers import VariationalBayes
 from manilr.support.checks import check_count, check_number, check_threads, generator, is_auto, warn
 from manilr.support.types import Array, Pair, Seed
+from manilr.support.wording import MOST_NAMES
 
 _FEWEST_HELD = 10  # cells, below which a column's held-out error says too little to warn about
 _HELPFUL = 0.95  # of the error of mean filling
@@ -34,11 +35,17 @@ def _start(earlier: Result | None, table: Array) -> Result | None:
     return results.folded(earlier, table) if posterior.noise.by_column.max() > _EXACT else None
 
 
+def _listed(names: list[Any]) -> str:
+    more = len(names) - MOST_NAMES
+    return f"{names[:MOST_NAMES]}" + (f" and {more:,} more" if more > 0 else "")
+
+
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     """Fills missing cells with a low-rank model that has a noise level for each column.
 
-    Columns are scaled inside, and observed cells are never changed. A DataFrame comes back as a
-    DataFrame, with its index and its columns of text or dates as they were.
+    Columns are scaled inside, and observed cells are never changed. A frame of pandas, polars
+    or Arrow comes back as it came, with only its measurements and counts filled: not its ids,
+    times, text, notes or totals.
 
     Parameters
     ----------
@@ -73,8 +80,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     1500
     """
 
-    _kept = ("columns", "empty", "centre", "scale", "report", "numbering")
+    _kept = ("columns", "empty", "centre", "scale", "report", *tables.KEPT)
     _numbering: Array
+    _decimal = _symbols = None
 
     def __init__(
         self,
@@ -103,16 +111,16 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """Learn from a table with NaN in its holes. `callback` is as for `manilr.solve`."""
         if check_number(self.holdout, "holdout") > 0.5:
             raise ValueError(f"holdout must be at most 0.5, not {self.holdout!r}.")
-        numeric = tables.number_columns(X)
-        values = tables.as_matrix(self, X, reset=True, columns=numeric)
-        numeric = np.arange(values.shape[1]) if numeric is None else numeric
+        table = tables.read_to_fit(self, X)
+        numeric, values = table.columns, table.values[table.rows.data]
         empty = np.isnan(values).all(axis=0)
         if empty.all():
             raise ValueError("Nothing is observed: every cell is missing.")
         self._columns, self._empty, values = numeric[~empty], numeric[empty], values[:, ~empty]
         if empty.any():
-            outcome = "stay empty" if isinstance(X, pd.DataFrame) else "are filled with 0"
-            warn(f"Nothing is observed in the columns {self._names(self._empty)}: they {outcome}.")
+            outcome = "are filled with 0" if table.frame is None else "stay empty"
+            names = _listed(self._names(self._empty))
+            warn(f"Nothing is observed in the columns {names}: they {outcome}.")
         self._bounds()
         self._centre, self._scale = tables.units(values, robust=self.robust)
         if choices.has_link(self.loss):
@@ -174,9 +182,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         missing, count, error, baseline = self._report.T
         useless = (missing > 0) & (count >= _FEWEST_HELD) & (error > _HELPFUL * baseline)
         if names := self._names(self._columns[useless & (self._scale > 0)]):
-            more = f" and {len(names) - 8} more" if len(names) > 8 else ""
             warn(
-                f"Low rank does not help in the columns {names[:8]}{more}: on held-out cells, it "
+                f"Low rank does not help in the columns {_listed(names)}: on held-out cells, it "
                 "does little or no better than the column's mean."
             )
         return trial
@@ -211,30 +218,28 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         low, high = (bound[self._columns[columns]] for bound in self._bounds())
         return np.clip(standardised * self._scale[columns] + self._centre[columns], low, high)
 
-    def _read(self, X: Any) -> tuple[Array, Pair, Result]:
-        """The modelled columns of X, their holes, and the fit of each row."""
+    def _read(self, X: Any) -> tuple[tables.Table, Pair, Result]:
+        """The modelled columns of X, the holes in their rows of data, and the fit of each row."""
         check_is_fitted(self)
-        values = tables.as_matrix(self, X, reset=False, columns=self._columns)
+        table = tables.read(self, X, self._columns)
+        table.warn_of_holes_in_columns(but=self._empty)
+        table.warn_of_holes_in_rows()
         with using_threads(check_threads(self.n_threads)):
-            fit = self._explain(choices.with_loss_of(self, self._model), self._standardised(values))
-        return values, holdout.cells_of(np.isnan(values)), fit
+            model = choices.with_loss_of(self, self._model)
+            fit = self._explain(model, self._standardised(table.values))
+        holes = np.isnan(table.values)
+        holes[list(table.rows.aside)] = False
+        return table, holdout.cells_of(holes), fit
 
-    def _filled(self, X: Any, values: Array, holes: Pair, found: Array) -> Any:
+    def _filled(self, table: tables.Table, holes: Pair, found: Array) -> Any:
         """A copy of X, with what was `found` in its holes."""
-        values = values.copy()
+        values = table.values.copy()
         values[holes] = self._in_units(found, holes[1])
-        if isinstance(X, pd.DataFrame):
-            frame = X.copy()
-            for k in np.unique(holes[1]).tolist():
-                at = int(self._columns[k])
-                single = (
-                    getattr(X.dtypes.iloc[at], "itemsize", 8) == 4 and X.dtypes.iloc[at].kind == "f"
-                )
-                frame.isetitem(at, values[:, k].astype(np.float32 if single else np.float64))
-            return frame
+        if table.frame is not None:
+            return filling.filled_frame(table, values, holes)
         if len(self._columns) == self.n_features_in_:
             return values
-        whole = tables.as_matrix(self, X, reset=False).copy()
+        whole = tables.read(self, table.given, None).values.copy()
         whole[:, self._columns] = values
         return np.where(np.isnan(whole), np.clip(0, *self._bounds()).astype(whole.dtype), whole)
 
@@ -244,19 +249,19 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         With `return_std`, also the standard deviation of each cell in the same shape: 0 where the
         cell was observed or is not a number, and NaN in a column that was empty during the fit.
         """
-        values, holes, fit = self._read(X)
+        table, holes, fit = self._read(X)
         if not return_std:
-            return self._filled(X, values, holes, fit.predict(*holes))
+            return self._filled(table, holes, fit.predict(*holes))
         self._check_error_bars()
         found, std = fit.predict(*holes, return_std=True)
-        spread: Any = np.zeros((len(values), self.n_features_in_), values.dtype)
+        spread: Any = np.zeros((len(table.values), self.n_features_in_), table.values.dtype)
         spread[holes[0], self._columns[holes[1]]] = std * self._scale[holes[1]]
         if self._empty.size:
-            unknown = np.asarray(pd.isna(X))[:, self._empty]
+            unknown = np.asarray(pd.isna(X if table.frame is None else table.frame))[:, self._empty]
             spread[:, self._empty] = np.where(unknown, np.nan, 0)
-        if isinstance(X, pd.DataFrame):
-            spread = pd.DataFrame(spread, X.index, X.columns)
-        return self._filled(X, values, holes, found), spread
+        if table.frame is not None:
+            spread = filling.frame_like(table, spread)
+        return self._filled(table, holes, found), spread
 
     def sample(self, X: Any, n: int = 5, *, random_state: Seed = None) -> list[Any]:
         """Multiple imputations: `n` copies of `X`, each filled by a draw from the model.
@@ -264,7 +269,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         The draws include the noise and the uncertainty of both factors. `random_state` defaults
         to the model's own.
         """
-        values, holes, fit = self._read(X)
+        table, holes, fit = self._read(X)
         self._check_error_bars()
         if not fit._posterior.likelihood.is_gaussian:
             raise ValueError("Draws need the squared loss, whose noise is Gaussian.")
@@ -276,7 +281,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             )
             left, right = drawn.estimate.whole
             found = rng.normal((left @ right.T)[holes], np.sqrt(posterior.noise.at(*holes)))
-            copies.append(self._filled(X, values, holes, found))
+            copies.append(self._filled(table, holes, found))
         return copies
 
     def _check_error_bars(self) -> None:
@@ -289,6 +294,12 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
         self._model = entries.from_state(state)
+        check_positions(np.concatenate([self._columns, self._empty]), self.n_features_in_)
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        width = self._model.factors.shape[1]
+        shapes = super()._shapes() | dict.fromkeys(("columns", "centre", "scale"), (width,))
+        return shapes | {"report": (width, len(holdout.COLUMNS))}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -13,6 +13,7 @@ from manilr.kernels import indexing
 from manilr.observations.numbers import as_numbers
 from manilr.support.checks import warn
 from manilr.support.types import Array, Shape
+from manilr.tabular.frames import as_pandas
 
 REPEATS = ("last", "mean", "error")
 
@@ -29,40 +30,19 @@ def _is_coded(labels: Any) -> bool:
 
 def as_ids(labels: Any) -> pd.Index:
     """One id or several, in the narrowest type that keeps each exactly as it is."""
+    labels = as_pandas(labels)
     if not hasattr(labels, "dtype") or not np.ndim(labels):
         labels = np.array(list(labels) if pd.api.types.is_list_like(labels) else [labels], object)
     if np.ndim(labels) != 1:
         raise ValueError(f"Expected one id or a flat list of them, not shape {np.shape(labels)}.")
-    if _is_coded(labels) or labels.dtype.kind in "iuf":
+    if labels.dtype.kind in "iu" and getattr(labels, "hasnans", False):
+        labels = labels.to_numpy(object)  # As floats, large ones would be rounded.
+    elif _is_coded(labels) or labels.dtype.kind in "iuf":
         labels = np.asarray(labels)
     ids = pd.Index(labels, dtype=object if labels.dtype == object else None, tupleize_cols=False)
     if ids.dtype == object and ids.inferred_type == "integer" and not ids.hasnans:
         return ids.infer_objects()
     return ids
-
-
-def pair_names(X: Any, fitted: Any = None) -> list[Any] | None:
-    """The user's and the item's column of a DataFrame, if it has the `fitted` or the usual ones."""
-    for names in (fitted, ("user", "item")):
-        if names is not None and isinstance(X, pd.DataFrame) and set(names) <= set(X.columns):
-            return list(names)
-    return None
-
-
-def as_columns(X: Any, first: list[Any] | None = None) -> list[Any]:
-    """The columns of `X`, beginning with any that `first` names."""
-    if scipy.sparse.issparse(X):
-        raise TypeError("X must list user and item ids. For a sparse matrix, use manilr.complete.")
-    if isinstance(X, pd.DataFrame):
-        X = X[first + [name for name in X.columns if name not in first]] if first else X
-        return [X.iloc[:, k] for k in range(X.shape[1])]
-    # Left to itself, NumPy would turn the ids in [(1, "a")] into text.
-    table = np.asarray(X) if hasattr(X, "__array__") else np.array(list(X), dtype=object)
-    if table.shape == (0,):
-        return [table, table]
-    if table.ndim != 2:
-        raise ValueError(f"X must have a user and an item in each row, not shape {table.shape}.")
-    return list(table.T)
 
 
 def as_pairs(columns: list[Any]) -> tuple[pd.Index, pd.Index]:

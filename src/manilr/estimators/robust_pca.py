@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from manilr.api.recovery import decompose
 from manilr.estimators import choices, entries, results, tables
-from manilr.estimators.saving import Saveable
+from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.result import Result, Step
@@ -24,7 +24,9 @@ _FAR = 4.0  # a column's level is its own if it is this many times its spread an
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     """Splits a table, which may have gaps, into a low-rank part, sparse outliers and noise.
 
-    The data is not centred: a mean, if there is one, lies in the span of the components.
+    The data is not centred: a mean, if there is one, lies in the span of the components. A frame's
+    ids, times and text take no part. They keep their places in every array, as zeros in
+    `components_` and `sparse_`, and in `low_rank_` as their own numbers or else NaN.
 
     Parameters
     ----------
@@ -68,7 +70,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     ((3, 60), True)
     """
 
-    _kept = ("cutoff", "levels", "numbering")
+    _kept = ("cutoff", "levels", "columns", "labels", *tables.KEPT)
+    _labels: Any = None
+    _decimal = _symbols = None
 
     def __init__(
         self,
@@ -92,11 +96,15 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         """Split a table with NaN in any gaps. `callback` is as for `manilr.solve`."""
         if self.scale not in (True, False, "auto"):
             raise ValueError(f'scale must be True, False or "auto", not {self.scale!r}.')
-        values = tables.as_matrix(self, X, reset=True)
-        self.scale_, self._levels = (x.astype(values.dtype) for x in self._choose_units(values))
+        given = tables.read_to_fit(self, X, flags=True)
+        given.warn_of_rows_kept()
+        given.warn_of_holes_in_columns()
+        values, self._columns, self._labels = given.values, given.columns, given.labels()
+        scale, self._levels = (x.astype(values.dtype) for x in self._choose_units(values))
+        self.scale_ = self._widened(scale, 1)
         table = self._scaled(values)
         result = decompose(table, callback=callback, **choices.solve_options(self, table.shape))
-        self._adopt(result, result.outliers * self.scale_ + 0)  # no negative zeros
+        self._adopt(result, self._outliers_in_units(result.outliers))
         residuals = _residuals(table, result)
         self._cutoff = float(np.abs(residuals).max(where=result.outliers == 0, initial=0))
         self.outlier_scores_ = _misfit(table, residuals)
@@ -122,42 +130,60 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
             levels[seen] = centres * (np.abs(centres) > _FAR * np.maximum(spreads, typical))
         return scale, levels
 
+    def _widened(self, modelled: Array, others: Any = 0) -> Array:
+        """An array with a place for each column of X, from one for each modelled column."""
+        if len(self._columns) == self.n_features_in_:
+            return modelled
+        kind = np.result_type(modelled, others)
+        whole = np.empty((*modelled.shape[:-1], self.n_features_in_), kind)
+        whole[..., self._columns] = modelled
+        whole[..., np.delete(np.arange(self.n_features_in_), self._columns)] = others
+        return whole
+
     def _scaled(self, values: Array) -> Array:
         if np.all(self.scale_ == 1) and not self._levels.any():
             return values
-        return ((values - self._levels) / self.scale_).astype(values.dtype, copy=False)
+        scaled = (values - self._levels) / self.scale_[self._columns]
+        return scaled.astype(values.dtype, copy=False)
 
     def _in_units(self, result: Result) -> LowRank:
-        left, right = result.matrix.left, result.matrix.right * self.scale_[:, None]
+        left, right = result.matrix.left, result.matrix.right * self.scale_[self._columns, None]
         if self._levels.any():
             left = np.column_stack([left, np.ones(len(left), left.dtype)])
             right = np.column_stack([right, self._levels])
         return LowRank(left, right)
+
+    def _outliers_in_units(self, outliers: Array) -> Array:
+        return self._widened(outliers) * self.scale_ + 0  # no negative zeros
+
+    def _clean(self, fit: Result, labels: Array | None) -> Array:
+        return self._widened(fit.loss.predict(self._in_units(fit).toarray()), labels)
 
     def _adopt(self, result: Result, outliers: Array) -> None:
         self._model, self.sparse_ = replace(result, outliers=None), outliers
         _, self.singular_values_, components = self._in_units(result).svd()
         self.rank_ = self.n_components_ = self._n_features_out = len(components)
         largest = np.take_along_axis(components, np.abs(components).argmax(1, keepdims=True), 1)
-        self.components_ = components * np.sign(largest)
+        self.components_ = self._widened(components * np.sign(largest))
 
     @property
     def low_rank_(self) -> Array:
         """The clean table, formed from its factors on each request."""
         check_is_fitted(self)
-        return self._model.loss.predict(self._in_units(self._model).toarray())
+        return self._clean(self._model, self._labels)
 
-    def _fold(self, X: Any) -> tuple[Array, Result]:
+    def _fold(self, X: Any) -> tuple[tables.Table, Array, Result]:
         check_is_fitted(self)
-        table = self._scaled(tables.as_matrix(self, X, reset=False))
+        given = tables.read(self, X, self._columns)
+        table = self._scaled(given.values)
         with using_threads(check_threads(self.n_threads)):
-            return table, results.folded(choices.with_loss_of(self, self._model), table)
+            return given, table, results.folded(choices.with_loss_of(self, self._model), table)
 
     def transform(self, X: Any) -> Array:
         """Each row's coordinates in `components_`, which its outliers and gaps do not affect."""
-        table, fit = self._fold(X)
-        clean = self._in_units(fit)
-        return (clean.left @ (self.components_ @ clean.right).T).astype(table.dtype, copy=False)
+        _, table, fit = self._fold(X)
+        clean, components = self._in_units(fit), self.components_[:, self._columns]
+        return (clean.left @ (components @ clean.right).T).astype(table.dtype, copy=False)
 
     def inverse_transform(self, X: Any) -> Array:
         """The clean rows that have these coordinates."""
@@ -168,20 +194,21 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
                 f"X has {coordinates.shape[1]} columns, and the model has {self.n_components_} "
                 "components."
             )
-        return self._model.loss.predict(coordinates @ self.components_)
+        clean = self._model.loss.predict(coordinates @ self.components_[:, self._columns])
+        return self._widened(clean, np.nan)
 
     def decompose(self, X: Any) -> Pair:
         """The low-rank part and the outliers of new rows, like `low_rank_` and `sparse_`."""
-        table, fit = self._fold(X)
+        given, table, fit = self._fold(X)
         outliers = fit.outliers
         if outliers is None:  # a smooth loss: take the residuals beyond any that the fit let stand
             outliers = _residuals(table, fit)
             outliers[np.abs(outliers) <= self._cutoff] = 0
-        return fit.loss.predict(self._in_units(fit).toarray()), outliers * self.scale_ + 0
+        return self._clean(fit, given.labels()), self._outliers_in_units(outliers)
 
     def score_samples(self, X: Any) -> Array:
         """Minus each row's outlier score: as in scikit-learn, the lower, the more abnormal."""
-        table, fit = self._fold(X)
+        _, table, fit = self._fold(X)
         return -_misfit(table, _residuals(table, fit))
 
     def _state(self) -> dict[str, Any]:
@@ -192,11 +219,23 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         return state | {"outliers.cells": cells, "outliers.values": self.sparse_.flat[cells]}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
+        super()._restore({"columns": np.arange(state["n_features_in_"])} | state)
+        check_positions(self._columns, self.n_features_in_)
         result = entries.from_state(state)
-        outliers = np.zeros(result.factors.shape, result.factors.dtype)
-        outliers.flat[state["outliers.cells"]] = state["outliers.values"]
+        outliers = np.zeros((result.factors.shape[0], self.n_features_in_), result.factors.dtype)
+        cells, values = state["outliers.cells"], state["outliers.values"]
+        outliers.flat[cells] = values.reshape(cells.shape)  # or NumPy would repeat too few values
         self._adopt(result, outliers)
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        height, width = self._model.factors.shape
+        return super()._shapes() | {
+            "columns": (width,),
+            "levels": (width,),
+            "scale_": (self.n_features_in_,),
+            "labels": (height, self.n_features_in_ - width),
+            "outlier_scores_": (height,),
+        }
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

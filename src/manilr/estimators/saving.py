@@ -18,6 +18,7 @@ class Saveable(BaseEstimator):
 
     By default its state is its fitted attributes and the private ones that `_kept` names, which
     must be arrays or plain values. One that holds anything else extends `_state` and `_restore`.
+    A private one that older files lack has its default as an attribute of the class.
     """
 
     _kinds: ClassVar[dict[str, type["Saveable"]]] = {}
@@ -38,7 +39,13 @@ class Saveable(BaseEstimator):
         self.__dict__.update(
             {name: value for name, value in state.items() if _is_fitted_name(name)}
         )
-        self.__dict__.update({f"_{name}": state[name] for name in self._kept})
+        kept = [name for name in self._kept if name in state or not hasattr(self, f"_{name}")]
+        self.__dict__.update({f"_{name}": state[name] for name in kept})
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape that each of the model's arrays must have, by its name in the file."""
+        width = (self.n_features_in_,)
+        return {"numbering": width, "feature_names_in_": width}
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model to one file, which `manilr.load` opens.
@@ -57,6 +64,7 @@ class Saveable(BaseEstimator):
         for name in _code_in(parameters):
             warn(f"A model file holds no code: to fit the loaded model, set its {name} again.")
         settings = {"parameters": parameters, "fitted": fitted}
+        settings["shapes"] = {name: list(array.shape) for name, array in arrays.items()}
         write_archive(path, self._kind, settings=settings, arrays=arrays)
 
 
@@ -66,6 +74,18 @@ def _is_fitted_name(name: str) -> bool:
 
 def _code_in(encoded: dict[str, Any]) -> Iterator[str]:
     return (name for name, value in encoded.items() if isinstance(decode(value), Unsaved))
+
+
+def _check_shapes(arrays: dict[str, Any], shapes: dict[str, Any]) -> None:
+    for name in arrays.keys() & shapes.keys():
+        if arrays[name].shape != tuple(shapes[name]):
+            raise ValueError(f"its arrays disagree in size: {name} has shape {arrays[name].shape}")
+
+
+def check_positions(positions: Any, size: int) -> None:
+    """Refuse an array from a model file that should index `size` things, and does not."""
+    if positions.dtype.kind not in "iu" or np.any((positions < 0) | (positions >= size)):
+        raise ValueError("its arrays disagree in size")
 
 
 def load(path: PathLike) -> Any:
@@ -94,7 +114,9 @@ def load(path: PathLike) -> Any:
             for group in ("parameters", "fitted")
         )
         model = Saveable._kinds[archive.kind](**parameters)
+        _check_shapes(archive.arrays, archive.settings.get("shapes", {}))
         model._restore(fitted | archive.arrays)
+        _check_shapes(archive.arrays, model._shapes())
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise ArchiveError(
             f"{path} is damaged, or is from a newer manilr: its {archive.kind} gives {error!r}."

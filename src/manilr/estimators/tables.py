@@ -1,5 +1,11 @@
-"""Users' tables as matrices of floats, checked as scikit-learn does, and the units of columns."""
+"""Users' tables as matrices of floats, checked as scikit-learn does, and the units of columns.
 
+Every column of an array is data. Of a frame, `manilr.tabular` says which columns and rows are.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,26 +14,154 @@ import scipy.sparse
 from sklearn.utils.validation import check_array, validate_data
 
 from manilr.observations.numbers import as_numbers, check_finite
+from manilr.support.checks import warn
 from manilr.support.summary import MAD_TO_SIGMA
 from manilr.support.types import Array, Pair
+from manilr.support.wording import brief, listing
+from manilr.tabular import frames
+from manilr.tabular.cautions import warn_of_doubts, warn_of_holes
+from manilr.tabular.columns import as_quantity, describe
+from manilr.tabular.notation import AmbiguousDecimal, Notation
+from manilr.tabular.roles import Column, Doubt, Remedy, Role, Rows
+from manilr.tabular.rows import find_rows
 
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+# What `read_to_fit` records in a model, as private attributes that its file must keep
+KEPT = ("numbering", "decimal", "symbols")
+
+_ADVICE = {
+    Remedy.INCLUDE: "To use a column of numbers all the same, pass the numbers as an array.",
+    Remedy.EXCLUDE: "If it is not data, drop it or make it a category.",
+    Remedy.RESPELL: "To use it, convert its cells to plain numbers.",
+    Remedy.MARK_MISSING: "To use it, replace such cells with NaN.",
+}
 
 
-def _holds_numbers(column: pd.Series) -> bool:
-    if column.dtype == object:
-        return pd.api.types.infer_dtype(column.dropna()) in _NUMBERS
-    if column.dtype.kind in "iu" and column.hasnans:
-        # Filling its holes would turn it into floats, which would round such ids.
-        return bool(column.dropna().between(-(2**53), 2**53).all())
-    return column.dtype.kind in "iufc"
+@dataclass(frozen=True, eq=False)
+class Table:
+    """What an estimator was given, and the numbers in it.
+
+    Attributes
+    ----------
+    frame : DataFrame or None
+        `given` as pandas' own, unless it is an array.
+    columns : array of int
+        The positions of the columns that `values` holds.
+    values : array
+        With NaN in the holes, and with every row.
+    parsed : dict
+        Those of `columns` that had to be read one by one, by position.
+    """
+
+    given: Any
+    frame: pd.DataFrame | None
+    width: int
+    columns: Array
+    values: Array
+    rows: Rows
+    notation: Notation = field(default_factory=Notation)
+    parsed: dict[int, Column] = field(default_factory=dict)
+
+    def others(self, but: Sequence[int] | Array = ()) -> dict[int, Column]:
+        """What the frame's remaining columns are, by position."""
+        if self.frame is None or len(self.columns) == self.width:
+            return {}
+        rest = np.setdiff1d(np.arange(self.width), [*self.columns, *but]).tolist()
+        found = _described(self.frame.iloc[self.rows.data, rest], self.notation)
+        return dict(zip(rest, found, strict=True))
+
+    def labels(self) -> Array | None:
+        """The remaining columns side by side: their numbers, or NaN where they have none."""
+        if not (rest := self.width - len(self.columns)):
+            return None
+        labels = np.full((len(self.values), rest), np.nan)
+        for k, column in enumerate(self.others().values()):
+            if column.values is not None:
+                labels[self.rows.data, k] = column.values
+        return labels
+
+    def warn_of_holes_in_columns(self, but: Sequence[int] | Array = ()) -> None:
+        """Say which of the remaining columns have holes."""
+        warn_of_holes(list(self.others(but).values()), _ADVICE)
+
+    def warn_of_holes_in_rows(self) -> None:
+        """For an estimator that leaves the rows that are not data as they are."""
+        if holed := [row for row in self.rows.aside if np.isnan(self.values[row]).any()]:
+            warn(f"Holes stay in the rows that are not data: {self._list_rows(holed)}.")
+
+    def warn_of_rows_kept(self) -> None:
+        """For an estimator that answers for every row."""
+        if self.rows.aside:
+            rows = self._list_rows(list(self.rows.aside))
+            warn(f"These rows are not data, but count as samples until you drop them: {rows}.")
+
+    def _list_rows(self, rows: list[int]) -> str:
+        assert self.frame is not None
+        return listing([f"{self.frame.index[row]} ({self.rows.aside[row]})" for row in rows])
 
 
-def number_columns(X: Any) -> Array | None:
-    """The positions of a DataFrame's columns of numbers. None for an array."""
-    if not isinstance(X, pd.DataFrame):
-        return None
-    return np.flatnonzero([_holds_numbers(column) for _, column in X.items()])
+def read_to_fit(model: Any, X: Any, *, flags: bool = False) -> Table:
+    """The quantities in `X`, and with `flags` its booleans. `model` records how `X` looks."""
+    cells = _validated(model, X, reset=True)
+    model._numbering = _numbering(cells, cells.shape[1])
+    model._decimal, model._symbols = None, None
+    if not isinstance(cells, pd.DataFrame):
+        return _from_array(X, cells, np.arange(cells.shape[1]))
+    if cells.attrs.get(frames.DESCRIBED):
+        return _from_frame(X, cells, np.arange(cells.shape[1]), Rows(len(cells)), Notation())
+    notation, unreadable = _notation(cells)
+    rows = _rows(cells, notation)
+    found = [_usable(x) for x in _described(cells.iloc[rows.data], notation)]
+    found = [unreadable.get(at, column) for at, column in enumerate(found)]
+    warn_of_doubts(found, _ADVICE)
+    kinds = zip(found, cells.dtypes, strict=True)
+    chosen = np.flatnonzero([x.role.is_quantity or (flags and y.kind == "b") for x, y in kinds])
+    table = _from_frame(X, cells, chosen, rows, notation)
+    model._decimal = notation.decimal if notation.certain else None
+    model._symbols = _symbols(table) or None
+    return table
+
+
+def read(model: Any, X: Any, columns: Array | None) -> Table:
+    """These `columns` of `X`, or all, which must look like the table that `model` was fitted on."""
+    cells = _validated(model, X, reset=False)
+    columns = np.arange(cells.shape[1]) if columns is None else columns
+    if not isinstance(cells, pd.DataFrame):
+        return _from_array(X, cells, columns)
+    _check_order(cells, model._numbering)
+    if model._decimal:
+        notation = Notation(model._decimal)
+    else:
+        notation, unreadable = _notation(cells.iloc[:, columns])
+        for column in unreadable.values():
+            assert column.doubt
+            raise ValueError(f"The column {column.name} {column.doubt.finding}.")
+    rows = Rows(len(cells)) if cells.attrs.get(frames.DESCRIBED) else _rows(cells, notation)
+    table = _from_frame(X, cells, columns, rows, notation)
+    fitted = dict(model._symbols or ())
+    for at, symbol in _symbols(table):
+        if fitted.get(at, symbol) != symbol:
+            name = table.parsed[at].name
+            raise ValueError(f"The column {name} is in {symbol}, and was fitted in {fitted[at]}.")
+    return table
+
+
+def _validated(model: Any, X: Any, *, reset: bool) -> Any:
+    """`X` as an array or a pandas frame. `reset` records its width and names."""
+    if scipy.sparse.issparse(X):
+        raise TypeError(
+            f"{type(model).__name__} takes dense data with NaN in the gaps. For a sparse matrix, "
+            "use manilr.complete or manilr.decompose."
+        )
+    X = frames.as_pandas(X)
+    if np.ma.isMaskedArray(X):
+        X = as_numbers(X, "X", None)
+    elif not isinstance(X, pd.DataFrame):
+        cells = check_array(X, dtype=None, ensure_all_finite=False, estimator=model)
+        X = np.where(pd.isna(cells), np.nan, cells) if cells.dtype == object else cells
+    elif any(dtype.kind == "c" for dtype in set(X.dtypes)):
+        raise ValueError("X is complex. Only real matrices are supported.")
+    validate_data(model, X, reset=reset, skip_check_array=True)
+    return X
 
 
 def _numbering(X: Any, width: int) -> Array:
@@ -43,32 +177,77 @@ def _check_order(X: pd.DataFrame, fitted: Array) -> None:
         raise ValueError(f"The columns must be in the fit's order, which begins {fitted[:5]}.")
 
 
-def as_matrix(model: Any, X: Any, *, reset: bool, columns: Array | None = None) -> Array:
-    """`X`, or these `columns` of it, with NaN in the gaps. `reset` records its width and names."""
-    if scipy.sparse.issparse(X):
-        raise TypeError(
-            f"{type(model).__name__} takes dense data with NaN in the gaps. For a sparse matrix, "
-            "use manilr.complete or manilr.decompose."
-        )
-    if np.ma.isMaskedArray(X):
-        X = as_numbers(X, "X", None)
-    elif not isinstance(X, pd.DataFrame):
-        cells = check_array(X, dtype=None, ensure_all_finite=False, estimator=model)
-        X = np.where(pd.isna(cells), np.nan, cells) if cells.dtype == object else cells
-    validate_data(model, X, reset=reset, skip_check_array=True)
-    if reset:
-        model._numbering = _numbering(X, X.shape[1])
-    elif isinstance(X, pd.DataFrame):
-        _check_order(X, model._numbering)
-    places = np.arange(X.shape[1]) if columns is None else columns
-    if isinstance(X, pd.DataFrame):
-        names, X = X.columns[places].tolist(), X.iloc[:, places]
-        if not X.size:
-            raise ValueError(f"X has {len(X)} rows and {len(places)} columns of numbers.")
-        X = as_numbers(X, "X", None)
+def _notation(frame: pd.DataFrame) -> tuple[Notation, dict[int, Column]]:
+    """How the frame spells numbers, and the columns that cannot be read because that is unclear."""
+    with suppress(AmbiguousDecimal):
+        return frames.notation_of(frame), {}
+    unreadable = {}
+    for at, name in enumerate(frame.columns):
+        try:
+            frames.notation_of(frame.iloc[:, [at]])
+        except AmbiguousDecimal as error:
+            doubt = Doubt(f"cannot be read: {error.finding}", Remedy.RESPELL)
+            unreadable[at] = Column(str(name), Role.NOTE, 0, doubt=doubt)
+    return Notation(certain=False), unreadable
+
+
+def _rows(frame: pd.DataFrame, notation: Notation) -> Rows:
+    if frame.index.dtype.kind == "O" and frame.index.nlevels == 1:  # It may call a row "Total".
+        labels = pd.DataFrame({"": frame.index})
+        frame = pd.concat([labels, frame.reset_index(drop=True)], axis=1)
+    return find_rows(frame, notation)
+
+
+def _described(frame: pd.DataFrame, notation: Notation) -> list[Column]:
+    return describe([x for _, x in frame.items()], list(map(str, frame.columns)), notation)
+
+
+def _usable(column: Column) -> Column:
+    """A file with a word among its numbers is refused. A frame may well hold such labels."""
+    if column.stray is None:
+        return column
+    finding = f"has {brief(column.stray[1])!r} among its numbers, so it passes through as text"
+    return replace(column, role=Role.NOTE, doubt=Doubt(finding, Remedy.MARK_MISSING))
+
+
+def _symbols(table: Table) -> list[tuple[int, str]]:
+    return [(at, column.unit.symbol) for at, column in table.parsed.items() if column.unit]
+
+
+def _from_array(given: Any, cells: Array, columns: Array) -> Table:
+    chosen = cells if len(columns) == cells.shape[1] else cells[:, columns]
+    values = _checked(chosen, columns.tolist())
+    return Table(given, None, cells.shape[1], columns, values, Rows(len(cells)))
+
+
+def _from_frame(
+    given: Any, frame: pd.DataFrame, columns: Array, rows: Rows, notation: Notation
+) -> Table:
+    chosen, parsed = frame.iloc[:, columns], {}
+    if not chosen.size:
+        raise ValueError(f"X has {len(frame)} rows and {len(columns)} columns of numbers.")
+    if frames.is_typed(chosen):
+        values = frames.as_cells(chosen)
     else:
-        names, X = places.tolist(), X if columns is None else X[:, columns]
-    values = check_array(X, dtype=[np.float64, np.float32], order="C", ensure_all_finite=False)
+        values = np.empty(chosen.shape, frames.float_type(chosen.dtypes))
+        for k, (name, cells) in enumerate(chosen.items()):
+            if cells.dtype.kind == "b":
+                cells = pd.Series(cells.to_numpy(float, na_value=np.nan))
+            column = parsed[int(columns[k])] = as_quantity(cells.iloc[rows.data], name, notation)
+            if column.stray:
+                row = np.arange(len(frame))[rows.data][column.stray[0]]
+                raise ValueError(
+                    f"X holds {brief(column.stray[1])!r} in row {row}, column {name!r}, which is "
+                    "not a real number."
+                )
+            values[rows.data, k] = column.values
+            values[list(rows.aside), k] = notation.numbers(cells.iloc[list(rows.aside)])[0]
+    values = _checked(values, chosen.columns.tolist())
+    return Table(given, frame, frame.shape[1], columns, values, rows, notation, parsed)
+
+
+def _checked(cells: Array, names: list[Any]) -> Array:
+    values = check_array(cells, dtype=[np.float64, np.float32], order="C", ensure_all_finite=False)
     width = values.shape[1]
     check_finite(values, lambda at: f"row {at // width}, column {names[at % width]!r}")
     return values

@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from manilr.io.formulas import unguard
-from manilr.io.grid import is_empty
 from manilr.io.limits import check_padding
 from manilr.io.text import STAND_IN, records
 from manilr.tabular.header import filled
+from manilr.tabular.notation import is_empty, is_number
+from manilr.tabular.rows import is_footnote
 
 _PIECE_BYTES = 1 << 23
 _MOST_THREADS = 8
@@ -60,11 +61,15 @@ class Body:
         return next(lines, f"row {row + 1}")
 
     def check(self, rows: Iterable[tuple[int, list[str]]]) -> int:
-        """Refuse a ragged row. Return the most cells in a row, counting empty ones at its end."""
-        fields = self.width
+        """Refuse a ragged row that is no note. Return the most cells in a row, empty or not."""
+        fields, in_notes = self.width, False
         for line, row in rows:
-            if len(row) != self.width:
-                if filled(row[self.width :]) or (len(row) < self.fewest and filled(row)):
+            if len(row) == self.width:
+                in_notes = in_notes and not any(map(is_number, row))
+            else:
+                ragged = filled(row[self.width :]) or (len(row) < self.fewest and filled(row))
+                in_notes = is_footnote(row, self.separator, in_notes)
+                if ragged and not in_notes:
                     raise ValueError(
                         f"line {line}: expected {self.width} cells, found {len(row)}. Mend the "
                         "line, or pass --separator if the columns are split wrongly."

@@ -9,13 +9,13 @@ import pandas as pd
 from manilr.io import dialects
 from manilr.io.body import Body, Kind
 from manilr.io.formulas import unguard
-from manilr.io.grid import Grid, is_empty
+from manilr.io.grid import Grid
 from manilr.io.options import ReadOptions
 from manilr.io.text import SEPARATORS, find_separator, sample, to_utf8
 from manilr.io.text_source import TextSource
 from manilr.io.tidying import tidy
 from manilr.tabular.header import filled, find_start, usual_width
-from manilr.tabular.notation import INTEGER, Notation, find_decimal, is_number
+from manilr.tabular.notation import INTEGER, find_notation, is_empty, is_number
 
 FindIds = Callable[[Grid], tuple[Collection[int], Collection[int]]]
 
@@ -48,7 +48,8 @@ def read_delimited(
     if not rows:
         raise ValueError("there are no rows of data. If the first line is one, pass --no-header.")
     names = _names(first[start][1], rows) if header else None
-    decimal = options.decimal or find_decimal((cell for row in rows for cell in row), separator)
+    notation = find_notation(rows, separator, options.decimal, options.missing)
+    decimal = notation.decimal
 
     width = len(names) if names else usual_width(rows)
     fewest = max(i for i, name in enumerate(names, 1) if name or i == 1) if names else width
@@ -63,7 +64,7 @@ def read_delimited(
         pd.DataFrame([(row + [""] * width)[:width] for row in rows], dtype=object),
         names,
         notes,
-        Notation(decimal, options.missing),
+        notation,
         text.locate,
         separator,
         bom=encoding != "UTF-8",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from manilr.io.digits import Style, rounded, spread
-from manilr.io.grid import Grid, distinct, is_empty
+from manilr.io.grid import Grid, distinct
 from manilr.io.ids import exact_ids
 from manilr.io.sources import Fill, MatrixSource
 from manilr.io.writing import (
@@ -22,6 +22,7 @@ from manilr.io.writing import (
 from manilr.support.atomic import PathLike
 from manilr.support.checks import warn
 from manilr.support.wording import listing
+from manilr.tabular.notation import is_empty
 
 Bounds = tuple[float | None, float | None]
 

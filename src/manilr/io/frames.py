@@ -7,7 +7,7 @@ from manilr.io.options import ReadOptions
 from manilr.io.sheets import read_sheet
 from manilr.io.tidying import tidy
 from manilr.tabular.header import SAMPLE_ROWS, find_start
-from manilr.tabular.notation import Notation, find_decimal
+from manilr.tabular.notation import find_notation
 
 
 def read_workbook(data: bytes, options: ReadOptions) -> Grid:
@@ -17,13 +17,12 @@ def read_workbook(data: bytes, options: ReadOptions) -> Grid:
     first = [[str(cell) for cell in row] for row in rows[:SAMPLE_ROWS]]
     start, header, notes = find_start(first, options.header, options.missing)
     body = rows[start + header :]
-    typed = (cell for row in body[:SAMPLE_ROWS] for cell in row if isinstance(cell, str))
     return tidy(
         Grid(
             pd.DataFrame(body, sheet.row_places[start + header :], dtype=object),
             [name.strip() for name in first[start]] if header else None,
             [f"workbook sheet {sheet.name!r}", *notes],
-            Notation(options.decimal or find_decimal(typed, ""), options.missing),
+            find_notation(body[:SAMPLE_ROWS], "", options.decimal, options.missing),
             source=sheet.source,
             places=sheet.column_places,
         )

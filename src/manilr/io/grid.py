@@ -1,6 +1,6 @@
 """A file's cells before any meaning is given to them: what every format is read into."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,10 @@ import pandas as pd
 
 from manilr.io.sources import MatrixSource, Source
 from manilr.support.atomic import PathLike
+from manilr.support.wording import listing
 from manilr.tabular.notation import Notation
+from manilr.tabular.roles import RowRole
+from manilr.tabular.units import Unit
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class Grid:
         What writes a copy of the file with some cells changed, if all the rest can be kept.
     places : sequence of int or None
         Each column's place in the file, if that is not its number.
+    doubtful : dict
+        The rows, by their place, that are taken for data but could be notes or totals.
+    units : dict
+        By column, what stands around each number, as in $5.
     """
 
     cells: pd.DataFrame
@@ -58,6 +65,8 @@ class Grid:
     packing: str | None = None
     source: Source | MatrixSource | None = None
     places: Sequence[int] | None = None
+    doubtful: Mapping[int, RowRole] = field(default_factory=dict)
+    units: Mapping[int, Unit] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -84,8 +93,7 @@ class Grid:
 
     def list_names(self, columns: Sequence[int]) -> str:
         """The first few names of `columns`, for a message."""
-        names = [" ".join(self.name(column).split()) for column in columns[:8]]
-        return ", ".join(names) + (f" and {len(columns) - 8} more" if len(columns) > 8 else "")
+        return listing([self.name(column) for column in columns])
 
     def place(self, row: int, column: int) -> str:
         """Where a cell is, in the terms of the user's editor."""
@@ -130,15 +138,6 @@ class Grid:
                 "if the column is not data, name it in --exclude."
             )
         return values
-
-
-def is_empty(column: pd.Series) -> np.ndarray:
-    """Which cells hold nothing at all."""
-    if column.dtype.kind in "iufbmM":
-        return column.isna().to_numpy()
-    if isinstance(column.dtype, pd.StringDtype):
-        return (column.isna() | (column == "")).to_numpy(bool)
-    return (column.isna() | column.isin(["", " "])).to_numpy()
 
 
 def distinct(names: list[str]) -> list[str]:

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from manilr.io.grid import Grid, is_empty
+from manilr.io.grid import Grid
 from manilr.support.checks import warn
-from manilr.tabular.notation import INTEGER
+from manilr.tabular.notation import INTEGER, is_empty
 
 Ids: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 

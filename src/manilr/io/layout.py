@@ -2,17 +2,11 @@
 
 import numpy as np
 
-from manilr.io.grid import Grid, is_empty
+from manilr.io.grid import Grid
 from manilr.io.options import ReadOptions
-from manilr.tabular.names import words_of
+from manilr.tabular.interactions import AmbiguousNames, find_interactions
+from manilr.tabular.notation import is_empty
 
-_ROLES = {
-    "user": "user customer reviewer member visitor viewer client person account reader uid u row",
-    "item": "item movie product book film song track artist anime game joke business article "
-    "recipe asin isbn sku iid i col column title",
-    "rating": "rating score stars star rate overall value grade vote preference count plays r",
-}
-_TIMES = frozenset({"time", "timestamp", "date", "datetime", "ts"})
 _ROWS_JUDGED = 5000
 _MOST_LONG_COLUMNS = 8
 
@@ -31,22 +25,21 @@ def find_roles(grid: Grid, options: ReadOptions) -> list[int] | None:
         return chosen
     excluded = grid.find(options.exclude)
     columns = [column for column in range(grid.width) if column not in excluded]
-    names = {column: words_of(grid.names[column]) for column in columns} if grid.names else {}
-    named = [_named(role, names) for role in _ROLES]
-    if names:
-        columns = [c for c in columns if names[c] not in ([], ["unnamed", "0"], ["index"])]
-        columns = [c for c in columns if not _TIMES.intersection(names[c])]
-    known = [column for column in named if column is not None]
-    others = [column for column in columns if column not in known]
+    try:
+        found = find_interactions({column: grid.name(column) for column in columns})
+    except AmbiguousNames as error:
+        raise ValueError(f"{error} Pass --columns USER,ITEM,RATING.") from None
+    known = found.named
+    others = [column for column in found.others if grid.names is None or grid.names[column]]
     long = options.layout == "long" or len(known) >= 2
     if len(known) + len(others) < 3:
-        if long or (grid.width == 2 and not names):
+        if long or (grid.width == 2 and not grid.names):
             raise ValueError(
                 "ratings need three columns (user, item, rating), and the file has "
                 f"{grid.list_names(range(grid.width))}. For users by items, pass --layout wide."
             )
         return None
-    roles = [others.pop(0) if column is None else column for column in named]
+    roles, others = found.completed(others), others[3 - len(known) :]
     if long and others and 2 <= len(known) < 3:
         raise _unclear_columns(grid)
     numbered = [name.isdecimal() for name in grid.names or ()]
@@ -62,24 +55,6 @@ def find_roles(grid: Grid, options: ReadOptions) -> list[int] | None:
     if others and not known:
         _check_positions(grid, roles)
     return roles
-
-
-def _named(role: str, names: dict[int, list[str]]) -> int | None:
-    """The one column whose name says that it plays `role`."""
-    if role == "rating":
-        spellings = [[word, plural] for word in _ROLES[role].split() for plural in ("", "s")]
-    else:
-        spellings = [[word, end] for end in ("id", "", "name") for word in _ROLES[role].split()]
-    for spelling in spellings:
-        found = [column for column, words in names.items() if "".join(words) == "".join(spelling)]
-        if len(found) > 1:
-            raise ValueError(
-                f"several columns could be the {role}. Pass --columns USER,ITEM,RATING."
-            )
-        if found:
-            return found[0]
-    rated = [column for column, words in names.items() if "rating" in words]
-    return rated[0] if role == "rating" and len(rated) == 1 else None
 
 
 def _is_long(grid: Grid, roles: list[int], others: list[int]) -> bool:

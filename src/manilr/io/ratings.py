@@ -14,8 +14,9 @@ from manilr.io.messages import naming
 from manilr.io.options import ReadOptions
 from manilr.support.atomic import PathLike
 from manilr.support.wording import count
-from manilr.tabular.names import is_id_name
-from manilr.tabular.notation import Notation, warn_of_markers
+from manilr.tabular.columns import describe_one
+from manilr.tabular.notation import Notation, is_empty, warn_of_markers
+from manilr.tabular.roles import Role
 
 _Entries = tuple[Ids, Ids, np.ndarray, list[str]]
 
@@ -93,11 +94,17 @@ def _from_long(grid: Grid, roles: list[int]) -> _Entries:
     user, item, rating = roles
     values = grid.numbers(rating)
     notes = [f"user, item and rating from columns {grid.list_names(roles)}"]
-    missing = np.isnan(values)
-    rows: np.ndarray | slice = slice(None)
-    if missing.any():
-        rows = np.flatnonzero(~missing)
-        notes.append(f"{count(missing.sum(), 'row')} without a rating skipped")
+    gaps = {"a rating": np.isnan(values)}
+    if grid.names:  # Without a header, an empty id is more likely a sign of a misread file.
+        gaps |= {"a user": is_empty(grid.cells[user]), "an item": is_empty(grid.cells[item])}
+    skipped = np.zeros(len(values), bool)
+    for what, missing in gaps.items():
+        if number := int(np.count_nonzero(missing & ~skipped)):
+            skipped |= missing
+            notes.append(f"{count(number, 'row')} without {what} skipped")
+            if what != "a rating" and skipped.all():
+                raise ValueError(f"there are no ratings with {what}.")
+    rows = np.flatnonzero(~skipped) if skipped.any() else slice(None)
     return read_ids(grid, user, rows), read_ids(grid, item, rows), values[rows], notes
 
 
@@ -147,12 +154,18 @@ def _from_wide(grid: Grid, options: ReadOptions) -> _Entries:
     return users[rows], items[cols], values[rows, cols], notes
 
 
+def _is_named_as_ids(grid: Grid) -> bool:
+    if not grid.names:
+        return False
+    column = describe_one(grid.cells[0], grid.names[0], Notation(grid.notation.decimal))
+    return not column.name or column.role in (Role.ID, Role.TIME)
+
+
 def _first_column_role(grid: Grid, others: np.ndarray) -> str:
     """What a wide table's first column holds: users, ratings, counts, or something unclear."""
     # A user or a count may well be 99, the marker of a missing rating.
     first, words = Notation(grid.notation.decimal).numbers(grid.cells[0])
-    named = grid.index_names or (grid.names and is_id_name(grid.names[0]))
-    if named or words.mean() > 0.5:
+    if grid.index_names or words.mean() > 0.5 or _is_named_as_ids(grid):
         return "users"
     if np.isnan(first).any() or np.isinf(first).any() or np.any(first % 1):
         return "ratings"

@@ -1,7 +1,6 @@
 """Reading a table with holes, and writing it back with everything else as it was."""
 
-import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -16,14 +15,22 @@ from manilr.io.options import ReadOptions
 from manilr.support.atomic import PathLike
 from manilr.support.checks import warn
 from manilr.support.wording import count
-from manilr.tabular.names import is_id_name
+from manilr.tabular.cautions import warn_of_doubts, warn_of_holes
+from manilr.tabular.columns import as_quantity, describe
+from manilr.tabular.frames import DESCRIBED
 from manilr.tabular.notation import warn_of_markers
+from manilr.tabular.roles import Column, Remedy, Role, RowRole
 
-# Codes such as 00501, and integers too long for a float
-_CODE = re.compile(r"^(0[0-9]+|[1-9][0-9]{15,})$", re.MULTILINE)
-_WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]*(?: ?[%$€£°]| [^\W\d_])\S{0,5}")
-# (5) and 5- for a negative number, and <5 for one below a limit of detection
-_DECORATED = re.compile(r"\([0-9][0-9.,]*\)|[0-9][0-9.,]*-|[<>≤≥~]=? ?-?[0-9][0-9.,]*")
+_ADVICE = {
+    Remedy.INCLUDE: "To use a column of numbers all the same, name it in --columns.",
+    Remedy.EXCLUDE: "If it is not data, name it in --exclude.",
+    Remedy.RESPELL: "To use it, write its cells as plain numbers.",
+    Remedy.MARK_MISSING: "To use it, pass --missing {cell!r}.",
+}
+_DOUBTS = {
+    RowRole.NOTE: "Rows with a label and no numbers count as data of which nothing is known",
+    RowRole.TOTAL: "Rows that are called totals, but do not add up, count as data",
+}
 
 
 @dataclass(frozen=True)
@@ -38,11 +45,14 @@ class Table:
         The other columns (text, dates, ids, a stored index), row for row with `values`.
     description : str
         One line on how the file was read.
+    roles : dict
+        What each column is, by name.
     """
 
     values: pd.DataFrame
     labels: pd.DataFrame
     description: str
+    roles: dict[str, Role]
     _grid: Grid = field(repr=False)
     _columns: list[int] = field(repr=False)
 
@@ -94,14 +104,20 @@ def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
     with naming(path):
         grid = read_grid(path, options)
         grid = grid.dense() if isinstance(grid, SparseGrid) else grid
-        numbers = _number_columns(grid, options)
+        columns = _describe(grid, options)
+        numbers = {at: _checked(grid, at, x) for at, x in columns.items() if x.role.is_quantity}
         if all(np.isnan(column).all() for column in numbers.values()):
             raise ValueError(
                 f"no numbers were found in the columns {grid.list_names(range(grid.width))}. "
                 "Pass --separator, --decimal or --columns if the file was misread."
             )
+    grid = replace(grid, units={at: x.unit for at, x in columns.items() if x.unit})
+    warn_of_doubts(list(columns.values()), _ADVICE)
+    warn_of_holes([x for at, x in columns.items() if at not in numbers], _ADVICE)
+    _warn_of_rows(grid)
     names = distinct([grid.name(column) for column in range(grid.width)])
     values = pd.DataFrame({names[column]: cells for column, cells in numbers.items()})
+    values.attrs[DESCRIBED] = True
     others = [column for column in range(grid.width) if column not in numbers]
     labels = grid.cells[others].set_axis([names[column] for column in others], axis=1)
     matrix = values.to_numpy()
@@ -111,50 +127,30 @@ def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
         f"{count(len(numbers), 'column')} of numbers, {np.isnan(matrix).mean():.1%} missing"
         + (f"; passed through: {grid.list_names(others)}" if others else "")
     )
-    return Table(values, labels.reset_index(drop=True), description, grid, list(numbers))
+    roles = {names[at]: column.role for at, column in columns.items()}
+    return Table(values, labels.reset_index(drop=True), description, roles, grid, list(numbers))
 
 
-def _number_columns(grid: Grid, options: ReadOptions) -> dict[int, np.ndarray]:
-    excluded = set(grid.find(options.exclude))
+def _describe(grid: Grid, options: ReadOptions) -> dict[int, Column]:
+    """The columns by position, but for an index and those that the user has left out."""
+    excluded, cells = set(grid.find(options.exclude)), [x for _, x in grid.cells.items()]
     if options.columns:
-        chosen = set(grid.find(options.columns)) - excluded
-        return {column: grid.numbers(column) for column in sorted(chosen)}
-    numbers = {}
-    for column in range(len(grid.index_names), grid.width):
-        cells = grid.cells[column]
-        if column in excluded or cells.dtype.kind in "bmM":
-            continue
-        values, words = grid.notation.numbers(cells)
-        seen = values[~np.isnan(values)]
-        if words.sum() <= len(seen) and not _holds_ids(grid, column, seen):
-            numbers[column] = grid.checked(column, values, words)
-        elif words.any():
-            _warn_if_meant_as_numbers(grid.name(column), cells[words].iloc[:100], len(seen))
-    return numbers
+        chosen = sorted(set(grid.find(options.columns)) - excluded)
+        return {at: as_quantity(cells[at], grid.name(at), grid.notation) for at in chosen}
+    names, first = grid.names or [""] * grid.width, len(grid.index_names)
+    found = enumerate(describe(cells[first:], names[first:], grid.notation), first)
+    return {at: replace(x, name=grid.name(at)) for at, x in found if at not in excluded}
 
 
-def _warn_if_meant_as_numbers(name: str, words: pd.Series, numbers: int) -> None:
-    """`words` are the first of a column of text, which holds so many `numbers` too."""
-    texts = [str(word).strip() for word in words]
-    if all(map(_WITH_UNIT.fullmatch, texts)):
-        cause, remedy = f"has units in its cells, as in {texts[0]!r}", "remove them"
-    elif all(map(_DECORATED.fullmatch, texts)):
-        cause, remedy = f"has cells such as {texts[0]!r}", "write them as plain numbers"
-    elif numbers > 1 and len(set(texts)) == 1:
-        cause, remedy = f"mostly holds {texts[0]!r}", f"pass --missing {texts[0]!r}"
-    else:
-        return
-    warn(f"The column {name} {cause}, so it passes through as text. To use it, {remedy}.")
+def _checked(grid: Grid, at: int, column: Column) -> np.ndarray:
+    assert column.values is not None
+    if column.stray:
+        return grid.numbers(at)  # which names the cell
+    return grid.checked(at, column.values, np.zeros(len(column.values), bool))
 
 
-def _holds_ids(grid: Grid, column: int, seen: np.ndarray) -> bool:
-    name, cells = grid.names[column] if grid.names else None, grid.cells[column]
-    if name == "" and column == 0:
-        return True  # pandas' index, of whatever type
-    if not np.array_equal(seen, np.round(seen)):
-        return False
-    if name and is_id_name(name):
-        return True
-    if cells.dtype.kind == "f":
-        return False
-    return bool(_CODE.search("\n".join(map(str, cells.unique()))))
+def _warn_of_rows(grid: Grid) -> None:
+    for role, finding in _DOUBTS.items():
+        if places := [place for place, doubt in grid.doubtful.items() if doubt is role]:
+            more = f" and {len(places) - 1:,} more" if len(places) > 1 else ""
+            warn(f"{finding}: {grid.locate(places[0])}{more}. If they are not, remove them.")

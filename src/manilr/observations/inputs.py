@@ -20,12 +20,14 @@ from manilr.observations.numbers import (
     check_same_labels,
     check_same_shape,
     check_weights,
+    from_any_frame,
     is_moderate,
 )
 from manilr.observations.sparse import Sparse
 from manilr.observations.stored import Stored
 from manilr.support.checks import check_indices, check_memory, check_shape, warn
 from manilr.support.types import Array, Shape
+from manilr.tabular.libraries import library_of
 
 # Above this share of observed cells, BLAS on every cell beats the kernels on the observed ones.
 DENSE_FROM = 0.5
@@ -41,8 +43,9 @@ def observe(
     Parameters
     ----------
     data : array, masked array, DataFrame or SciPy sparse matrix
-        NaN, None, ``pd.NA`` and masked cells are missing. In a sparse matrix the stored entries
-        are observed, zeros included. float32 stays float32. It is never changed.
+        NaN, None, ``pd.NA`` and masked cells are missing. A frame may be of pandas, polars or
+        Arrow, and may hold numbers as text, with markers such as "?". In a sparse matrix the
+        stored entries are observed, zeros included. float32 stays float32. It is never changed.
     mask : array of bool, optional
         True means observed. Whatever lies under False is ignored.
     weights : array, optional
@@ -67,8 +70,17 @@ def observe(
         from manilr.observations import sharded
 
         return sharded.observe(data, mask, weights, extras)
-    read = _observe_sparse if scipy.sparse.issparse(data) else _observe_dense
-    return with_cell_extras(read(data, mask, weights), extras, data)
+    data, mask, weights = map(from_any_frame, (data, mask, weights))
+    extras = {name: from_any_frame(extra) for name, extra in extras.items()}
+    check_same_labels(mask, "mask", data)
+    check_same_labels(weights, "weights", data)
+    cells = data
+    if library_of(data):
+        from manilr.tabular.frames import as_sparse  # slow to import, so only when needed
+
+        cells = as_sparse(data)
+    read = _observe_sparse if scipy.sparse.issparse(cells) else _observe_dense
+    return with_cell_extras(read(cells, mask, weights), extras, data)
 
 
 def _observe_dense(data: Any, mask: Any, weights: Any) -> Stored:
@@ -77,8 +89,6 @@ def _observe_dense(data: Any, mask: Any, weights: Any) -> Stored:
     if np.ndim(data) != 2:
         raise ValueError(f"data must be a 2-D matrix, but its shape is {np.shape(data)}.")
     shape = check_shape(np.shape(data))
-    check_same_labels(mask, "mask", data)
-    check_same_labels(weights, "weights", data)
     seen = None if mask is None else as_mask(_dense(mask), shape)
     values = as_numbers(data, "data", seen)
     if seen is None and weights is None and is_moderate(values):

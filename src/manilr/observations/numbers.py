@@ -7,16 +7,14 @@ import numpy as np
 
 from manilr.support.summary import Summary
 from manilr.support.types import Array
+from manilr.tabular.libraries import FOREIGN, library_of
 
 
 def as_numbers(data: Any, name: str, seen: Array | None) -> Array:
     """A C-ordered float array with NaN for what is missing. It copies only if it must."""
     hidden = np.ma.getmaskarray(data) if np.ma.is_masked(data) else None
-    if hasattr(data, "isna") and hasattr(data, "dtypes"):  # pandas, without importing it
-        kinds = list(data.dtypes) if data.ndim == 2 else [data.dtypes]
-        if all(kind.kind in "biuf" for kind in kinds):
-            single = all(kind.kind == "f" and kind.itemsize <= 4 for kind in kinds)
-            data = data.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    if library_of(data):
+        data = _cells_of(data, name)
     array = np.asarray(data)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} is complex ({array.dtype}). Only real matrices are supported.")
@@ -28,6 +26,25 @@ def as_numbers(data: Any, name: str, seen: Array | None) -> Array:
     single = array.dtype.kind == "f" and array.itemsize <= 4
     array = np.ascontiguousarray(array, np.float32 if single else np.float64)
     return array if hidden is None else np.where(hidden, np.nan, array)
+
+
+def _cells_of(frame: Any, name: str) -> Any:
+    from manilr.tabular.frames import as_cells  # slow to import, so only when needed
+    from manilr.tabular.notation import AmbiguousDecimal
+
+    try:
+        return as_cells(frame)
+    except AmbiguousDecimal as error:
+        raise ValueError(f"In {name}, {error.finding}. Convert the text to numbers.") from None
+
+
+def from_any_frame(data: Any) -> Any:
+    """A frame or a column of polars or Arrow as pandas' own, and anything else as it is."""
+    if library_of(data) not in FOREIGN:
+        return data
+    from manilr.tabular.frames import as_pandas
+
+    return as_pandas(data)
 
 
 def _parse(cells: Array, name: str, wanted: Array) -> Array:
@@ -55,7 +72,8 @@ def check_same_labels(frame: Any, name: str, data: Any) -> None:
         for kind, own, other in zip(("rows", "columns"), frame.axes, data.axes, strict=True):
             if not own.equals(other) and set(own) == set(other):
                 raise ValueError(
-                    f"{name} has the data's {kind} in another order. Use {name}.reindex_like(data)."
+                    f"{name} has the data's {kind} in another order. Put them in the same one, "
+                    f"as pandas does with {name}.reindex_like(data)."
                 )
 
 

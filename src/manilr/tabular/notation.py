@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
+from itertools import islice, zip_longest
 from numbers import Real
 
 import numpy as np
@@ -12,9 +13,13 @@ import pandas as pd
 
 from manilr.support.checks import warn
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "."})
+MISSING = frozenset(
+    {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", "."}
+    | {"..", "...", "\u2026", ":", "--", "\u2013", "\u2014"}  # as statistical offices write it
+)
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 
+_ENOUGH_VOTES = 10_000
 _SENTINELS = frozenset({99, 999, 9999, 99999, -9, -99, -200, -999, -9999, -99999})
 _FULL_WIDTH = {code + 0xFEE0: code for code in b"+,-.0123456789"}
 _SPACES = " '\u2019\u00a0\u202f"
@@ -28,12 +33,30 @@ _PLAIN = {
 }
 
 
+class AmbiguousDecimal(ValueError):
+    """A cell such as 1,234, with nothing to show what its mark means."""
+
+    def __init__(self, cell: str) -> None:
+        mark = "comma" if "," in cell else "point"
+        self.finding = f"the {mark} in {cell!r} could mark decimals or thousands"
+        super().__init__(f"{self.finding}. Pass --decimal , or --decimal . to say which.")
+
+
 @dataclass(frozen=True)
 class Notation:
-    """A decimal mark, and the user's markers of a missing value."""
+    """A decimal mark, and the user's markers of a missing value.
+
+    The mark is not `certain` while it is only the default, with no cell to show it.
+    """
 
     decimal: str = "."
     missing: tuple[str, ...] = ()
+    certain: bool = True
+
+    def settled(self, columns: Iterable[Iterable[object]], separator: str = "") -> "Notation":
+        """This notation with the decimal mark that these columns show, if it had none yet."""
+        found = None if self.certain else find_decimal(columns, separator)
+        return replace(self, decimal=found, certain=True) if found else self
 
     @cached_property
     def _markers(self) -> frozenset[str]:
@@ -48,12 +71,17 @@ class Notation:
 
     def numbers(self, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         """A column's values, NaN where there is none, and a mask of the cells that are words."""
+        if isinstance(column.dtype, pd.SparseDtype):
+            column = column.sparse.to_dense()
         if column.dtype.kind in "iuf":
             single = column.dtype.kind == "f" and column.dtype.itemsize == 4
             values = column.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
             words = np.zeros(len(column), bool)
         else:
-            codes, cells = pd.factorize(column.to_numpy() if column.dtype == object else column)
+            try:
+                codes, cells = pd.factorize(column.to_numpy() if column.dtype == object else column)
+            except (TypeError, NotImplementedError):
+                codes, cells = pd.factorize(hashable(column))
             values, words = self._distinct(np.asarray(cells, dtype=object))
             # The code of a null is -1, which picks the appended entry.
             values, words = np.append(values, np.nan)[codes], np.append(words, False)[codes]
@@ -86,25 +114,76 @@ def is_number(cell: str) -> bool:
     return _parse(cell, ".") is not None or _parse(cell, ",") is not None
 
 
-def find_decimal(cells: Iterable[str], separator: str) -> str:
-    """The decimal mark that reads most of `cells`."""
+def is_empty(column: pd.Series) -> np.ndarray:
+    """Which cells hold nothing at all."""
+    if column.dtype.kind in "iufbmM":
+        return column.isna().to_numpy()
+    if isinstance(column.dtype, pd.StringDtype):
+        return (column.isna() | (column == "")).to_numpy(bool)
+    return (column.isna() | column.isin(["", " "])).to_numpy()
+
+
+def hashable(column: pd.Series) -> pd.Series:
+    """The column with any lists, arrays and dicts in it as text."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
+        return column
+    cells = column.tolist()
+    if not any(issubclass(kind, list | dict | set | np.ndarray) for kind in set(map(type, cells))):
+        return column
+    return pd.Series([x if pd.api.types.is_scalar(x) else repr(x) for x in cells], dtype=object)
+
+
+def find_notation(
+    rows: Iterable[Iterable[object]], separator: str, decimal: str | None, missing: tuple[str, ...]
+) -> Notation:
+    """The user's decimal mark, or else the one that the first `rows` show."""
+    given = Notation(decimal or ".", missing, certain=decimal is not None)
+    return given.settled(zip_longest(*rows), separator)
+
+
+def find_decimal(columns: Iterable[Iterable[object]], separator: str) -> str | None:
+    """The decimal mark that reads most of the cells, or None if they do not show one.
+
+    Raises
+    ------
+    AmbiguousDecimal
+        If 1,234 or 1.234 could as well be a thousand times as much.
+    """
     votes = {".": 0, ",": 0}
-    doubtful = None
-    for cell in cells:
-        if "," in cell or "." in cell:
+    comma = point = None
+    for column in columns:
+        texts, either = [cell for cell in column if isinstance(cell, str)], []
+        for cell in (cell for cell in texts if "," in cell or "." in cell):
             marks = [mark for mark in votes if _parse(cell, mark) is not None]
             if len(marks) == 1:
                 votes[marks[0]] += 1
-            elif marks and "," in cell:
-                doubtful = cell
-    if doubtful and not any(votes.values()):
-        if separator != ";":
-            raise ValueError(
-                f"the comma in {doubtful!r} could mark decimals or thousands. "
-                "Pass --decimal , or --decimal . to say which."
-            )
-        return ","
-    return max(votes, key=votes.__getitem__)
+                if votes[marks[0]] > _ENOUGH_VOTES:
+                    return marks[0]
+            elif marks:
+                either.append(cell)
+        if either and _are_mostly_numbers(texts):
+            comma = next((cell for cell in either if "," in cell), comma)
+            point = either[0] if _points_group_thousands(either, texts) else point
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    if (comma or point) and separator != ";":
+        raise AmbiguousDecimal(str(comma or point))
+    return "," if comma or point else None
+
+
+def _are_mostly_numbers(column: list[str]) -> bool:
+    first = list(islice((cell for cell in column if cell.strip().lower() not in MISSING), 100))
+    return 2 * sum(map(is_number, first)) >= len(first)
+
+
+def _points_group_thousands(pointed: list[str], column: list[str]) -> bool:
+    """Whether cells such as 1.100 go on where the column's plain integers, such as 950, end."""
+    plain = (cell.strip().lstrip("+-") for cell in column)
+    largest = max((float(cell) for cell in plain if cell.isdecimal()), default=0)
+    smallest = min(abs(_parse(cell, ".") or 0) for cell in pointed)
+    # Whoever writes three decimals writes 950.000 too, and whoever drops zeros writes 1.1.
+    padded = largest > smallest and any(cell.rstrip().endswith("0") for cell in pointed)
+    return 10 <= largest < 1000 and (padded or largest > max(99, 10 * smallest))
 
 
 def warn_of_markers(values: np.ndarray, source: str) -> None:

@@ -1,0 +1,101 @@
+"""The user's, the item's and the rating's column in what a recommender is given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from manilr.estimators.ratings import Triplets, as_triplets
+from manilr.observations.numbers import as_numbers
+from manilr.support.checks import warn
+from manilr.support.wording import count, listing
+from manilr.tabular.columns import describe_one
+from manilr.tabular.frames import as_pandas
+from manilr.tabular.interactions import AmbiguousNames, Interactions, find_interactions
+from manilr.tabular.notation import Notation, is_empty
+from manilr.tabular.roles import Role
+
+
+def columns_of(X: Any, *, rated: bool, fitted: Sequence[str] = ()) -> list[Any]:
+    """The user's and the item's column, and then the rating's if `X` is `rated`.
+
+    A frame's go by the names that the model was `fitted` on, or else as the command takes a file's.
+    Where that leaves too many or too few, all are returned, for the caller to refuse.
+    """
+    if scipy.sparse.issparse(X):
+        raise TypeError("X must list user and item ids. For a sparse matrix, use manilr.complete.")
+    X = as_pandas(X)
+    if isinstance(X, pd.DataFrame):
+        return [X.iloc[:, at] for at in _positions(X, rated, fitted)]
+    # Left to itself, NumPy would turn the ids in [(1, "a")] into text.
+    table = np.asarray(X) if hasattr(X, "__array__") else np.array(list(X), dtype=object)
+    if table.shape == (0,):
+        return [table, table]
+    if table.ndim != 2:
+        raise ValueError(f"X must have a user and an item in each row, not shape {table.shape}.")
+    return list(table.T)
+
+
+def _positions(frame: pd.DataFrame, rated: bool, fitted: Sequence[str]) -> Sequence[int]:
+    names, wanted = dict(enumerate(map(str, frame.columns))), 2 + rated
+    found = _by_names(names, fitted)
+    named = [at for at in found[:wanted] if at is not None]
+    spare = [at for at in names if at not in named]
+    if len(names) > wanted:
+        spare = found.others if len(named) < wanted else []
+    if len(named) + len(spare) != wanted:
+        return list(names)
+    chosen = found.completed(spare, rated)
+    if rated and chosen[2] in found.times:
+        column = describe_one(frame.iloc[:, chosen[2]], names[chosen[2]], Notation())
+        if column.role is Role.TIME:
+            raise ValueError(f"X has no ratings: the column {column.name} holds times.")
+    if chosen != sorted(chosen) and None in (found.user, found.item):
+        warn(
+            f"{names[chosen[0]]} is taken for the user and {names[chosen[1]]} for the item, by the "
+            'names. To be sure, call the columns "user" and "item".'
+        )
+    return chosen
+
+
+def _by_names(names: dict[int, str], fitted: Sequence[str]) -> Interactions:
+    places = {name: at for at, name in names.items()}
+    known = len(fitted) > 0 and set(fitted) <= set(places)
+    pair = [places[name] for name in (fitted if known else ("user", "item")) if name in places]
+    rest = {at: name for at, name in names.items() if at not in pair}
+    try:
+        if len(pair) < 2:
+            return find_interactions(names)
+        found = find_interactions(rest)
+    except AmbiguousNames as error:
+        raise ValueError(f"Of {listing(list(names.values()))}, {error}") from None
+    return found._replace(user=pair[0], item=pair[1])
+
+
+def triplets_of(columns: list[Any], y: Any) -> Triplets:
+    """The ratings to learn from. Of a frame, the rows that lack an id are skipped and counted."""
+    if len(columns) != 2 + (y is None) or not isinstance(columns[0], pd.Series):
+        return as_triplets(columns, y)
+    users, items = columns[:2]
+    anonymous, unnamed = is_empty(users), is_empty(items)
+    values, kept = as_numbers(columns[2] if y is None else y, "y", None), ~(anonymous | unnamed)
+    if not kept.all() and np.shape(values)[:1] == kept.shape:
+        for what, rows in (("a user", anonymous), ("an item", unnamed & ~anonymous)):
+            if rows.any():
+                warn(f"Skipped {count(int(rows.sum()), 'row')} without {what}.")
+        users, items, values = _whole(users[kept]), _whole(items[kept]), values[kept]
+    return as_triplets([users, items], values)
+
+
+def _whole(ids: pd.Series) -> pd.Series:
+    """pandas makes floats of the integers in a column with gaps."""
+    if ids.dtype.kind != "f" or not np.isfinite(ids).all() or np.any(ids % 1):
+        return ids
+    if ids.abs().max() > 2**53:
+        raise ValueError(
+            f"The ids in {ids.name} are too large for floats, which may have merged some. Read "
+            'them with dtype="Int64" or as text.'
+        )
+    return ids.astype(np.int64)

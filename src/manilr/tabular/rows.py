@@ -1,0 +1,244 @@
+"""Deciding which rows below the header are not data: units, notes and totals."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from manilr.support.types import Array
+from manilr.tabular import totals, units
+from manilr.tabular.notation import Notation, hashable, is_number
+from manilr.tabular.roles import RowRole, Rows
+
+_ROWS_JUDGED = 200
+_COLUMNS_JUDGED = 40
+_MOST_UNIT_ROWS = 3
+_MOST_END_ROWS = 50
+_MOST_SEARCHED = 100_000  # rows. A longer table is a log, in which only the ends are looked at.
+_DIGITS = re.compile(r"\d+")
+_MARKED = re.compile(
+    r"[*†‡©¹²³]|#\s|[(\[]\w{1,2}[)\]]\s|[^\W\d][^:]{0,40}:(\s|$)|(foot)?notes?$|sources?$",
+    re.IGNORECASE,
+)
+
+
+def is_remark(text: str) -> bool:
+    """Whether a cell reads as a note: "Source: ...", "* provisional", or a sentence."""
+    return bool(_MARKED.match(text.strip())) or len(text.split()) > 2
+
+
+def is_footnote(row: Sequence[str], separator: str, below_note: bool) -> bool:
+    """Whether a line of text with the wrong number of cells is a note, and not a broken row."""
+    numbers = sum(map(is_number, row))
+    if separator == " " and len(row) > 1:
+        return bool(_MARKED.match(" ".join(row))) and 2 * numbers < len(row)
+    if row and _MARKED.match(row[0].strip()):
+        return numbers <= 1
+    return not numbers and (below_note or (bool(row) and is_remark(row[0])))
+
+
+def find_rows(cells: pd.DataFrame, notation: Notation) -> Rows:
+    """Which rows are not data, and which are taken for data but may not be."""
+    if not any(dtype.kind == "O" for dtype in cells.dtypes) or cells.empty:
+        return Rows(len(cells))
+    table = _Table(cells, notation)
+    if not table.numeric:
+        return Rows(len(cells))
+    aside = dict.fromkeys(table.units(), RowRole.UNITS)
+    aside |= dict.fromkeys(table.notes(len(aside)), RowRole.NOTE)
+    labels = table.summary_labels()
+    aside |= dict.fromkeys(table.totals(labels, aside), RowRole.TOTAL)
+    doubtful = dict.fromkeys(table.possible_notes(), RowRole.NOTE)
+    doubtful |= {row: RowRole.TOTAL for row, x in labels.items() if totals.is_plainly_total(x)}
+    return Rows(len(cells), aside, {row: x for row, x in doubtful.items() if row not in aside})
+
+
+class _Table:
+    """A table's columns of numbers and of labels, as far as a sample of its rows shows them."""
+
+    def __init__(self, cells: pd.DataFrame, notation: Notation) -> None:
+        self.notation, self.height = notation, len(cells)
+        self.columns = [column for _, column in cells.items()]
+        self.sample = slice(None, None, self.height // _ROWS_JUDGED + 1)
+        self.numeric: list[int] = []
+        self.text: list[int] = []
+        self._labels: dict[int, list[str]] = {}
+        for at, column in enumerate(self.columns):
+            if column.dtype.kind in "iuf":
+                self.numeric.append(at)
+            elif column.dtype.kind == "O":
+                values, words = self.read(at, self.sample)
+                if words.sum() > (numbers := np.count_nonzero(~np.isnan(values))):
+                    self.text.append(at)
+                elif numbers:
+                    self.numeric.append(at)
+
+    def read(self, column: int, rows: Array | slice | list[int]) -> tuple[Array, Array]:
+        return self.notation.numbers(self.columns[column].iloc[rows])
+
+    def words(self, row: int) -> dict[int, str]:
+        """A row's cells of text, by column."""
+        cells = ((at, x.iat[row]) for at, x in enumerate(self.columns) if x.dtype.kind == "O")
+        return {
+            at: cell.strip()
+            for at, cell in cells
+            if isinstance(cell, str) and self.notation.number(cell) is None
+        }
+
+    @cached_property
+    def without_numbers(self) -> Array:
+        """The rows that have nothing but words and holes in the columns of numbers."""
+        typed = {at: self.columns[at].dtype.kind != "O" for at in self.numeric}
+        first, *others = sorted(self.numeric, key=lambda at: not typed[at])  # Those are quicker.
+        if typed[first] and not self.notation.missing:
+            rows = np.flatnonzero(self.columns[first].isna())
+        else:
+            rows = np.flatnonzero(np.isnan(self.read(first, slice(None))[0]))
+        for at in others:
+            rows = rows[np.isnan(self.read(at, rows)[0])] if rows.size else rows
+        return rows
+
+    @cached_property
+    def judged(self) -> Array:
+        """A sample of the rows that have numbers."""
+        return np.setdiff1d(np.arange(*self.sample.indices(self.height)), self.without_numbers)
+
+    def labels(self, column: int) -> list[str]:
+        """Some of the labels that the rows of data have in a column."""
+        if column not in self._labels:
+            cells = self.columns[column].iloc[self.judged]
+            self._labels[column] = [x.strip() for x in cells if isinstance(x, str)]
+        return self._labels[column]
+
+    def possible_notes(self) -> Iterator[int]:
+        """The rows with a label and no numbers, unless it is one of a series, as S17 is."""
+        for row in self.without_numbers[-_ROWS_JUDGED:].tolist():
+            if (words := self.words(row)) and not self._has_every_label(words):
+                column, text = next(iter(words.items()))
+                if _DIGITS.sub("0", text) not in (_DIGITS.sub("0", x) for x in self.labels(column)):
+                    yield row
+
+    def _has_every_label(self, words: dict[int, str]) -> bool:
+        return len(self.text) > 1 and set(self.text) <= set(words)
+
+    def units(self) -> list[int]:
+        """The rows just below the header that have words, found nowhere else, over the numbers."""
+        found: list[int] = []
+        for row in self.without_numbers[:_MOST_UNIT_ROWS].tolist():
+            words = self.words(row)
+            over = {at: word for at, word in words.items() if at in self.numeric}
+            lone = (
+                len(over) == 1 and len(words) > 1 and not re.match(r"[(\[%°]", min(over.values()))
+            )
+            if row > len(found) or not over or lone or any(map(_stands_for_number, over.values())):
+                break
+            if any(word in self.labels(at) for at, word in list(over.items())[:_COLUMNS_JUDGED]):
+                break
+            found.append(row)
+        return found
+
+    def notes(self, first: int) -> list[int]:
+        """The footnotes, and the remarks and headings between the rows from `first` on."""
+        found: list[int] = []
+        empty = set(self.without_numbers.tolist())
+        start = self.height
+        while start > max(first, self.height - _MOST_END_ROWS) and (
+            start - 1 in empty or self._cites_a_number(start - 1)
+        ):
+            start -= 1
+        below_gap = False
+        for row in range(start, self.height):
+            if not (words := self.words(row)):
+                below_gap = below_gap or (row > 0 and not self._holds_anything(row))
+            elif found or (below_gap and start) or self._is_remark(words, at_end=True):
+                found.append(row)
+        inner = [row for row in sorted(empty) if first <= row < start][:_ROWS_JUDGED]
+        return found + [row for row in inner if self._is_remark(self.words(row), at_end=False)]
+
+    def _holds_anything(self, row: int) -> bool:
+        return any(not _is_null(column.iat[row]) for column in self.columns)
+
+    def _cites_a_number(self, row: int) -> bool:
+        """As "Source: census, 2020" does, once its comma has split it."""
+        words = self.words(row)
+        if 0 not in words or not _MARKED.match(words[0]) or any(map(_MARKED.match, self.labels(0))):
+            return False
+        return sum(not np.isnan(self.read(at, [row])[0][0]) for at in self.numeric) == 1 and (
+            len(self.numeric) > 1
+        )
+
+    def _is_remark(self, words: dict[int, str], at_end: bool) -> bool:
+        """Whether a row without numbers is a note, and not a sample of which nothing is known."""
+        if not words:
+            return False
+        column, text = next(iter(words.items()))
+        if column not in self.text:
+            return is_remark(text)
+        labels = self.labels(column)
+        if _MARKED.match(text) and not any(map(_MARKED.match, labels)):
+            return True
+        if not labels or text in labels or self._has_every_label(words):
+            return False
+        if at_end and is_remark(text) and len(text) > max(map(len, labels)):
+            return True
+        # A heading such as "Europe" lacks the code that every country has.
+        lacking = [at for at in self.text if at not in words]
+        numbered = _DIGITS.search(text)
+        return not numbered and any(self.read(at, self.judged)[1].all() for at in lacking)
+
+    def summary_labels(self) -> dict[int, str]:
+        """The rows that are called a total, a mean or the like, unless that is just a category."""
+        rows = np.arange(min(self.height, _MOST_SEARCHED))
+        if self.height > _MOST_SEARCHED:
+            rows = np.r_[:_MOST_END_ROWS, self.height - _MOST_END_ROWS : self.height]
+        found: dict[int, str] = {}
+        for at in dict.fromkeys([*self.text[:_COLUMNS_JUDGED], 0]):
+            if self.columns[at].dtype.kind == "O":
+                codes, cells = pd.factorize(hashable(self.columns[at].iloc[rows]))
+                labels = [totals.plain_label(x) if isinstance(x, str) else "" for x in cells]
+                named = np.isin(codes, [k for k, x in enumerate(labels) if totals.is_summary(x)])
+                if named.sum() <= max(8, len(rows) / 4):
+                    found = {int(rows[k]): labels[codes[k]] for k in np.flatnonzero(named)} | found
+        return found
+
+    def totals(self, labels: dict[int, str], aside: Iterable[int]) -> list[int]:
+        """The rows with such `labels` that bear them out, and any other total at either end."""
+        if not labels and self.height > _MOST_SEARCHED:
+            return []
+        kept = np.ones(self.height, bool)
+        kept[[row for row in aside if row not in labels]] = False
+        kept[[row for row in self.without_numbers.tolist() if row not in labels]] = False
+        rows = np.flatnonzero(kept)
+        ends = [at for at in (0, len(rows) - 1) if len(rows) > 2 and self._stands_out(rows[at])]
+        if len(rows) < 3 or not (labels or ends):
+            return []
+        columns = self.numeric[:_COLUMNS_JUDGED]
+        values = np.column_stack([self.read(at, rows)[0] for at in columns]).astype(np.float64)
+        named = {int(np.searchsorted(rows, row)): label for row, label in labels.items()}
+        found = totals.labelled_totals(values, named)
+        for at in set(ends) - found:
+            if totals.is_total(values[at], np.delete(values, [at, *found], axis=0)):
+                found.add(at)
+        return rows[sorted(found)].tolist()
+
+    def _stands_out(self, row: int) -> bool:
+        """A quick test of an unnamed total: it has a label or a gap, and the largest values."""
+        if not self.text and not self.words(row) and not _is_null(self.columns[0].iat[row]):
+            return False
+        larger = smaller = 0
+        for at in self.numeric[:_COLUMNS_JUDGED]:
+            size = abs(self.read(at, [row])[0][0])
+            largest = np.fmax.reduce(np.abs(self.read(at, self.sample)[0]))
+            larger, smaller = larger + (size >= largest), smaller + (size < largest)
+        return larger >= max(smaller, 1)
+
+
+def _is_null(cell: object) -> bool:
+    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
+
+
+def _stands_for_number(word: str) -> bool:
+    """As a spreadsheet's #DIV/0! does, and <5."""
+    return bool(re.match(r"#\w", word)) or units.is_decorated(word)
