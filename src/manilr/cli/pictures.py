@@ -71,7 +71,8 @@ def background(
 ) -> None:
     """Split a fixed camera's video into its background and what moves."""
     rate = None if fps is None else _numbers(fps, "--fps")[0]
-    from manilr.io.images import converted, write_picture
+    from manilr.io.images import write_picture
+    from manilr.io.pixels import converted
     from manilr.io.video import Footage, writing_video
     from manilr.vision.background import learn_scene, sample_size
     from manilr.vision.stack import as_type, check_stack
@@ -98,7 +99,7 @@ def background(
             for append, layer in zip(writers, layers, strict=True):
                 append(layer)
             count, moving = count + 1, moving + mask.mean()
-        write_picture(still, as_type(scene.still, dtype))
+        write_picture(still, as_type(scene.still, dtype), profile=footage.profile)
     facts = {"frames": count, "width": shape[1], "height": shape[0], "fps": float(rate)}
     facts |= {"rank": scene.rank, "moving": moving / count}
     summary = (
@@ -172,8 +173,8 @@ def restore(
         restored = vision.restore(pixels, known, robust=robust, rank=rank or "auto")
     if len(paths) > 1:
         output.mkdir(parents=True, exist_ok=True)
-    for path, image, alpha in zip(outputs, restored, alphas, strict=True):
-        images.write_picture(path, image, alpha)
+    for path, image, alpha, source in zip(outputs, restored, alphas, pictures, strict=True):
+        images.write_picture(path, image, alpha, source.profile)
     missing, changed = np.mean(~known), np.mean(known & (restored != pixels).any(axis=3))
     summary = f"Filled {missing:.1%} of the pixels, and changed {changed:.1%}."
     report({"missing": missing, "changed": changed}, [summary], outputs, as_json)
@@ -216,7 +217,9 @@ def hdr(
     with working("Merging"):
         merged = vision.merge_hdr(pixels, given or recorded)
         images.write_picture(output, merged.radiance)
-        images.write_picture(picture, merged.tone_mapped())
+        # The profile of floats is for linear light, which a tone-mapped picture is not.
+        profile = None if pixels.dtype.kind == "f" else pictures[0].profile
+        images.write_picture(picture, merged.tone_mapped(), profile=profile)
     ghosts = merged.ghosts.mean(axis=(1, 2))
     facts = {"inputs": paths, "exposure_times": merged.exposure_times, "times_from": origin}
     lines = [
@@ -238,19 +241,20 @@ def align(
     """Warp pictures of one thing into a common frame, despite occlusions."""
     from manilr import vision
     from manilr.io import images
+    from manilr.io.pixels import describe
     from manilr.vision.stack import as_type
 
     check_folder(output)
     paths = images.list_pictures(files)
-    pixels, _ = images.read_stack(paths)
+    pixels, pictures = images.read_stack(paths)
     parts = {x: _members(output / x, paths, pixels) for x in ("aligned", "low_rank", "outliers")}
     with working("Aligning"):
         result = vision.align(pixels, transform, rank=rank or "auto")
         layers = result.aligned, result.low_rank, np.abs(result.outliers)
         for (name, members), layer in zip(parts.items(), layers, strict=True):
             (output / name).mkdir(parents=True, exist_ok=True)
-            for path, image in zip(members, layer, strict=True):
-                images.write_picture(path, as_type(image, pixels.dtype))
+            for path, image, source in zip(members, layer, pictures, strict=True):
+                images.write_picture(path, as_type(image, pixels.dtype), profile=source.profile)
     transforms: list[dict[str, Any]] = [
         {"file": str(path), "transform": matrix.tolist()}
         for path, matrix in zip(paths, result.transforms, strict=True)
@@ -258,5 +262,5 @@ def align(
     record = output / "transforms.json"
     with atomic_write(record) as file:
         file.write(json.dumps(transforms).encode())
-    summary = f"Aligned {len(paths)} pictures of {images.describe(pixels[0])}."
+    summary = f"Aligned {len(paths)} pictures of {describe(pixels[0])}."
     report({"transforms": transforms}, [summary], [*chain(*parts.values()), record], as_json)
