@@ -1,5 +1,6 @@
 import itertools
 import sys
+from contextlib import suppress
 
 import cv2
 import imagecodecs
@@ -93,7 +94,10 @@ def test_twelve_bits_reach_white(tmp_path, path, channels):
     stored = np.uint16(UNIT[..., :channels] * 4095)
     header = f"P{5 if channels == 1 else 6} 18 20 4095\n".encode()
     (tmp_path / "a.pnm").write_bytes(header + stored.astype(">u2").tobytes())
-    for file in tmp_path / "a.pnm", save(path, stored, bitspersample=12):
+    files = [tmp_path / "a.pnm"]
+    with suppress(NotImplementedError):  # an old imagecodecs reads 12 bits, but cannot write them
+        files.append(save(path, stored, bitspersample=12))
+    for file in files:
         assert_allclose(read_picture(file).pixels, stored / 4095 * 65535, atol=0.51)
 
 

@@ -1,7 +1,6 @@
 """Parsing the data rows of delimited text with pandas' C parser, in pieces on several threads."""
 
 import io
-import os
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ import pandas as pd
 from manilr.io.formulas import unguard
 from manilr.io.limits import check_padding
 from manilr.io.text import STAND_IN, records
+from manilr.support.machine import usable_cores
 from manilr.tabular.header import filled
 from manilr.tabular.notation import is_empty, is_number
 from manilr.tabular.rows import is_footnote
@@ -81,7 +81,7 @@ class Body:
         """Read all records. A column that turns out not to be of its kind is read as `TEXT`."""
         check_padding(self.data, fields)
         spans = self._spans(max(_PIECE_BYTES, 20_000 * fields) if split else len(self.data))
-        pool = ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1))
+        pool = ThreadPoolExecutor(min(_MOST_THREADS, usable_cores()))
         try:
             pieces = list(pool.map(lambda span: self._piece(span, fields, kinds), spans))
         except pd.errors.ParserError as error:

@@ -22,6 +22,7 @@ _PREMULTIPLIED, _ALPHA = 1, 2
 _PLANAR = 2
 _SIGNED = 2
 PREVIEW_OR_MASK = 0b101
+_DAMAGE = RuntimeError, LookupError, TypeError, struct.error, zlib.error
 
 
 def suits_pillow(image: Any) -> bool:
@@ -111,7 +112,7 @@ def read_tiff(contents: bytes) -> Picture | None:
             stacked = (file.imagej_metadata or {}).get("images", 1)
             check_one_page(max(len(pages), page.imagedepth, stacked))
             return _picture(page) if page.photometric in _GREY_OR_RGB else None
-    except (RuntimeError, LookupError, TypeError, struct.error, zlib.error) as error:
+    except (tifffile.TiffFileError, *_DAMAGE) as error:
         raise ValueError(f"it is damaged ({error})") from error
 
 
