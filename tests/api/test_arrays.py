@@ -252,8 +252,12 @@ def test_a_dense_copy_that_cannot_fit_is_refused():
         (lambda p, y: anp.sum((p - y) ** 2), "a scalar.*element-wise"),
         (lambda p, y: (p - y) ** 2 / len(p), "couples its entries"),
         (lambda p, y: (p - y - anp.mean(p)) ** 2, "couples its entries"),
-        (lambda p, y: np.where(p > y, 2 * (p - y) ** 2, (p - y) ** 2), "autograd.numpy"),
-        (lambda p, y: anp.where(p > y, anp.sqrt(p - y), 0.0), "both branches"),
+        # Neither can be traced, so each meets the limits of autograd.
+        (
+            lambda p, y: np.where(p > np.asarray(y), 2 * (p - y) ** 2, (p - y) ** 2),
+            "autograd.numpy",
+        ),
+        (lambda p, y: anp.where(p > np.asarray(y), anp.sqrt(p - y), 0.0), "both branches"),
         (lambda p: p**2, r"loss\(prediction, target\)"),
     ],
 )

@@ -25,7 +25,7 @@ def _reader(p: Pass, vector: Any) -> Callable[[Any], Any]:
     return lambda k: p.load(p.item(vector, p.b.mul(k, step)))
 
 
-def _dot(p: Pass, own: Any, other: Any) -> Any:
+def dot(p: Pass, own: Any, other: Any) -> Any:
     """In every lane of a vector of 32 bytes."""
     total = p.zero()
     for part in p.parts():
@@ -33,7 +33,7 @@ def _dot(p: Pass, own: Any, other: Any) -> Any:
     return p.everywhere_sum(p.fold(p.load(total), 4 if p.scalar == _DOUBLE else 8))
 
 
-def _add_multiples(p: Pass, by: Any, *pairs: tuple[Any, Any]) -> None:
+def add_multiples(p: Pass, by: Any, *pairs: tuple[Any, Any]) -> None:
     """target += by * source, for each pair of padded rows. `by` has one number in every lane."""
     multiple = p.shuffle(by, by, [k % by.type.count for k in range(p.lanes)])
     for part in p.parts():
@@ -54,7 +54,7 @@ def _sample(p: Pass, left: Any, out: Any) -> None:
     for row in p.rows():
         own = p.read(left, row)
         for k, right in p.entries():
-            p.store(p.first(_dot(p, own, right)), p.item(out, k))
+            p.store(p.first(dot(p, own, right)), p.item(out, k))
 
 
 @kernel
@@ -69,7 +69,7 @@ def _gather(p: Pass, entries: Any, out: Any) -> None:
     for row in p.rows():
         total = p.blank()
         for k, right in p.entries():
-            _add_multiples(p, p.broadcast(entry(k), p.lanes), (total, right))
+            add_multiples(p, p.broadcast(entry(k), p.lanes), (total, right))
         p.write(total, out, row)
 
 
@@ -85,7 +85,7 @@ def _scatter(p: Pass, entries: Any, left: Any) -> None:
     for row in p.rows():
         own = p.read(left, row)
         for k, total in p.entries():
-            _add_multiples(p, p.broadcast(entry(k), p.lanes), (total, own))
+            add_multiples(p, p.broadcast(entry(k), p.lanes), (total, own))
 
 
 @kernel
@@ -100,8 +100,8 @@ def _gradient(p: Pass, left: Any, out: Any, loss: Any, terms: Callable[[Any, Any
     for row in p.rows():
         own, row_sum = p.read(left, row), p.blank()
         for k, column_sum, right in p.entries(slots=2):
-            slope, rest = terms(k, _dot(p, own, right))
-            _add_multiples(p, slope, (column_sum, own), (row_sum, right))
+            slope, rest = terms(k, dot(p, own, right))
+            add_multiples(p, slope, (column_sum, own), (row_sum, right))
             p.accumulate(total, *(_widened(p, p.first(x), _DOUBLE) for x in (slope, rest)))
         p.write(row_sum, out, row)
     p.store(p.load(total), loss.data)

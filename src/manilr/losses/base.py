@@ -9,7 +9,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from manilr.kernels.expressions import Symbol
 from manilr.losses import differences
+from manilr.losses.formula import Formula, Fused
 from manilr.support.checks import warn
 from manilr.support.summary import Summary
 from manilr.support.types import Array
@@ -77,17 +79,41 @@ class _Term:
         return self
 
 
-class Loss(_Term, ABC):
-    """A smooth, element-wise loss. A subclass defines `value` and `slope`.
+def _derivatives_of(value: Callable[..., Any]) -> tuple[Any, Any]:
+    """The methods `slope` and `curvature` for this method `value`. They stay with it, so that a
+    subclass with another value can still build on them."""
 
-    Both take 1-D arrays, and are called on chunks of the data from several threads. One that
-    sets `likelihood` says that its value is a negative log-likelihood as it stands, so that it
-    needs no factor for the size of the noise.
+    def slope(self: Loss, prediction: Array, target: Array) -> Array:
+        formula = Formula((type(self), value), partial(value, self))
+        if isinstance(prediction, Symbol):
+            return formula.terms(prediction, target, None)[1]
+        if found := formula.evaluate(prediction, target, None):
+            return found[1]
+        slopes = differences.derivative(formula.value, prediction, target)
+        return slopes.astype(prediction.dtype)
+
+    def curvature(self: Loss, prediction: Array, target: Array) -> Array:
+        found = Formula((type(self), value), partial(value, self)).curvature(prediction, target)
+        if found is None:
+            return differences.derivative(partial(slope, self), prediction, target)
+        return found
+
+    vars(slope)["derived_from"] = value
+    return slope, curvature
+
+
+class Loss(_Term, ABC):
+    """A smooth, element-wise loss. A subclass defines `value`, and may define `slope`.
+
+    Both take 1-D arrays. They are traced and compiled if they can be, and are otherwise called on
+    chunks of the data from several threads. One that sets `likelihood` says that its value is a
+    negative log-likelihood as it stands, so that it needs no factor for the size of the noise.
     """
 
     smooth = True
     likelihood = False
     _shortcuts: ClassVar = {
+        "as_formula": ("value", "slope", "evaluate", "parameters"),
         "cap": ("value", "slope", "evaluate", "parameters"),
         "curvature": ("value", "slope"),
         "evaluate": ("value", "slope", "parameters"),
@@ -95,17 +121,36 @@ class Loss(_Term, ABC):
         "parameter_hessian": ("value", "slope", "evaluate", "parameters"),
     }
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        source = getattr(cls.slope, "derived_from", None)
+        stale = cls.slope is Loss.slope or source not in (None, cls.value)
+        if stale and cls.value is not Loss.value and "slope" not in vars(cls):
+            for method in _derivatives_of(cls.value):
+                if method.__name__ not in vars(cls):
+                    setattr(cls, method.__name__, method)
+        super().__init_subclass__(**options)
+
     @abstractmethod
     def value(self, prediction: Array, target: Array) -> Array:
         """The loss of each entry."""
 
-    @abstractmethod
     def slope(self, prediction: Array, target: Array) -> Array:
-        """The derivative of `value` in `prediction`."""
+        """The derivative of `value` in `prediction`; by default, a symbolic one."""
+        return differences.derivative(self.value, prediction, target)
 
     def curvature(self, prediction: Array, target: Array) -> Array:
-        """The derivative of `slope`; by default, a central difference."""
-        return differences.curvature(self, prediction, target)
+        """The derivative of `slope`; by default symbolic if that is, and else a difference."""
+        return differences.derivative(self.slope, prediction, target)
+
+    def as_formula(self) -> Formula | None:
+        """What to compile in place of `evaluate`, if anything."""
+        if type(self).evaluate is not Loss.evaluate or self.parameters.size:
+            return None
+        derived = getattr(self.slope, "derived_from", self) is getattr(self.value, "__func__", None)
+        return Formula(type(self), self.value, None if derived else self.slope)
+
+    def fused(self, function: Callable[..., Any]) -> Fused:
+        return Fused(self, function)
 
     def __call__(self, prediction: Array, target: Array) -> Array:
         return self.value(prediction, target)
@@ -198,6 +243,10 @@ class Loss(_Term, ABC):
 
         By default that gradient is a central difference.
         """
+        if (formula := self.as_formula()) and (
+            found := formula.evaluate(prediction, target, weights)
+        ):
+            return found
         gradient = NO_PARAMETERS
         if self.parameters.size:
             gradient = differences.parameter_gradient(self, prediction, target, weights)

@@ -9,13 +9,14 @@ d = p - log(y), w = y / (y + r), and S for the error of Stirling's formula, it i
 A count of 0 is written about m = 1. All of it is in double precision.
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from manilr.losses.base import Loss
-from manilr.losses.differences import total
+from manilr.kernels.expressions import pure
+from manilr.losses.parametric import Parametric
 from manilr.losses.special import stirling_error
 from manilr.support.checks import check_number
 from manilr.support.summary import Summary
@@ -27,8 +28,19 @@ _LINEAR_FROM = 200.0  # beyond it the cost is linear to double precision, and be
 _BELOW_ONE = 1 - np.finfo(float).eps
 
 
+@pure
+def _minus_log_probability(prediction: Any, target: Any, log_dispersion: Any) -> Any:
+    a, r, y = np.exp(log_dispersion), np.exp(-log_dispersion), target.astype(np.float64)
+    m = y + (y == 0)
+    d = np.clip(prediction - np.log(m), -_FARTHEST, _FARTHEST)
+    near, w = np.minimum(d, _LINEAR_FROM), np.minimum(m / (m + r), _BELOW_ONE)
+    errors = stirling_error(m) + (stirling_error(r) - stirling_error(m + r))
+    at_m = np.where(y != 0, np.log(2 * np.pi * m * (1 + a * m)) / 2 + errors, r * np.log1p(a))
+    return (y + r) * (np.log1p(w * np.expm1(near)) + (d - near)) - y * d + at_m
+
+
 @dataclass(frozen=True)
-class NegativeBinomial(Loss):
+class NegativeBinomial(Parametric):
     """The negative log-likelihood of counts that vary more than Poisson's do.
 
     The matrix holds the logarithms of the means, and `predict` gives the mean.
@@ -54,56 +66,16 @@ class NegativeBinomial(Loss):
             )
         return self
 
-    def _at_anchor(self, counts: Array) -> tuple[Array, Array]:
-        """The cost where the mean is the count's anchor, and its derivative in log(a)."""
-        a, r, y = self.dispersion, 1 / self.dispersion, _anchors(counts)
-        (of_r, slope_r), (of_sum, slope_sum) = stirling_error(r), stirling_error(y + r)
-        value = np.log(2 * np.pi * y * (1 + a * y)) / 2 + stirling_error(y)[0] + (of_r - of_sum)
-        slope = y / (y + r) / 2 - r * (slope_r - slope_sum)
-        zero = r * np.log1p(a)
-        return np.where(counts, value, zero), np.where(counts, slope, 1 / (1 + a) - zero)
+    @property
+    def _numbers(self) -> tuple[float]:
+        return (math.log(self.dispersion),)
 
-    def _constants(self, counts: Array) -> tuple[Array, Array]:
-        """`_at_anchor`, from a table if the counts are whole and repeat themselves."""
-        whole = counts.astype(np.intp)
-        repeat = 0 <= whole.min(initial=0) <= whole.max(initial=0) < counts.size
-        if not (repeat and np.array_equal(whole, counts)):
-            return self._at_anchor(counts)
-        value, slope = self._at_anchor(np.arange(whole.max() + 1.0))
-        return value[whole], slope[whole]
+    @property
+    def _jacobian(self) -> Array:
+        return np.ones((1, 1))
 
-    def _evaluate(self, prediction: Array, target: Array) -> tuple[Array, Array, Array]:
-        """Each entry's value, and its derivatives in p and in log(a)."""
-        r, y = 1 / self.dispersion, target.astype(np.float64)
-        anchors, (constant, constant_slope) = _anchors(y), self._constants(y)
-        d = np.clip(prediction - np.log(anchors), -_FARTHEST, _FARTHEST)
-        near, w = np.minimum(d, _LINEAR_FROM), np.minimum(anchors / (anchors + r), _BELOW_ONE)
-        rise = w * np.expm1(near)
-        logs = np.log1p(rise) + (d - near)
-        pull = r * (y + r) / (anchors + r) * rise / (1 + rise)
-        slopes = (pull + r * w * (y == 0)).astype(prediction.dtype)
-        return (y + r) * logs - y * d + constant, slopes, pull - r * logs + constant_slope
-
-    def _odds(self, prediction: Array) -> Array:
-        """a m, which is 1 where the variance is twice Poisson's."""
-        return self.dispersion * np.exp(np.minimum(prediction, _LINEAR_FROM), dtype=np.float64)
-
-    def value(self, prediction: Array, target: Array) -> Array:
-        return self._evaluate(prediction, target)[0]
-
-    def slope(self, prediction: Array, target: Array) -> Array:
-        odds = self._odds(prediction)
-        return ((odds / self.dispersion - target) / (1 + odds)).astype(prediction.dtype)
-
-    def curvature(self, prediction: Array, target: Array) -> Array:
-        odds = self._odds(prediction)
-        return (odds / (1 + odds) ** 2 * (target + 1 / self.dispersion)).astype(prediction.dtype)
-
-    def evaluate(
-        self, prediction: Array, target: Array, weights: Array | None
-    ) -> tuple[Array, Array, Array]:
-        values, slopes, by_parameter = self._evaluate(prediction, target)
-        return values, slopes, np.array([total(by_parameter, weights)])
+    def _cost(self, prediction: Any, target: Any, *numbers: Any) -> Any:
+        return _minus_log_probability(prediction, target, *numbers)
 
     def energy(self, target: Array) -> float:
         """The slopes at zero grow with the counts, but the curvature near a fit does not."""
@@ -115,8 +87,7 @@ class NegativeBinomial(Loss):
     def predict(self, prediction: Array) -> Array:
         return np.exp(np.minimum(prediction, np.log(np.finfo(prediction.dtype).max) - 1))
 
-    @property
-    def parameters(self) -> Array:
+    def _as_parameters(self) -> Array:
         return np.log([self.dispersion])
 
     def parameter_stiffness(self, target: Array) -> Array:
@@ -127,7 +98,3 @@ class NegativeBinomial(Loss):
     def with_parameters(self, parameters: Array) -> Self:
         bounded = np.clip(np.nan_to_num(parameters[0]), *_LOG_DISPERSIONS)
         return replace(self, dispersion=np.exp(float(bounded)))
-
-
-def _anchors(counts: Array) -> Array:
-    return counts + (counts == 0)

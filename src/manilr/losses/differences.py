@@ -12,7 +12,7 @@ from manilr.support.types import Array
 _SLOPE_STEP = 1e-6  # small, so that few entries straddle a corner such as Huber's
 _GRADIENT_STEP = 1e-5  # about the cube root of the machine's precision
 _HESSIAN_STEP = 1e-4  # larger, since the gradient may itself be a difference
-_PROBES, _UNLUCKY = 256, 0.02  # entries tried, and the share that may overflow or meet a corner
+PROBES, UNLUCKY = 256, 0.02  # entries tried, and the share that may overflow or meet a corner
 
 
 def total(per_entry: Array, weights: Array | None) -> Any:
@@ -20,21 +20,21 @@ def total(per_entry: Array, weights: Array | None) -> Any:
     return (per_entry if weights is None else per_entry * weights).sum(axis=-1, dtype=np.float64)
 
 
-def curvature(loss: Any, prediction: Array, target: Array) -> Array:
+def derivative(function: Callable[..., Array], prediction: Array, target: Array) -> Array:
     p, y = prediction.astype(np.float64), target.astype(np.float64)
     step = _SLOPE_STEP * (np.abs(p - y).mean() + 1e-3 * np.abs(p).mean() or 1)
-    return (loss.slope(p + step, y) - loss.slope(p - step, y)) / (2 * step)
+    return (function(p + step, y) - function(p - step, y)) / (2 * step)
 
 
 def slope_fits(loss: Any, sample: Array) -> bool:
     """Whether `slope` is the derivative of `value`, for most predictions near a fit."""
-    y = sample[:: 1 + sample.size // _PROBES].astype(np.float64)
+    y = sample[:: 1 + sample.size // PROBES].astype(np.float64)
     centre = loss.link(y)
     scale = float(centre.std()) or 1.0
     p = centre + scale * np.random.default_rng(0).standard_normal(y.size)
     with np.errstate(all="ignore"):
         wrong = disagreement(lambda t: loss.value(p + t, y), loss.slope(p, y), scale)
-    return bool(wrong.mean() <= _UNLUCKY)
+    return bool(wrong.mean() <= UNLUCKY)
 
 
 def _gradient(per_entry: Callable[[Any], Array], loss: Any, weights: Array | None) -> Array:

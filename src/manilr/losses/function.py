@@ -1,4 +1,4 @@
-"""A Python function as a loss, differentiated by autograd."""
+"""A Python function as a loss, compiled if it can be traced, and else run through autograd."""
 
 import inspect
 from collections.abc import Callable
@@ -8,8 +8,10 @@ from typing import Any, Self
 import numpy as np
 from autograd import make_vjp
 
-from manilr.losses import kinks
+from manilr.kernels.expressions import Symbol
+from manilr.losses import differences, kinks
 from manilr.losses.base import NO_PARAMETERS, Loss, ProximalLoss
+from manilr.losses.formula import Formula
 from manilr.losses.implicit import Implicit
 from manilr.support.checks import warn
 from manilr.support.derivatives import ADVICE, disagreement
@@ -25,7 +27,7 @@ _FOR_KINKS = np.s_[::16]  # of those
 class FunctionLoss(Loss):
     """`function(prediction, target)`, taken as written. Its other arguments are `extras`.
 
-    Its curvature is the base class's difference of slopes, because autograd's nested
+    Under autograd its curvature is a difference of slopes, because autograd's nested
     derivatives share a global counter and go wrong when threads interleave.
     """
 
@@ -34,14 +36,25 @@ class FunctionLoss(Loss):
 
     def value(self, prediction: Array, target: Array) -> Array:
         extras = {name: extras_of(target)[name] for name in self.extras}
-        return self.function(prediction, np.asarray(target), **extras)
+        plain = target if isinstance(target, Symbol) else np.asarray(target)
+        return self.function(prediction, plain, **extras)
+
+    def as_formula(self) -> Formula:
+        inner = getattr(self.function, "func", self.function)  # of a partial
+        return Formula(getattr(inner, "__code__", type(inner)), self.value)
 
     def slope(self, prediction: Array, target: Array) -> Array:
         return self.evaluate(prediction, target, None)[1]
 
+    def curvature(self, prediction: Array, target: Array) -> Array:
+        found = self.as_formula().curvature(prediction, target)
+        return differences.derivative(self.slope, prediction, target) if found is None else found
+
     def evaluate(
         self, prediction: Array, target: Array, weights: Array | None
     ) -> tuple[Array, Array, Array]:
+        if found := self.as_formula().evaluate(prediction, target, weights):
+            return found
         pull_back, values = make_vjp(self.value)(np.asarray(prediction), target)
         return values, pull_back(np.ones_like(values)), NO_PARAMETERS
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit
 
 from manilr.losses.base import Loss
 from manilr.support.summary import Summary
@@ -37,16 +36,9 @@ class InliersAndOutliers(Loss):
         height = math.log(self.share / self.width / math.pi)
         return height - np.log1p(((target - self.centre) / self.width) ** 2)
 
-    def _densities(self, prediction: Array, target: Array) -> tuple[Array, Array]:
-        squares = (prediction - target) ** 2
-        return self.inlier_density(squares, self.noise**2), self.outlier_density(target)
-
     def value(self, prediction: Array, target: Array) -> Array:
-        return -np.logaddexp(*self._densities(prediction, target))
-
-    def slope(self, prediction: Array, target: Array) -> Array:
-        inlier = expit(np.subtract(*self._densities(prediction, target)))
-        return inlier * (prediction - target) / self.noise**2
+        inlier = self.inlier_density((prediction - target) ** 2, self.noise**2)
+        return -np.logaddexp(inlier, self.outlier_density(target))
 
     @classmethod
     def as_wide_as(cls, data: Summary, noise: float, share: float) -> Self:

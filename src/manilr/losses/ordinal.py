@@ -10,14 +10,15 @@ it lies above, and an entry costs  sum_k max(0, 1 - s_k (t_k - p))**2 / 2.
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, logit
 
-from manilr.losses.base import Loss
+from manilr.kernels.expressions import pure
 from manilr.losses.differences import total
-from manilr.losses.special import softplus
+from manilr.losses.parametric import Parametric
 from manilr.support.summary import Summary
 from manilr.support.types import Array
 
@@ -26,8 +27,31 @@ _SMALLEST_GAP = 1e-6  # keeps the thresholds apart in single precision
 _LARGEST_LOG_GAP = 6.0  # the exponential of such a gap is still finite
 
 
+@pure
+def _cumulative_link(prediction: Any, target: Any, *numbers: Any) -> Any:
+    """`numbers` are the cuts between the levels, and then the thresholds."""
+    cuts, thresholds = numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]
+    above = [target > cut for cut in cuts]
+    at_level = [~above[0], *(low & ~high for low, high in pairwise(above)), above[-1]]
+
+    def own(*by_level: Any) -> Any:
+        # A sum, and not nested choices, so that each threshold's derivative is one term.
+        return sum(np.where(at, x, 0.0) for at, x in zip(at_level, by_level, strict=True))
+
+    below, beyond = own(-np.inf, *thresholds) - prediction, prediction - own(*thresholds, np.inf)
+    narrowness = own(0.0, *(-np.log(-np.expm1(a - b)) for a, b in pairwise(thresholds)), 0.0)
+    return np.logaddexp(0, below) + np.logaddexp(0, beyond) + narrowness
+
+
+@pure
+def _hinges(prediction: Any, target: Any, *numbers: Any) -> Any:
+    pairs = zip(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :], strict=True)
+    past = (np.where(target < cut, prediction - t, t - prediction) + 1 for cut, t in pairs)
+    return 0.5 * sum(np.where(x < 0, 0.0, x) ** 2 for x in past)
+
+
 @dataclass(frozen=True, eq=False)
-class _WithThresholds(Loss):
+class _WithThresholds(Parametric):
     levels: Any = None
     thresholds: Any = None
 
@@ -57,10 +81,14 @@ class _WithThresholds(Loss):
         return self
 
     @property
-    def _spacings(self) -> Array:
+    def _numbers(self) -> list[float]:
         if self.levels is None:
             raise ValueError("An ordinal loss that has seen no data needs its levels to be given.")
-        return np.diff(self.thresholds)
+        return self.thresholds.tolist()
+
+    @property
+    def _spacings(self) -> Array:
+        return np.diff(self._numbers)
 
     @property
     def _cuts(self) -> Array:
@@ -102,48 +130,8 @@ class Ordinal(_WithThresholds):
         counts = 0.5 + np.bincount(prepared._positions(data.sample), None, prepared.levels.size)
         return replace(prepared, thresholds=logit(np.cumsum(counts)[:-1] / counts.sum()))
 
-    def _beyond(self, prediction: Array, positions: Array) -> tuple[Array, Array]:
-        """How far each prediction is below its level's lower threshold, and above the upper."""
-        edges = np.r_[-np.inf, self.thresholds, np.inf].astype(prediction.dtype)
-        return edges.take(positions) - prediction, prediction - edges[1:].take(positions)
-
-    @property
-    def _gaps(self) -> Array:
-        """The width of each level. The first and the last are open."""
-        return np.r_[np.inf, self._spacings, np.inf]
-
-    def _evaluate(self, prediction: Array, positions: Array) -> tuple[Array, Array, Array]:
-        """Each entry's value, and the probabilities of a lower level and of a higher one."""
-        (below, lower), (above, higher) = map(softplus, self._beyond(prediction, positions))
-        narrowness = -np.log(-np.expm1(-self._gaps)).astype(prediction.dtype)
-        return below + above + narrowness.take(positions), lower, higher
-
-    def value(self, prediction: Array, target: Array) -> Array:
-        return self._evaluate(prediction, self._positions(target))[0]
-
-    def slope(self, prediction: Array, target: Array) -> Array:
-        below, above = self._beyond(prediction, self._positions(target))
-        return softplus(above)[1] - softplus(below)[1]
-
-    def curvature(self, prediction: Array, target: Array) -> Array:
-        tails = (np.exp(-np.abs(z)) for z in self._beyond(prediction, self._positions(target)))
-        below, above = (tail / (1 + tail) ** 2 for tail in tails)
-        return below + above
-
-    def evaluate(
-        self, prediction: Array, target: Array, weights: Array | None
-    ) -> tuple[Array, Array, Array]:
-        positions = self._positions(target)
-        values, lower, higher = self._evaluate(prediction, positions)
-
-        def by_level(per_entry: Array | None) -> Array:
-            return np.bincount(positions, per_entry, self.levels.size)
-
-        pulls = (lower, higher) if weights is None else (lower * weights, higher * weights)
-        widening = by_level(weights) * np.exp(-self._gaps) / -np.expm1(-self._gaps)
-        by_threshold = (by_level(pulls[0]) + widening)[1:] - (by_level(pulls[1]) + widening)[:-1]
-        by_step = np.cumsum(by_threshold[::-1])[::-1]  # a step moves every later threshold
-        return values, higher - lower, by_step * np.r_[1, self._gaps[1:-1] - _SMALLEST_GAP]
+    def _cost(self, prediction: Any, target: Any, *thresholds: Any) -> Any:
+        return _cumulative_link(prediction, target, *self._cuts.tolist(), *thresholds)
 
     def predict(self, prediction: Array) -> Array:
         expected = np.full_like(prediction, self.levels[0])
@@ -153,10 +141,13 @@ class Ordinal(_WithThresholds):
 
     # The parameters are the first threshold and the logarithms of the gaps that follow.
 
-    @property
-    def parameters(self) -> Array:
+    def _as_parameters(self) -> Array:
         gaps = np.maximum(self._spacings - _SMALLEST_GAP, _SMALLEST_GAP**2)
         return np.r_[self.thresholds[0], np.log(gaps)]
+
+    @property
+    def _jacobian(self) -> Array:
+        return np.tri(self.thresholds.size) * np.append(1, self._spacings - _SMALLEST_GAP)
 
     def with_parameters(self, parameters: Array) -> Self:
         first, *log_gaps = np.nan_to_num(parameters.astype(np.float64))
@@ -188,21 +179,8 @@ class OrdinalHinge(_WithThresholds):
         excess *= (excess > 0) == (sign > 0)
         return excess
 
-    def value(self, prediction: Array, target: Array) -> Array:
-        return (self._excess(prediction, target) ** 2).sum(axis=0) / 2
-
-    def slope(self, prediction: Array, target: Array) -> Array:
-        return self._excess(prediction, target).sum(axis=0)
-
-    def curvature(self, prediction: Array, target: Array) -> Array:
-        return (self._excess(prediction, target) != 0).sum(axis=0, dtype=prediction.dtype)
-
-    def evaluate(
-        self, prediction: Array, target: Array, weights: Array | None
-    ) -> tuple[Array, Array, Array]:
-        excess = self._excess(prediction, target)
-        gradient = self._jacobian.T @ -total(excess, weights)
-        return np.einsum("ki,ki->i", excess, excess) / 2, excess.sum(axis=0), gradient
+    def _cost(self, prediction: Any, target: Any, *thresholds: Any) -> Any:
+        return _hinges(prediction, target, *self._cuts.tolist(), *thresholds)
 
     def predict(self, prediction: Array) -> Array:
         return self.levels[np.searchsorted(self.thresholds, prediction)].astype(prediction.dtype)
@@ -210,8 +188,7 @@ class OrdinalHinge(_WithThresholds):
     # The parameters are the first threshold and the square roots of the gaps that follow. With
     # logarithms instead, a gap that the data wants closed would never finish closing.
 
-    @property
-    def parameters(self) -> Array:
+    def _as_parameters(self) -> Array:
         gaps = np.maximum(self._spacings - _SMALLEST_GAP, 0)
         return np.r_[self.thresholds[0], np.sqrt(gaps)] if self._roots is None else self._roots
 

@@ -68,12 +68,6 @@ class Huber(_WithWidth):
         inner = np.clip(error, -self._width, self._width)
         return inner * (error - inner / 2)
 
-    def slope(self, prediction: Array, target: Array) -> Array:
-        return np.clip(prediction - target, -self._width, self._width)
-
-    def curvature(self, prediction: Array, target: Array) -> Array:
-        return (np.abs(prediction - target) <= self._width).astype(prediction.dtype)
-
 
 class Cauchy(_WithWidth):
     """``width**2 / 2 * log(1 + ((p - y) / width)**2)``, which all but ignores gross errors.
@@ -84,18 +78,8 @@ class Cauchy(_WithWidth):
         In the data's units. The default is a robust scale of the data.
     """
 
-    def _ratio(self, prediction: Array, target: Array) -> Array:
-        return ((prediction - target) / self._width) ** 2
-
     def value(self, prediction: Array, target: Array) -> Array:
-        return self._width**2 / 2 * np.log1p(self._ratio(prediction, target))
-
-    def slope(self, prediction: Array, target: Array) -> Array:
-        return (prediction - target) / (1 + self._ratio(prediction, target))
-
-    def curvature(self, prediction: Array, target: Array) -> Array:
-        ratio = self._ratio(prediction, target)
-        return (1 - ratio) / (1 + ratio) ** 2
+        return self._width**2 / 2 * np.log1p(((prediction - target) / self._width) ** 2)
 
 
 @dataclass(frozen=True)
@@ -129,14 +113,7 @@ class Logistic(Loss):
         return (target + 1) / 2 if self.signed else target
 
     def value(self, prediction: Array, target: Array) -> Array:
-        softplus = np.maximum(prediction, 0) + np.log1p(np.exp(-np.abs(prediction)))
-        return softplus - self._share(target) * prediction
-
-    def slope(self, prediction: Array, target: Array) -> Array:
-        return expit(prediction) - self._share(target)
-
-    def curvature(self, prediction: Array, target: Array) -> Array:
-        return expit(prediction) * expit(-prediction)
+        return np.logaddexp(0, prediction) - self._share(target) * prediction
 
     def link(self, target: Array) -> Array:
         return logit(0.25 + self._share(target) / 2)
@@ -162,12 +139,6 @@ class Poisson(Loss):
 
     def value(self, prediction: Array, target: Array) -> Array:
         return np.exp(prediction) - target * prediction
-
-    def slope(self, prediction: Array, target: Array) -> Array:
-        return np.exp(prediction) - target
-
-    def curvature(self, prediction: Array, target: Array) -> Array:
-        return np.exp(prediction)
 
     def link(self, target: Array) -> Array:
         return np.log(target + 0.5)

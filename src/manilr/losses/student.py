@@ -5,14 +5,15 @@ With z = (p - y) / (s sqrt(v)), an entry costs
     (v + 1) / 2 * log(1 + z**2) + log(s sqrt(v) B(v / 2, 1 / 2)).
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import betaln, digamma, expit, logit, polygamma
+from scipy.special import betaln, expit, logit, polygamma
 
-from manilr.losses.base import Loss
-from manilr.losses.differences import total
+from manilr.kernels.expressions import pure
+from manilr.losses.parametric import Parametric
 from manilr.support.checks import check_number
 from manilr.support.summary import Summary
 from manilr.support.types import Array
@@ -26,8 +27,15 @@ _LARGEST_PARAMETER = 50.0  # beyond it, the bounds are met to double precision
 _LARGEST_Z = 1e18  # its square is finite in single precision
 
 
+@pure
+def _minus_log_density(error: Any, reach: Any, log_scale: Any, log_degrees: Any) -> Any:
+    v, log_width = np.exp(log_degrees), log_scale + 0.5 * log_degrees
+    z = np.clip(error, -reach, reach) * np.exp(-log_width)
+    return 0.5 * (v + 1) * np.log1p(z**2) + (log_width + betaln(0.5 * v, 0.5))
+
+
 @dataclass(frozen=True)
-class StudentT(Loss):
+class StudentT(Parametric):
     """The negative log-likelihood of Student's t, whose scale and tails are learned.
 
     Parameters
@@ -72,41 +80,12 @@ class StudentT(Loss):
         return self.least_scale or _FLOOR * self._scale
 
     @property
-    def _width(self) -> float:
-        return self._scale * self.degrees_of_freedom**0.5
+    def _numbers(self) -> tuple[float, float]:
+        return math.log(self._scale), math.log(self.degrees_of_freedom)
 
-    def _z(self, prediction: Array, target: Array) -> Array:
-        reach = min(_LARGEST_Z * self._width, float(np.finfo(prediction.dtype).max))
-        return np.clip(prediction - target, -reach, reach) / self._width
-
-    def _values(self, logs: Array) -> Array:
-        v = self.degrees_of_freedom
-        return (v + 1) / 2 * logs + float(np.log(self._width) + betaln(v / 2, 0.5))
-
-    def _slopes(self, z: Array) -> Array:
-        return z / (1 + z * z) * ((self.degrees_of_freedom + 1) / self._width)
-
-    def value(self, prediction: Array, target: Array) -> Array:
-        return self._values(np.log1p(self._z(prediction, target) ** 2))
-
-    def slope(self, prediction: Array, target: Array) -> Array:
-        return self._slopes(self._z(prediction, target))
-
-    def curvature(self, prediction: Array, target: Array) -> Array:
-        inlying = 1 / (1 + self._z(prediction, target) ** 2)
-        return inlying * (2 * inlying - 1) * ((self.degrees_of_freedom + 1) / self._width**2)
-
-    def evaluate(
-        self, prediction: Array, target: Array, weights: Array | None
-    ) -> tuple[Array, Array, Array]:
-        v, z = self.degrees_of_freedom, self._z(prediction, target)
-        squares = z * z
-        logs = np.log1p(squares)
-        by_log_width = total(1 - (v + 1) * (squares / (1 + squares)), weights)
-        normaliser = float(digamma(v / 2) - digamma((v + 1) / 2))
-        by_log_degrees = (by_log_width + v * total(logs + normaliser, weights)) / 2
-        gradient = np.array([by_log_width, by_log_degrees]) * self._jacobian
-        return self._values(logs), self._slopes(z), gradient
+    def _cost(self, prediction: Any, target: Any, *numbers: Any) -> Any:
+        reach = min(_LARGEST_Z * self._scale, float(np.finfo(prediction.dtype).max))
+        return _minus_log_density(prediction - target, reach, *numbers)
 
     # The parameters are the logarithm of the scale above its floor, in units of the data's spread,
     # and the log-odds of where log(v) lies between its bounds.
@@ -116,8 +95,7 @@ class StudentT(Loss):
         above = np.log(self.degrees_of_freedom / _FEWEST_DEGREES)
         return float(above / np.log(_MOST_DEGREES / _FEWEST_DEGREES))
 
-    @property
-    def parameters(self) -> Array:
+    def _as_parameters(self) -> Array:
         with np.errstate(divide="ignore"):
             found = [np.log((self._scale / self._least - 1) * _FLOOR), logit(self._share)]
         return np.clip(found, -_LARGEST_PARAMETER, _LARGEST_PARAMETER)
@@ -127,13 +105,12 @@ class StudentT(Loss):
         v = self.degrees_of_freedom
         trigammas = polygamma(1, v / 2) - polygamma(1, (v + 1) / 2)
         of_degrees = trigammas / 4 - (v + 5) / (2 * v * (v + 1) * (v + 3))
-        return np.array([2 * v / (v + 3), v**2 * of_degrees]) * self._jacobian**2
+        return np.array([2 * v / (v + 3), v**2 * of_degrees]) @ self._jacobian**2
 
     @property
     def _jacobian(self) -> Array:
-        """The derivatives of log(s) and log(v) in their parameters."""
         of_degrees = np.log(_MOST_DEGREES / _FEWEST_DEGREES) * self._share * (1 - self._share)
-        return np.array([1 - self._least / self._scale, of_degrees])
+        return np.diag([1 - self._least / self._scale, of_degrees])
 
     def with_parameters(self, parameters: Array) -> Self:
         bounded = np.clip(np.nan_to_num(parameters), -_LARGEST_PARAMETER, _LARGEST_PARAMETER)

@@ -7,12 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from manilr.kernels.expressions import weighted
 from manilr.observations.base import Products
 from manilr.support.caching import cached_property
 from manilr.support.types import Array
 
 if TYPE_CHECKING:
     from manilr.observations.stored import Stored
+
+
+def _slopes_and_sums(evaluate: Any, prediction: Any, target: Any, weights: Any) -> Any:
+    values, slopes, gradient = evaluate(prediction, target, weights)
+    return [weighted(weights, slopes)], [weighted(weights, values), *gradient]
 
 
 class StoredMisfit:
@@ -26,12 +32,7 @@ class StoredMisfit:
             value, products = data.huber(loss.cap, pair, *pair)
             return value, (*products, np.empty(0))
 
-        def visit(span: slice, p: Array) -> tuple[Array, Array]:
-            values, slopes, gradient = loss.evaluate(p, data.targets(span), data.weights_of(span))
-            value = data.weighted(span, values).sum(dtype=np.float64)
-            return data.weighted(span, slopes), np.concatenate([[value], gradient])
-
-        sums, products = data.scan(visit, [pair], *pair)
+        sums, products = data.slope_products(loss.fused(_slopes_and_sums), pair)
         return float(sums[0]), (*products, sums[1:])
 
     @property
@@ -45,10 +46,10 @@ class StoredMisfit:
     def _per_entry(self, derivative: Callable[[Array, Array], Array]) -> Array:
         data = self._data
 
-        def weighted(span: slice, p: Array) -> Array:
+        def each(span: slice, p: Array) -> Array:
             return data.weighted(span, derivative(p, data.targets(span)))
 
-        return data.per_entry(weighted, [self._pair])
+        return data.per_entry(each, [self._pair])
 
     @cached_property
     def _slopes(self) -> Array:

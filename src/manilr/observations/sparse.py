@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from manilr.kernels import entries as kernels
-from manilr.kernels import indexing, padding
+from manilr.kernels import indexing, padding, staged
 from manilr.kernels.threads import threads_for
 from manilr.observations.base import Coverage, Products
 from manilr.observations.scanning import Block
@@ -117,10 +117,31 @@ class Sparse(Stored):
                 return kernels.squares(frame, self.values[block.span], left, rows)
             return kernels.huber(frame, *self._data(block), cap, left, rows)
 
+        return self._gradient(each, pair)
+
+    def slope_products(self, fused: Any, pair: Pair) -> tuple[Array, Products]:
+        predictions = np.empty(0, self.dtype)
+        arguments = predictions, self._tagged(slice(None)), self.weights_of(slice(None))
+        bound = fused.compiled and fused.compiled.bound(*arguments)
+        if not bound or bound.program.dtype != self.dtype:
+            return super().slope_products(fused, pair)
+        (program, constants), left = bound, self._left(pair[0])
+        arrays = [*map(np.ascontiguousarray, bound.inputs(arguments)), predictions]
+        vectors = np.array([(x.ctypes.data, x.size and x.itemsize) for x in arrays], np.int64)
+
+        def each(block: Block, rows: Array, table: Array) -> Array:
+            frame, sums = self._frame(block, table, 0, table.shape[1] // 2), np.zeros(program.sums)
+            staged.gradient(frame, program.address, vectors, constants, left, rows, sums)
+            return sums
+
+        sums, products = self._gradient(each, pair)
+        return fused.in_parameters(sums), products
+
+    def _gradient(self, each: Any, pair: Pair) -> tuple[Any, Products]:
         def beside_right(_: Array) -> Array:
             return padding.table([pair[1]], self.dtype, spare=1)
 
-        return self._reduce(each, 3 * left.shape[1], *pair, fused=True, column_sums=beside_right)
+        return self._reduce(each, 3 * pair[0].shape[1], *pair, fused=True, column_sums=beside_right)
 
     @cached_property
     def _sampled(self) -> tuple[Sparse, Array, Array] | None:

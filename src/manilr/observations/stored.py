@@ -107,6 +107,16 @@ class Stored(Scanned):
     ) -> Products:
         return self.huber(cap, pair, by_left, by_right)[1]
 
+    def slope_products(self, fused: Any, pair: Pair) -> tuple[Array, Products]:
+        """`fused(predictions, targets, weights)` gives one vector and some sums. These are the
+        sums at `pair`, and the products of that vector with `pair`."""
+
+        def visit(span: slice, p: Array) -> tuple[Array, Array]:
+            (slopes,), sums = fused(p, self.targets(span), self.weights_of(span))
+            return slopes, sums
+
+        return self.scan(visit, [pair], *pair)
+
     def misfit(self, loss: Any, left: Array, right: Array) -> Misfit:
         return StoredMisfit(self, loss, left, right)
 

@@ -39,9 +39,10 @@ class ColumnQuadrature(Quadrature):
 
     relative: Any = 1.0
 
-    def _expand(self, unit: Any, y: Array, *rest: Any) -> Any:
+    def _expand(self, unit: Any, evaluate: Any, mean: Any, y: Any, *rest: Any) -> Any:
         relative = np.broadcast_to(self.relative, len(self.loss.losses))
-        return super()._expand(unit / np.sqrt(relative[extras_of(y)[COLUMN]]), y, *rest)
+        own = unit / np.sqrt(relative[extras_of(y)[COLUMN]])
+        return super()._expand(own, evaluate, mean, y, *rest)
 
     def refitted(self, data: Observations, posterior: Posterior, sites: Sites) -> Posterior:
         if sites.statistics is None:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from manilr.kernels.expressions import Compiled, weighted
 from manilr.observations import Observations
 from manilr.solvers.bayes.noise import noise_floor
 from manilr.solvers.bayes.posterior import Posterior
@@ -46,8 +47,18 @@ class Sites(NamedTuple):
     statistics: Any = None
 
 
-def _total(weights: Array | None, entries: Array) -> float:
-    return float(entries.sum() if weights is None else entries @ weights)
+def _inliers(weigh: Compiled, y: Array, weights: Any, *samples: Array) -> Any:
+    (inlier,), sums = weigh(samples[0], y, weights, *samples[1:]) or NotImplemented
+    return inlier, None, sums
+
+
+def _gross(weigh: Compiled, y: Array, weights: Any, mean: Array, level: Array) -> Array:
+    return (y - mean) * (_inliers(weigh, y, weights, mean, np.zeros_like(mean), level)[0] < 0.5)
+
+
+def _quadratics(expand: Any, y: Array, weights: Any, mean: Array, *samples: Array) -> Any:
+    (precision, target), sums = expand(mean, y, weights, *samples)
+    return precision, target, sums
 
 
 def expected(function: Any, mean: Array, variance: Array) -> Any:
@@ -89,8 +100,10 @@ class Mixture(Gaussian):
 
     is_quadratic, has_outliers = False, True
 
-    def _weigh(self, variance: float, y: Array, weights: Any, *samples: Array) -> Any:
-        (mean, spread, level), y = samples, np.asarray(y, np.float64)
+    def _weigh(
+        self, variance: float, mean: Any, y: Any, weights: Any, spread: Any, level: Any
+    ) -> Any:
+        y = y.astype(np.float64)
         own = variance if weights is None else variance / np.where(weights, weights, 1)
         squares, spread = (y - mean) ** 2, np.maximum(spread, 0)
         outlier = self.loss.outlier_density(y)
@@ -105,11 +118,12 @@ class Mixture(Gaussian):
         moved = rest * distances
         terms = inlier * expected + rest * outlier + entropy, rest, moved, moved * distances
         seen = None if weights is None else weights != 0
-        return inlier, None, np.array([_total(seen, term) for term in terms])
+        return [inlier], [weighted(seen, term) for term in terms]
 
     def sites(self, data: Observations, posterior: Posterior) -> Sites:
-        rule, pairs = partial(self._weigh, posterior.noise.variance), posterior.moments()
-        inliers, (score, *moments) = data.reweighted(rule, [*pairs, posterior.noise.pair])
+        rule = partial(_inliers, Compiled(partial(self._weigh, posterior.noise.variance)))
+        pairs = [*posterior.moments(), posterior.noise.pair]
+        inliers, (score, *moments) = data.reweighted(rule, pairs)
         score += sum(levels.score for levels in posterior.noise.levels)
         return Sites(inliers, score, 0.0, moments)
 
@@ -118,9 +132,6 @@ class Mixture(Gaussian):
         loss = self.loss.refitted(noise, spread, data.count, *sites.statistics)
         return replace(posterior, likelihood=Mixture(loss))
 
-    def _gross(self, variance: float, y: Array, weights: Any, mean: Array, level: Array) -> Array:
-        return (y - mean) * (self._weigh(variance, y, weights, mean, 0 * mean, level)[0] < 0.5)
-
     def outliers(self, data: Observations, posterior: Posterior) -> Any:
         """The residuals that are more likely gross errors than noise. A line that is far noisier
         than the others counts as wrong, and is judged by their level."""
@@ -128,7 +139,7 @@ class Mixture(Gaussian):
             np.where(x.precisions < x.typical / _NOISIEST**2, x.typical, x.precisions)[:, None]
             for x in posterior.noise.levels
         )
-        rule = partial(self._gross, posterior.noise.variance)
+        rule = partial(_gross, Compiled(partial(self._weigh, posterior.noise.variance)))
         return data.as_matrix(rule, [posterior.estimate.whole, (left, right)])
 
 
@@ -148,29 +159,29 @@ class Quadrature:
 
     is_quadratic = is_gaussian = has_outliers = False
 
-    def _expand(
-        self, unit: Any, y: Array, weights: Any, mean: Array, variance: Array, level: Any = None
-    ) -> Any:
+    def _expand(self, unit: Any, evaluate: Any, mean: Any, y: Any, weights: Any, *rest: Any) -> Any:
+        variance, *levels = rest
         y, mean = y.astype(np.float64), mean.astype(np.float64)
         seen = None if weights is None else weights != 0
-        if level is not None:
+        for level in levels:
             weights = level if weights is None else weights * level
         spread = np.sqrt(np.maximum(variance.astype(np.float64), (_LEAST_SPREAD * unit) ** 2))
-        points = [self.loss.evaluate(mean + node * spread, y, weights) for node in _NODES]
-        value, slope, gradient = (
-            sum(weight * part for weight, part in zip(_WEIGHTS, parts, strict=True))
-            for parts in zip(*points, strict=True)
+        points = [evaluate(mean + node * spread if node else mean, y, weights) for node in _NODES]
+        value, slope, *gradient = (
+            _WEIGHTS[0] * (low + high) + _WEIGHTS[1] * middle
+            for low, middle, high in zip(*([*x[:2], *x[2]] for x in points), strict=True)
         )
         # By Stein's lemma this is the expected curvature.
         curvature = (points[2][1] - points[0][1]) / ((_NODES[2] - _NODES[0]) * spread)
-        precision = np.maximum(curvature, np.abs(slope) / (_REACH * unit))
+        precision = np.maximum(curvature, np.abs(slope) * (1 / (_REACH * unit)))
         target = mean - slope / np.where(precision > 0, precision, 1)
         squares = points[1][1] ** 2 + (curvature * spread) ** 2
         terms = (weights, value), (weights, squares), (seen, curvature), (seen, precision)
-        return precision, target, np.concatenate([[_total(*term) for term in terms], gradient])
+        return [precision, target], [*(weighted(*term) for term in terms), *gradient]
 
     def sites(self, data: Observations, posterior: Posterior) -> Sites:
-        rule = partial(self._expand, posterior.noise_size(data))
+        expand = self.loss.fused(partial(self._expand, posterior.noise_size(data)))
+        rule = partial(_quadratics, expand)
         levels = [] if posterior.noise.even else [posterior.noise.pair]
         with np.errstate(all="ignore"):  # a turn that overflows is refused
             sites, sums = data.reweighted(rule, [*posterior.moments(), *levels])
