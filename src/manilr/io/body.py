@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from manilr.io.formulas import unguard
-from manilr.io.limits import check_padding
+from manilr.io.limits import check_width
 from manilr.io.text import STAND_IN, records
 from manilr.support.machine import usable_cores
 from manilr.tabular.header import filled
@@ -79,7 +79,7 @@ class Body:
 
     def parse(self, fields: int, kinds: dict[int, Kind], split: bool = True) -> pd.DataFrame:
         """Read all records. A column that turns out not to be of its kind is read as `TEXT`."""
-        check_padding(self.data, fields)
+        check_width(self.data, fields)
         spans = self._spans(max(_PIECE_BYTES, 20_000 * fields) if split else len(self.data))
         pool = ThreadPoolExecutor(min(_MOST_THREADS, usable_cores()))
         try:

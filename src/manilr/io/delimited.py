@@ -10,6 +10,7 @@ from manilr.io import dialects
 from manilr.io.body import Body, Kind
 from manilr.io.formulas import unguard
 from manilr.io.grid import Grid
+from manilr.io.limits import check_width
 from manilr.io.options import ReadOptions
 from manilr.io.text import SEPARATORS, find_separator, sample, to_utf8
 from manilr.io.text_source import TextSource
@@ -42,6 +43,7 @@ def read_delimited(
         data, separator = data[declared.end() :], separator or declared[1].decode()
     separator = separator or find_separator(data)
     first = sample(data, separator)
+    check_width(data, max((len(row) for _, row in first), default=0))
     start, header, notes = find_start([row for _, row in first], options.header, options.missing)
     body = first[start + header :]
     rows = [row for _, row in body if filled(row)]

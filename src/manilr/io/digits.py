@@ -16,7 +16,7 @@ _CELLS_JUDGED = 200
 _FEWEST_SIGNIFICANT = 3
 _NUMBER = re.compile(
     r"(?P<before>\D*?)(?P<digits>[.,]?\d(?:[\d.,'\u2019\u00a0\u202f ]*\d)?)"
-    r"(?:(?P<letter>[eEdD])(?P<power>[+-]?\d+))?(?P<after>\D*)"
+    r"(?:(?P<letter>[eEdD])(?P<power>[+-]?\d+))?(?P<after>(?:\D.*)?)"
 )
 _MINUS = re.compile("[-\u2212()]")
 
@@ -148,6 +148,8 @@ class Style:
         """Every digit of `value`, in this style. NaN is an empty cell."""
         if np.isnan(value):
             return ""
+        if self == _PLAIN:
+            return repr(value).removesuffix(".0")
         number = Decimal(repr(abs(value))).scaleb(self.shift).normalize()
         power = ""
         if self.exponent or not -10 < number.adjusted() < 21:
@@ -158,3 +160,6 @@ class Style:
         digits = whole.replace(",", self.grouping) + (fraction and self.decimal + fraction)
         before, after = self.negative if value < 0 else self.positive
         return before + digits + power + after
+
+
+_PLAIN = Style()

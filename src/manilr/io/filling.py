@@ -9,7 +9,7 @@ import pandas as pd
 from manilr.io.digits import Style, rounded, spread
 from manilr.io.grid import Grid, distinct
 from manilr.io.ids import exact_ids
-from manilr.io.sources import Fill, MatrixSource
+from manilr.io.sources import CannotCopy, Fill, MatrixSource
 from manilr.io.writing import (
     MATRIX_SUFFIXES,
     TEXT_SUFFIXES,
@@ -73,17 +73,15 @@ def write_filled(
         short[marked] = rounded(values[new, at][marked], old[seen], significant=6)
         numbers[new, at] = short
         fills.append(Fill(columns[column], rows[new], short, rows[examples], style))
-    if isinstance(grid.source, MatrixSource | None) or not grid.source.suits(suffix):
+    kept = _write_copy(grid, fills, path)
+    if kept is None:
         _write_anew(grid, numeric, numbers, holes, styles, path)
-        return int(holes.sum())
-    with output_file(path) as file:
-        kept = grid.source.write(file, fills)
-    if kept:
+    elif kept:
         warn(
             f"In {path}, the holes {listing(kept)} are not filled, since that would destroy a "
             "formula or a merged cell. To get their numbers, write .csv."
         )
-    return int(holes.sum()) - len(kept)
+    return int(holes.sum()) - len(kept or ())
 
 
 def write_replaced(
@@ -97,6 +95,21 @@ def write_replaced(
         styles = [Style(grid.notation.decimal)] * len(numeric)
         _write_anew(grid, numeric, numbers, np.ones(numbers.shape, bool), styles, path)
     return int(np.count_nonzero(~np.isnan(numbers)))
+
+
+def _write_copy(grid: Grid, fills: list[Fill], path: PathLike) -> list[str] | None:
+    """Copy the grid's file with `fills`, and name the holes that stay. None if it is not copied."""
+    source = grid.source
+    if isinstance(source, MatrixSource | None) or not source.suits(format_of(path, True)):
+        return None
+    try:
+        with output_file(path) as file:
+            return source.write(file, fills)
+    except CannotCopy as error:
+        if _is_in_place(grid, path):
+            raise ValueError(f"{path} cannot be filled in place: {error}.") from error
+        warn(f"{path} holds the table alone, in UTF-8: {error}.")
+        return None
 
 
 def _is_in_place(grid: Grid, path: PathLike) -> bool:

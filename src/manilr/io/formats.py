@@ -56,6 +56,5 @@ def _binary_reader(data: memoryview, suffix: str) -> _Reader | None:
     """The reader for any format but delimited text."""
     if starts_with(data, ZIP_SIGNATURE):
         return frames.read_workbook if is_workbook(data) else arrays.read_npz
-    if suffix == ".mat" and 0 in data[:20]:
-        return matlab.read_matlab  # Version 4 has no signature.
-    return next((read for mark, read in _READERS.items() if starts_with(data, mark)), None)
+    unsigned = matlab.read_matlab if suffix == ".mat" and 0 in data[:20] else None  # Version 4
+    return next((read for mark, read in _READERS.items() if starts_with(data, mark)), unsigned)

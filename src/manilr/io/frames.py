@@ -6,6 +6,7 @@ from manilr.io.grid import Grid
 from manilr.io.options import ReadOptions
 from manilr.io.sheets import read_sheet
 from manilr.io.tidying import tidy
+from manilr.support.wording import count
 from manilr.tabular.header import SAMPLE_ROWS, find_start
 from manilr.tabular.notation import find_notation
 
@@ -16,6 +17,8 @@ def read_workbook(data: bytes, options: ReadOptions) -> Grid:
     rows = sheet.rows
     first = [[str(cell) for cell in row] for row in rows[:SAMPLE_ROWS]]
     start, header, notes = find_start(first, options.header, options.missing)
+    if sheet.totals:
+        notes += [f"{count(sheet.totals, 'row') if sheet.totals > 1 else 'row'} of totals skipped"]
     body = rows[start + header :]
     return tidy(
         Grid(

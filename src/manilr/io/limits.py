@@ -6,6 +6,7 @@ from manilr.support.checks import check_memory
 
 MOST_CELLS = 1_000_000_000
 MOST_COLUMNS = 100_000
+MOST_COLUMNS_PER_ROW = 10_000
 MOST_LINE_BYTES = 16 << 20
 MOST_CELLS_PER_ENTRY = 1000
 MOST_COMPRESSION = 200
@@ -14,6 +15,8 @@ FEW_CELLS = 1_000_000
 FEW_BYTES = 64 << 20
 FEW_ARRAY_BYTES = 256 << 20  # An array takes no more memory once it is read, as text does.
 
+_FEWEST_ROWS = 200  # However short a column is, it takes at least as long as one of this height.
+_FEW_COLUMNS = 20
 _LINES = re.compile(rb".{0,%d}[\r\n]" % MOST_LINE_BYTES, re.DOTALL)
 
 
@@ -25,15 +28,16 @@ def check_table(height: int, width: int, entries: int | None = None) -> None:
             f"as a table, this {shape} matrix would take {cells * 8 / 1e9:,.0f} GB. "
             f"The limit is {MOST_CELLS:,} cells."
         )
-    if width > MOST_COLUMNS:
+    if width > min(MOST_COLUMNS, MOST_COLUMNS_PER_ROW * max(height, 1)):
         raise ValueError(
-            f"this {shape} table is too wide: the limit is {MOST_COLUMNS:,} columns. "
-            "If its columns are samples, transpose it."
+            f"this {shape} table is too wide: the limit is {MOST_COLUMNS_PER_ROW:,} columns for "
+            f"each row, and {MOST_COLUMNS:,} in all. If its columns are samples, transpose it."
         )
-    if entries is not None and cells > max(FEW_CELLS, MOST_CELLS_PER_ENTRY * entries):
+    cost = max(height, _FEWEST_ROWS) * width
+    if entries is not None and cost > max(FEW_CELLS, MOST_CELLS_PER_ENTRY * entries):
         raise ValueError(
-            f"only {entries:,} of its {shape} cells are given, and a table this large needs one in "
-            f"{MOST_CELLS_PER_ENTRY:,}. Leave out the empty rows and columns, or use "
+            f"only {entries:,} of its {shape} cells are given, and a table this large needs "
+            f"{cost // MOST_CELLS_PER_ENTRY:,}. Leave out the empty rows and columns, or use "
             "`manilr recommend`, which needs the entries alone."
         )
     check_memory(8 * cells, f"A table of {shape} cells", "Leave out some rows or columns.")
@@ -58,10 +62,13 @@ def check_lines(text: memoryview) -> None:
         at = lines.end()
 
 
-def check_padding(text: memoryview, width: int) -> None:
-    """Refuse text whose lines would be mostly padding, once each has `width` cells."""
-    most_lines = max(FEW_CELLS, 10 * len(text)) // width
-    if len(text) > 2 * most_lines and bytes(text).count(b"\n") > most_lines:
+def check_width(text: memoryview, width: int) -> None:
+    """Refuse to give each line `width` cells, if they are too many or would be mostly padding."""
+    if width <= _FEW_COLUMNS:  # This spares a long file of ratings the count.
+        return
+    lines = bytes(text).count(b"\n", 0, -1) + 1
+    if lines * width > max(FEW_CELLS, _FEW_COLUMNS * len(text)):
         raise ValueError(
             f"one line has {width:,} cells, far more than the others. Remove its empty ones."
         )
+    check_table(lines, width)

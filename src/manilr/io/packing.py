@@ -43,20 +43,18 @@ def read_unpacked(path: PathLike, member: str | None) -> tuple[memoryview, str |
         data = np.fromfile(file, np.uint8).data if file.seekable() else memoryview(file.read())
     for signature, (name, open_stream) in _COMPRESSIONS.items():
         if re.match(signature, data):
-            with reading(name), open_stream(io.BytesIO(data)) as stream:
-                return _drain(stream, len(data)), name
+            with reading(name), open_stream(packed := io.BytesIO(data)) as stream:
+                return _drain(stream, packed), name
     if not starts_with(data, ZIP_SIGNATURE):
         return data, None
     names = _members(data)
     if all(name.endswith(".npy") for name in names):
         return data, None
+    chosen = None if _WORKBOOK_PARTS.intersection(names) else _choose(names, member)
     with reading("zip"), zipfile.ZipFile(io.BytesIO(data)) as bundle:
-        if _WORKBOOK_PARTS.intersection(names):
-            limits.check_compression(sum(part.file_size for part in bundle.infolist()), len(data))
-            return data, None
-    chosen = _choose(names, member)
-    with reading("zip"), zipfile.ZipFile(io.BytesIO(data)) as bundle, bundle.open(chosen) as stream:
-        return _drain(stream, len(data)), f"{chosen} in a zip"
+        parts = [bundle.getinfo(chosen)] if chosen else bundle.infolist()
+        limits.check_compression(sum(part.file_size for part in parts), len(data))
+        return (memoryview(bundle.read(chosen)), f"{chosen} in a zip") if chosen else (data, None)
 
 
 def is_workbook(data: memoryview) -> bool:
@@ -83,12 +81,12 @@ def _members(data: memoryview) -> list[str]:
         return [n for n in bundle.namelist() if n[-1:] != "/" and Path(n).name[:1] != "."]
 
 
-def _drain(stream: IO[bytes], packed: int) -> memoryview:
+def _drain(stream: IO[bytes], packed: IO[bytes]) -> memoryview:
     unpacked = io.BytesIO()
     while block := stream.read(1 << 22):
         unpacked.write(block)
         _check_size(unpacked.tell())
-        limits.check_compression(unpacked.tell(), packed)
+        limits.check_compression(unpacked.tell(), packed.tell())
     return memoryview(unpacked.getvalue())
 
 

@@ -9,15 +9,25 @@ from typing import Any, NamedTuple
 from xml.sax.saxutils import unescape
 
 from manilr.io.messages import reading
-from manilr.io.sheet_xml import CELL, FORMULA, PREFIX, VALUE, attribute, column_number, corners
+from manilr.io.sheet_xml import (
+    CELL,
+    FORMULA,
+    PREFIX,
+    ROW,
+    TEXT_TYPES,
+    VALUE,
+    attribute,
+    column_number,
+    corners,
+    has_formula,
+    prefix_of,
+)
 from manilr.io.sheet_xml import reference as reference_to
 from manilr.support.extras import require
 
 Place = tuple[int, int]
 
 _BLOCK_BYTES = 1 << 22
-_FILLED = re.compile(rb'<%sc(?=\s)[^>]*?\sr="([A-Z]+)(\d+)"[^>]*+(?<!/)>(?!</)' % PREFIX)
-_UNUSUAL = re.compile(rb"""<%sf[\s/>]|\st=["']e["']""" % PREFIX)
 _REFERENCE = re.compile(rb'(<%sc(?=\s)[^>]*?\sr=")([A-Z]+)(\d+)' % PREFIX)
 _RANGE = re.compile(rb"(?<![!\w$])\$?[A-Z]+\$?\d+:\$?[A-Z]+\$?\d+")
 _OPENDOCUMENT_TAG = re.compile(
@@ -35,10 +45,11 @@ class Extent(NamedTuple):
 
 def places_in_use(xml: bytes) -> tuple[set[int], set[int], int]:
     """The rows and the columns of an .xlsx sheet that have a cell with contents, and the count."""
+    filled = re.compile(rb'<%sc\b[^>]*?\sr="([A-Z]++)(\d++)"[^>]*+(?<!/)>(?!</)' % prefix_of(xml))
     rows, columns, count, start = set(), set(), 0, 0
     while start < len(xml):
         end = xml.find(b"row>", start + _BLOCK_BYTES) % (len(xml) + 1)  # -1 gives the end.
-        found = _FILLED.findall(xml, start, end)
+        found = filled.findall(xml, start, end)
         columns |= {letters for letters, _ in found}
         rows |= {number for _, number in found}
         count, start = count + len(found), end
@@ -55,26 +66,53 @@ def moved(xml: bytes, rows: dict[int, int], columns: dict[int, int]) -> bytes:
     return _REFERENCE.sub(move, xml)
 
 
-def unread_cells(xml: bytes) -> tuple[dict[Place, str], set[int]]:
-    """The text of each error and each formula without a saved value in an .xlsx sheet, and the
-    rows in which such a formula sums up its own column."""
-    texts, totals = {}, set()
-    for cell in CELL.finditer(xml) if _UNUSUAL.search(xml) else ():
+def unread_cells(xml: bytes) -> dict[Place, str]:
+    """The text of each error, and of each formula without a saved value, in an .xlsx sheet."""
+    texts = {}
+    for cell in CELL.finditer(xml) if has_formula(xml) or re.search(rb"t=.e\W", xml) else ():
         content, kind = cell["content"] or b"", attribute(cell["attributes"], b"t")
         formula = FORMULA.search(content)
-        if not formula and not (kind == b"e" and content):
+        if formula or (kind == b"e" and content):
+            value = VALUE.search(content)
+            if kind == b"e":
+                texts[_place(cell)] = ((value and value["content"]) or b"#ERROR!").decode()
+            elif formula and not (value and (value["content"] or kind == b"str")):
+                source = formula["content"] or b"..."  # A shared formula is spelled out only once.
+                texts[_place(cell)] = "=" + unescape(source.decode(), {"&quot;": '"'})
+    return texts
+
+
+def rows_of_totals(xml: bytes) -> Iterator[int]:
+    """The rows of an .xlsx sheet in which most numbers are formulas over their own columns.
+
+    The values might not show it: they may never have been saved, or predate the last filling.
+    """
+    shared: set[bytes] = set()
+    for row in ROW.finditer(xml) if has_formula(xml) else ():
+        content, sums, others = row["content"] or b"", 0, 0
+        if not (shared or _RANGE.search(content) or b"SUBTOTAL" in content):
             continue
-        value = VALUE.search(content)
-        [(row, column)] = corners(attribute(cell["attributes"], b"r"))
-        if kind == b"e":
-            texts[row, column] = ((value and value["content"]) or b"#ERROR!").decode()
-        elif formula and not (value and (value["content"] or kind == b"str")):
-            source = formula["content"] or b"..."  # A shared formula is spelled out only once.
-            texts[row, column] = "=" + unescape(source.decode(), {"&quot;": '"'})
-            for (top, left), (bottom, right) in map(corners, _RANGE.findall(source)):
-                if left == column == right and top < bottom:
-                    totals.add(row)
-    return texts, totals
+        for cell in CELL.finditer(content):
+            if cell["content"] and attribute(cell["attributes"], b"t") not in TEXT_TYPES:
+                formula = FORMULA.search(cell["content"])
+                key = formula and attribute(formula["attributes"], b"si")
+                if formula and (key in shared or _sums_up(formula["content"] or b"", _place(cell))):
+                    sums += 1
+                    shared |= {key} if key else set()
+                else:
+                    others += 1
+        if sums > others:
+            yield int(attribute(row["attributes"], b"r")) - 1
+
+
+def _sums_up(formula: bytes, place: Place) -> bool:
+    ranges = map(corners, _RANGE.findall(formula))
+    own = any(left == place[1] == right and top < bottom for (top, left), (bottom, right) in ranges)
+    return own or bool(re.match(rb"SUBTOTAL\(\d+,\w*\[[^\[@]", formula))  # a table's own totals
+
+
+def _place(cell: re.Match[bytes]) -> Place:
+    return corners(attribute(cell["attributes"], b"r"))[0]
 
 
 def read_as_times(rows: list[list[Any]]) -> set[Place]:
@@ -96,8 +134,7 @@ def early_dates(xml: bytes, workbook: bytes) -> Iterator[tuple[Place, datetime.d
         days = re.search(rb"v>(-\d+\.?\d*)<", cell["content"] or b"")
         if days and float(days[1]) >= (datetime.datetime.min - epoch).days:
             moment = epoch + datetime.timedelta(seconds=round(86400 * float(days[1])))
-            place = corners(attribute(cell["attributes"], b"r"))[0]
-            yield place, moment.date() if moment.time() == datetime.time() else moment
+            yield _place(cell), moment.date() if moment.time() == datetime.time() else moment
 
 
 def xls_sheets(data: bytes) -> Iterator[tuple[str, Extent, dict[Place, str]]]:

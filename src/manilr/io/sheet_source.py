@@ -20,13 +20,11 @@ from manilr.io.sheet_xml import with_attribute as setting
 from manilr.io.sources import Fill
 
 _MERGED, _CALCULATION = map(sheet_xml.element, (b"mergeCell", b"calcPr"))
-_ANY_FORMULA = re.compile(rb"<%sf[\s/>]" % PREFIX)
 # In the order of the standard, the last of these precedes the settings for calculation.
 _BEFORE_CALCULATION = re.compile(
     rb"</(%s)(?:sheets|functionGroups|externalReferences|definedNames)>"
     rb"|<(%s)(?:functionGroups|definedNames)[^>]*/>" % (PREFIX, PREFIX)
 )
-_TEXT_TYPES = (b"s", b"inlineStr")
 
 
 class _Number(NamedTuple):
@@ -53,7 +51,7 @@ class SheetSource:
             xml, kept = _filled(sheet_xml.numbered(bundle.read(self.part)), fills)
             changes = {self.part: xml}
             parts = sheet_xml.sheet_parts(bundle).values()
-            if fills and any(_ANY_FORMULA.search(bundle.read(part)) for part in parts):
+            if fills and any(sheet_xml.has_formula(bundle.read(part)) for part in parts):
                 changes[sheet_xml.WORKBOOK] = _recalculating(bundle.read(sheet_xml.WORKBOOK))
         sheet_xml.write_zip(file, self.data, changes)
         return [sheet_xml.reference(*cell).decode() for cell in sorted(kept)]
@@ -68,7 +66,9 @@ def _filled(xml: bytes, fills: list[Fill]) -> tuple[bytes, set[tuple[int, int]]]
     changes: dict[int, dict[int, _Number]] = defaultdict(dict)
     for fill in fills:
         others = [cells_of[row][fill.column]["attributes"] for row in fill.examples.tolist()]
-        as_text = commonest((attribute(other, b"t") in _TEXT_TYPES for other in others), False)
+        as_text = commonest(
+            (attribute(other, b"t") in sheet_xml.TEXT_TYPES for other in others), False
+        )
         form = commonest((attribute(other, b"s") for other in others), b"")
         spell = fill.style.spell if as_text else repr
         for row, value in zip(fill.rows.tolist(), fill.values.tolist(), strict=True):
@@ -83,7 +83,7 @@ def _filled(xml: bytes, fills: list[Fill]) -> tuple[bytes, set[tuple[int, int]]]
         old = _cells(row) if present else {}
         cells = {column: cell[0] for column, cell in old.items()}
         for column, number in changes[place].items():
-            if _ANY_FORMULA.search(cells.get(column, b"")):
+            if FORMULA.search(cells.get(column, b"")):
                 kept.add((place, column))
             else:
                 own = old[column]["attributes"] if column in old else b""

@@ -15,6 +15,7 @@ from xml.etree import ElementTree
 WORKBOOK = "xl/workbook.xml"
 PREFIX = rb"(?:\w+:)?"  # A tag may name its namespace.
 ATTRIBUTES = rb"""(?:\s++[\w:]++\s*+=\s*+(?:"[^"]*+"|'[^']*+'))*+\s*+"""
+TEXT_TYPES = (b"s", b"inlineStr")
 REFERENCE = re.compile(rb"([A-Z]+)\$?([0-9]+)")
 
 
@@ -28,7 +29,6 @@ def element(tag: bytes) -> re.Pattern[bytes]:
 
 
 ROW, CELL, FORMULA, VALUE = map(element, (b"row", b"c", b"f", b"v"))
-_UNNUMBERED = re.compile(rb"<%s(?:c|row)(?=[\s/>])(?![^>]*?\sr=\")" % PREFIX)
 
 
 @cache
@@ -87,9 +87,19 @@ def sheet_parts(bundle: zipfile.ZipFile) -> dict[str, str]:
     return parts
 
 
+def prefix_of(xml: bytes) -> bytes:
+    """That of a sheet's tags. A pattern that spells it out is several times faster."""
+    found = re.search(rb"<(%s)sheetData" % PREFIX, xml)
+    return found[1] if found else b""
+
+
+def has_formula(xml: bytes) -> bool:
+    return bool(re.search(rb"<%sf[\s/>]" % prefix_of(xml), xml))
+
+
 def numbered(xml: bytes) -> bytes:
     """The sheet with a reference on every row and cell. One without follows the one before."""
-    if not _UNNUMBERED.search(xml):
+    if not re.search(rb'<%s(?:c|row)(?=[\s/>])(?![^>]*?\sr=")' % prefix_of(xml), xml):
         return xml
     row = column = -1
 

@@ -36,6 +36,7 @@ class Sheet:
     row_places: list[int]
     column_places: list[int]
     source: Source | None = None
+    totals: int = 0  # rows that are left out, since their formulas sum up the others
 
 
 def read_sheet(data: bytes, wanted: str | None) -> Sheet:
@@ -98,7 +99,7 @@ def _read_xlsx(name: str, source: SheetSource) -> Sheet:
         original = bundle.read(source.part)
         xml = sheet_xml.numbered(original)
         rows, columns, count = sheet_scans.places_in_use(xml)
-        texts, totals = sheet_scans.unread_cells(xml)
+        texts, totals = sheet_scans.unread_cells(xml), set(sheet_scans.rows_of_totals(xml))
         workbook = bundle.read(sheet_xml.WORKBOOK)
     row_at, column_at = _layout(rows, columns, count)
     # calamine makes room for every cell between the first and the last.
@@ -117,10 +118,10 @@ def _read_xlsx(name: str, source: SheetSource) -> Sheet:
         for (i, j), date in sheet_scans.early_dates(xml, workbook):
             if (row_at[i], column_at[j]) in times:
                 cells[row_at[i]][column_at[j]] = date
-    # Totals that were never worked out cannot be known by their values.
-    for i in totals:
-        cells[row_at[i]] = [""] * len(column_at)
-    return Sheet(name, cells, list(row_at), list(column_at), source)
+    places = [place for place in row_at if place not in totals]
+    return Sheet(
+        name, [cells[row_at[i]] for i in places], places, list(column_at), source, len(totals)
+    )
 
 
 def _layout(rows: set[int], columns: set[int], count: int) -> tuple[dict[int, int], dict[int, int]]:

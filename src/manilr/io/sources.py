@@ -27,6 +27,10 @@ class Fill:
     style: Style
 
 
+class CannotCopy(ValueError):
+    """A file turns out, before anything is written, to have something that cannot be kept."""
+
+
 class Source(Protocol):
     """A file that was read."""
 

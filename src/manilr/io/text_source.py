@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import IO
 
 from manilr.io.digits import commonest
-from manilr.io.sources import Fill
+from manilr.io.sources import CannotCopy, Fill
 from manilr.io.writing import TEXT_SUFFIXES
 
 # What precedes the first record: byte-order marks, and Excel's line that names the separator
@@ -49,10 +49,7 @@ class TextSource:
         text = str(self.data, codec)
         spans = list(self._rows(text))
         if len(spans) != self.height or text.encode(codec) != self.data:
-            raise ValueError(
-                "The text cannot be written back as it was, because of its quotes or its "
-                "encoding. Write .xlsx or .parquet instead."
-            )
+            raise CannotCopy("the line ends or the encoding cannot be kept as they are")
         examples = {row for fill in fills for row in fill.examples.tolist()}
         cells_of = {row: self._split(text[slice(*spans[row])]) for row in examples}
         changes = defaultdict(list)

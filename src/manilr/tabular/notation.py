@@ -120,7 +120,7 @@ def is_empty(column: pd.Series) -> np.ndarray:
         return column.isna().to_numpy()
     if isinstance(column.dtype, pd.StringDtype):
         return (column.isna() | (column == "")).to_numpy(bool)
-    return (column.isna() | column.isin(["", " "])).to_numpy()
+    return (column.isna() | column.isin(["", " ", "\t", "\f", "\u00a0"])).to_numpy()
 
 
 def hashable(column: pd.Series) -> pd.Series:
