@@ -19,6 +19,7 @@ from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.observations import observe
 from manilr.result import Result, Step
+from manilr.solvers import VariationalBayes
 from manilr.support.checks import check_count, check_memory, check_threads, warn
 from manilr.support.types import Array, Seed
 from manilr.tabular.frames import in_library
@@ -143,9 +144,10 @@ class Recommender(RegressorMixin, Saveable):
 
     def _refit(self, ratings: Ratings, warm: bool, callback: Any = None) -> None:
         options = choices.solve_options(self, ratings.matrix.shape)
-        single = choices.is_least_squares(self.loss) and _suits_single_precision(
-            ratings.matrix.data
-        )
+        # The Bayes loop evaluates any loss in double precision, whatever the data's.
+        single = isinstance(options["solver"], VariationalBayes)
+        single = single or choices.is_least_squares(self.loss)
+        single = single and _suits_single_precision(ratings.matrix.data)
         seen = observe(ratings.matrix.astype(np.float32 if single else np.float64, copy=False))
         init = self._start_for(ratings) if warm else None
         found = complete(seen, offsets=True, init=init, callback=callback, **options)
