@@ -69,8 +69,8 @@ def test_the_bound_is_the_one_in_the_textbook(offsets):
 def test_levels_find_the_shape_of_their_prior_and_leave_even_lines_alone():
     rng, counts = np.random.default_rng(0), np.full(2000, 30.0)
     squares, even = rng.chisquare(counts), Levels(np.ones(2000))
-    assert even.with_likeliest_shape(squares, counts, 5).even
-    assert even.with_likeliest_shape(squares / rng.gamma(4, 1 / 4, 2000), counts, 5).shape == 4
+    assert even.learned(squares, counts, 1.0, price=5)[0].even
+    assert even.learned(squares / rng.gamma(4, 1 / 4, 2000), counts, 1.0, 5)[0].shape == 4
 
 
 def test_gaussian_noise_needs_no_vector_over_the_entries(monkeypatch):

@@ -13,7 +13,7 @@ from manilr.losses.function import Kinked
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
-from manilr.strategy import completion, declared, decomposition
+from manilr.strategy import completion, declared, decomposition, sampling
 from manilr.strategy.rank import trimmed
 from manilr.strategy.semidefinite import is_semidefinite_program
 from manilr.strategy.stages import follow
@@ -36,8 +36,9 @@ def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
         first = follow(decomposition.AUTOMATIC, replace(task, problem=problem.but(loss=L1())))
         return follow(decomposition.OWN_LOSS, task, first)
     routes = completion if problem.loss.smooth else decomposition
-    automatic = choose_penalty or task.names_bayes
-    return follow(routes.AUTOMATIC if automatic else routes.UNPENALISED, task)
+    if not (choose_penalty or task.names_bayes):
+        return follow(routes.UNPENALISED, task)
+    return follow(routes.AUTOMATIC, task, sampling.first_fit(completion.FINDING_THE_RANK, task))
 
 
 def _recover(

@@ -20,7 +20,7 @@ _DOUBLE = ir.DoubleType()
 _DOUBLES = ir.VectorType(_DOUBLE, 4)
 
 
-def _reader(p: Pass, vector: Any) -> Callable[[Any], Any]:
+def reader(p: Pass, vector: Any) -> Callable[[Any], Any]:
     step = p.b.zext(p.b.icmp_signed(">", vector.nitems, INDEX(1)), INDEX)
     return lambda k: p.load(p.item(vector, p.b.mul(k, step)))
 
@@ -65,7 +65,7 @@ def sample(frame: Frame, left: Array, out: Array) -> None:
 
 @sparse_pass
 def _gather(p: Pass, entries: Any, out: Any) -> None:
-    entry = _reader(p, entries)
+    entry = reader(p, entries)
     for row in p.rows():
         total = p.blank()
         for k, right in p.entries():
@@ -81,7 +81,7 @@ def gather(frame: Frame, entries: Array, out: Array) -> None:
 
 @sparse_pass
 def _scatter(p: Pass, entries: Any, left: Any) -> None:
-    entry = _reader(p, entries)
+    entry = reader(p, entries)
     for row in p.rows():
         own = p.read(left, row)
         for k, total in p.entries():
@@ -127,7 +127,7 @@ def squares(frame: Frame, values: Array, left: Array, out: Array) -> float:
 
 @sparse_pass
 def _huber(p: Pass, values: Any, weights: Any, cap: Any, left: Any, out: Any, loss: Any) -> None:
-    b, weight_of = p.b, _reader(p, weights)
+    b, weight_of = p.b, reader(p, weights)
 
     def terms(k: Any, prediction: Any) -> Any:
         weight = weight_of(k)
@@ -152,7 +152,7 @@ def huber(frame: Frame, values: Array, weights: Array, cap: Any, left: Array, ou
 
 @sparse_pass
 def _line(p: Pass, values: Any, weights: Any, left: Any, move: Any, out: Any) -> None:
-    b, weight_of = p.b, _reader(p, weights)
+    b, weight_of = p.b, reader(p, weights)
     totals = [p.variable(_DOUBLES(None)) for _ in range(2)]
     for row in p.rows():
         own, d_own = p.read(left, row), p.read(move, row)

@@ -32,7 +32,7 @@ class Pass(Arithmetic):
 
     def __init__(self, builder: Any, itemsize: int, size: int | None, frame: Sequence[Any]) -> None:
         super().__init__(builder)
-        (*self._span, self._offset), self._starts, self._columns, self._table, self._scratch = frame
+        (*self._span, self.offset), self._starts, self._columns, self._table, self._scratch = frame
         self.scalar = ir.DoubleType() if itemsize == 8 else ir.FloatType()
         vector_bytes = min(size & -size, CACHE_LINE) if size else CACHE_LINE
         self.lanes, self._size = vector_bytes // itemsize, size
@@ -45,7 +45,7 @@ class Pass(Arithmetic):
 
     def _row_of(self, array: Any, row: Any) -> Any:
         b = self.b
-        return b.gep(self.item(array, self._offset), [b.mul(row, b.extract_value(array.shape, 1))])
+        return b.gep(self.item(array, self.offset), [b.mul(row, b.extract_value(array.shape, 1))])
 
     def _least(self, x: Any, y: Any) -> Any:
         return self.b.select(self.b.icmp_signed("<", x, y), x, y)
@@ -114,7 +114,7 @@ class Pass(Arithmetic):
         return target
 
     def _columns_in(self, factor: Any) -> Any:
-        rest = self.b.sub(self.b.extract_value(factor.shape, 1), self._offset)
+        rest = self.b.sub(self.b.extract_value(factor.shape, 1), self.offset)
         return self._least(rest, self._width)
 
     def _copy_unpadded(self, source: Any, target: Any, factor: Any) -> None:
@@ -124,7 +124,7 @@ class Pass(Arithmetic):
         """Whether a padded row at this place would reach past the rows of this pass."""
         b = self.b
         room = b.mul(b.sub(self._span[1], row), b.extract_value(factor.shape, 1))
-        return b.icmp_signed("<", room, b.add(self._offset, self._width))
+        return b.icmp_signed("<", room, b.add(self.offset, self._width))
 
     def _blend(self, factor: Any, first: Any, second: Any, target: Any) -> None:
         """Set `target` to `first` in the factor's columns, and to `second` or zero beyond."""

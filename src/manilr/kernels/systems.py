@@ -6,21 +6,15 @@ the data by a factor also builds these systems.
 """
 
 import math
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from manilr.kernels.compiler import inline, kernel
-from manilr.kernels.padding import padded_zeros
+from manilr.kernels import bundles
+from manilr.kernels.compiler import kernel
 from manilr.kernels.threads import run_over_rows
 from manilr.support.types import Array
-
-_BUNDLE = 64  # bytes of systems that are eliminated side by side, one in each vector lane
 
 
 def packed_size(side: Any) -> Any:
@@ -51,11 +45,6 @@ def traces(first: Array, second: Array) -> Array:
     return np.einsum("ij,ij,j->i", first, second, pack(2 - np.eye(side, dtype=first.dtype)))
 
 
-@inline
-def _cell(i: int, j: int) -> int:
-    return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
-
-
 @kernel
 def _add_outer(vectors: Array, out: Array) -> None:
     for row in range(len(vectors)):
@@ -66,88 +55,23 @@ def _add_outer(vectors: Array, out: Array) -> None:
             at += i + 1
 
 
-def _bundle(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
-    """A pointer to one row of a work array, as a single vector."""
-    data = context.make_array(kind)(context, builder, array).data
-    vector = ir.VectorType(context.get_value_type(kind.dtype), _BUNDLE * 8 // kind.dtype.bitwidth)
-    return builder.gep(builder.bitcast(data, vector.as_pointer()), [row])
-
-
-def _lanewise(combine: Callable[..., Any]) -> Any:
-    """An intrinsic that sets `out[k] = combine(out[k], first[i], second[j])` in every lane.
-
-    Left to itself, LLVM checks such short rows for overlap each time, which costs more than the
-    arithmetic.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind, pairs = signature.args[0], zip(arguments[::2], arguments[1::2], strict=True)
-        pointers = [_bundle(context, builder, kind, *pair) for pair in pairs]
-        vectors = (builder.load(pointer, align=4) for pointer in pointers)
-        builder.store(combine(builder, *vectors), pointers[0], align=4)
-
-    @intrinsic
-    def apply(_: Any, out: Any, k: Any, first: Any, i: Any, second: Any, j: Any) -> Any:
-        return types.void(out, types.int64, first, types.int64, second, types.int64), generate
-
-    return apply
-
-
-_FUSED = ("contract",)
-_copy = _lanewise(lambda b, out, x, y: x)
-_product = _lanewise(lambda b, out, x, y: b.fmul(x, y))
-_plus_product = _lanewise(lambda b, out, x, y: b.fadd(out, b.fmul(x, y)))
-_less_product = _lanewise(
-    lambda b, out, x, y: b.fsub(out, b.fmul(x, y, flags=_FUSED), flags=_FUSED)
-)
-
-
 @kernel
 def _invert(
-    packed: Array, scales: Array, shift: Array, floor: float, work: Array, out: Array, pivots: Array
+    packed: Array, scales: Array, shift: Array, floor: float, out: Array, pivots: Array
 ) -> None:
-    """Gauss-Jordan sweeps, which keep the matrix symmetric and end at minus its inverse.
-
-    `work` has a column for each lane, and rows for the matrix and then for scratch. Unless it is
-    empty, `pivots` gets the reciprocal of each pivot, or 0 for one that was left out.
-    """
-    size, lanes = shift.size, work.shape[1]
-    side = (len(work) - size - 1) // 3
-    rounding, column, scaled, inverse = size, size + side, size + 2 * side, size + 3 * side
-    for first in range(0, len(packed), lanes):
-        for lane in range(lanes):
-            row = min(first + lane, len(packed) - 1)
-            scale = scales[row]
-            for at in range(size):
-                work[at, lane] = scale * packed[row, at] + shift[at]
-        for k in range(side):
-            for lane in range(lanes):
-                work[rounding + k, lane] = floor * abs(work[_cell(k, k), lane])
-        for k in range(side):
-            # Row k now regresses direction k on the earlier ones, which scales up their rounding.
-            _copy(work, inverse, work, rounding + k, work, 0)
-            for j in range(k):
-                _product(work, column, work, _cell(k, j), work, rounding + j)
-                _plus_product(work, inverse, work, _cell(k, j), work, column)
-            for lane in range(lanes):
-                pivot = work[_cell(k, k), lane]
-                work[inverse, lane] = 1 / pivot if pivot > work[inverse, lane] else 0.0
-            for lane in range(min(lanes, len(pivots) - first)):
-                pivots[first + lane, k] = work[inverse, lane]
-            for i in range(side):
-                _copy(work, column + i, work, _cell(i, k), work, 0)
-                _product(work, scaled + i, work, column + i, work, inverse)
-            for i in range(side):
-                start = _cell(i, 0)
-                for j in range(i + 1):
-                    _less_product(work, start + j, work, column + i, work, scaled + j)
-            for i in range(side):
-                _copy(work, _cell(i, k), work, scaled + i, work, 0)
-            for lane in range(lanes):
-                work[_cell(k, k), lane] = -work[inverse, lane]
-        for lane in range(min(lanes, len(packed) - first)):
-            for at in range(size):
-                out[first + lane, at] = -work[at, lane]
+    size, side = out.shape[1], pivots.shape[1]
+    system, common = bundles.zeros(size, out), bundles.zeros(size, out)
+    scale, own, work = bundles.zeros(1, out), bundles.zeros(side, out), bundles.zeros(3 * side, out)
+    bundles.load(shift, 0, common)
+    for first in range(0, len(packed), scale.shape[1]):
+        bundles.load(packed, first, system)
+        bundles.load(scales, first, scale)
+        for at in range(size):
+            bundles.product(system, at, system, at, scale, 0)
+            bundles.plus(system, at, system, at, common, at)
+        bundles.invert(system, floor, own, work)
+        bundles.store(system, out, first)
+        bundles.store(own, pivots, first)
 
 
 @kernel
@@ -173,6 +97,32 @@ def outer(vectors: Array, onto: Array | None = None) -> Array:
     return out
 
 
+@kernel
+def _congruent(packed: Array, change: Array, out: Array) -> None:
+    rows, columns = change.shape
+    old, new = bundles.zeros(packed.shape[1], out), bundles.zeros(out.shape[1], out)
+    image, basis = bundles.zeros(rows, out), bundles.zeros(rows * columns, out)
+    bundles.load(change.T.copy().reshape(1, -1), 0, basis)
+    for first in range(0, len(packed), old.shape[1]):
+        bundles.load(packed, first, old)
+        new[:] = 0
+        for i in range(columns):
+            bundles.multiply(old, basis[i * rows : (i + 1) * rows], image)
+            for k in range(rows):
+                for j in range(i + 1):
+                    bundles.plus_product(new, bundles.cell(i, j), image, k, basis, j * rows + k)
+        bundles.store(new, out, first)
+
+
+def congruent(packed: Array, change: Array) -> Array:
+    """`change.T @ A @ change` for each packed matrix A."""
+    packed, change = (bundles.for_kernels(x, packed.dtype) for x in (packed, change))
+    out = np.empty((len(packed), packed_size(change.shape[1])), packed.dtype)
+    work = len(change) * change.size
+    run_over_rows(lambda rows: _congruent(packed[rows], change, out[rows]), len(packed), work)
+    return out
+
+
 def invert(
     packed: Array, shift: Array, scales: Array | float = 1.0, log_determinants: Array | None = None
 ) -> Array:
@@ -182,21 +132,19 @@ def invert(
     semidefinite. A direction that it does not determine is left out, so that a row with too few
     entries gets a finite solution. `log_determinants` is filled with those of the inverses.
     """
-    packed, side = np.ascontiguousarray(packed), len(shift)
-    shift = pack(shift).astype(np.float64)
-    each = np.array(np.broadcast_to(scales, len(packed)), np.float64)
-    floor = 16 * float(np.finfo(packed.dtype).eps)
-    out = np.empty((len(packed), shift.size), packed.dtype)
+    (count, _), side, dtype = packed.shape, len(shift), packed.dtype
+    each = np.broadcast_to(scales, count)[:, None]
+    packed, each, shift = (bundles.for_kernels(x, dtype) for x in (packed, each, pack(shift)[None]))
+    out, pivots = np.empty((count, shift.size), dtype), np.empty((count, side), dtype)
 
     def eliminate(rows: slice) -> None:
-        work = padded_zeros(shift.size + 3 * side + 1, _BUNDLE // out.itemsize, out.dtype)
-        pivots = np.empty((0 if log_determinants is None else len(out[rows]), side), out.dtype)
-        _invert(packed[rows], each[rows], shift, floor, work, out[rows], pivots)
-        if log_determinants is not None:
-            logarithms = np.log(pivots, out=pivots, where=pivots > 0)
-            log_determinants[rows] = logarithms.sum(axis=1, dtype=np.float64)
+        _invert(
+            packed[rows], each[rows], shift, bundles.pivot_floor(dtype), out[rows], pivots[rows]
+        )
 
-    run_over_rows(eliminate, len(packed), side**3 + 8 * side**2)
+    run_over_rows(eliminate, count, side**3 + 8 * side**2)
+    if log_determinants is not None:
+        log_determinants[:] = bundles.log_determinants(pivots)
     return out
 
 

@@ -151,12 +151,13 @@ class Observations(ABC):
         times its entry's weight and this power of its value."""
         return self.products(other if side else None, None if side else other, power)[side]
 
-    def each_row_sums(self, tables: Sequence[Array], visit: Callable[..., None]) -> None:
-        """Call `visit(rows, *sums)` on runs of rows, from several threads. The sums are those of
-        `sums_for`, with table k at power k, and may have spare columns at the end."""
+    def each_row_sums(self, tables: Pair, visit: Callable[[slice, Pair], None]) -> None:
+        """Call `visit(rows, sums)` on runs of rows, from several threads. The sums are those of
+        `sums_for`, and may have spare columns. The first table has the power 0. The second has
+        the power 2 in its first column, and 1 in the others."""
         raise TypeError("The rows are on other machines. Use by_rows to go to them.")
 
-    def column_sums(self, tables_at: Callable[[slice], Sequence[Array]]) -> list[Array]:
+    def column_sums(self, tables_at: Callable[[slice], Pair]) -> Pair:
         """The same sums for all columns, from tables that are made a run of rows at a time."""
         raise TypeError("The rows are on other machines. Use by_rows to go to them.")
 

@@ -28,7 +28,7 @@ class Dense(Stored):
     def __init__(self, values: Array, weights: Array | None, *, came_dense: bool = True) -> None:
         shape = len(values), values.shape[1]
         super().__init__(shape, values.ravel(), None if weights is None else weights.ravel())
-        self._came_dense = came_dense
+        self.starts, self._came_dense = np.arange(shape[0] + 1) * shape[1], came_dense
 
     def _shares(self, width: int, fused: bool) -> list[list[Block]]:
         m, n = self.shape

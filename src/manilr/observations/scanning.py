@@ -94,38 +94,43 @@ class Scanned(Observations):
         fused = entries.dtype == self.dtype  # or else each block is converted
         return self.scan(lambda span: (entries[span], 0), (), by_left, by_right, fused)[1]
 
-    def each_row_sums(self, tables: Sequence[Array], visit: Callable[..., None]) -> None:
-        rights = [self._right(table) for table in tables]
+    def _multiply_by_values(self, block: Block, lefts: Any, rights: Any) -> None:
+        """`_multiply` by W * values, but by W * values**2 in the first column."""
+        for power, columns in ((2, slice(1)), (1, slice(1, None))):
+            own = [x if x is None else x[:, columns] for x in (*lefts, *rights)]
+            self._multiply(block, self._powers(block.span, power), own[:2], own[2:])
+
+    def each_row_sums(self, tables: Pair, visit: Callable[[slice, Pair], None]) -> None:
+        first, second = map(self._right, tables)
 
         def work(blocks: list[Block]) -> None:
             for block in blocks:
-                sums = [np.empty((block.last - block.first, x.shape[1]), x.dtype) for x in rights]
-                for power, (out, right) in enumerate(zip(sums, rights, strict=True)):
-                    self._multiply(
-                        block, self._powers(block.span, power), (None, out), (right, None)
-                    )
-                visit(slice(block.first, block.last), *sums)
+                rows = slice(block.first, block.last)
+                a, b = (
+                    np.empty((rows.stop - rows.start, x.shape[1]), x.dtype) for x in (first, second)
+                )
+                self._multiply(block, self._powers(block.span, 0), (None, a), (first, None))
+                self._multiply_by_values(block, (None, b), (second, None))
+                visit(rows, (a, b))
 
-        run_each(work, self._shares(sum(table.shape[1] for table in tables), False))
+        run_each(work, self._shares(sum(x.shape[1] for x in tables), False))
 
-    def column_sums(self, tables_at: Callable[[slice], Sequence[Array]]) -> list[Array]:
+    def column_sums(self, tables_at: Callable[[slice], Pair]) -> Pair:
         empty = tables_at(slice(0, 0))
 
-        def work(blocks: list[Block]) -> list[Array]:
-            sums = [self._column_sums(table) for table in empty]
+        def work(blocks: list[Block]) -> Pair:
+            a, b = map(self._column_sums, empty)
             for block in blocks:
-                tables = tables_at(slice(block.first, block.last))
-                for power, (left, out) in enumerate(zip(tables, sums, strict=True)):
-                    self._multiply(
-                        block, self._powers(block.span, power), (left, None), (None, out)
-                    )
-            return sums
+                first, second = tables_at(slice(block.first, block.last))
+                self._multiply(block, self._powers(block.span, 0), (first, None), (None, a))
+                self._multiply_by_values(block, (second, None), (None, b))
+            return a, b
 
-        first, *others = run_each(work, self._shares(sum(x.shape[1] for x in empty), False))
+        (a, b), *others = run_each(work, self._shares(sum(x.shape[1] for x in empty), False))
         for other in others:
-            for total, part in zip(first, other, strict=True):
-                total += part
-        return first
+            a += other[0]
+            b += other[1]
+        return a, b
 
     def _reduce(
         self,

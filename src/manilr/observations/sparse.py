@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -10,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from manilr.kernels import entries as kernels
-from manilr.kernels import indexing, padding, staged
+from manilr.kernels import indexing, padding, powers, staged
 from manilr.kernels.threads import threads_for
 from manilr.observations.base import Coverage, Products
 from manilr.observations.scanning import Block
@@ -88,16 +89,26 @@ class Sparse(Stored):
         kernels.sample(self._frame(block, right, 0, right.shape[1]), left, out)
         return out
 
+    def _panels(self, block: Block, table: Any) -> Iterator[kernels.Frame]:
+        """A frame for each panel of a table, if there is one, and factors with the block's rows."""
+        rows, starts = block.last - block.first, self.starts[block.first :]
+        for offset, width in () if table is None else padding.panels(table):
+            scratch = padding.padded_zeros(2, width, self.dtype)
+            yield (0, rows, offset), starts, self.columns, table, scratch
+
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
         (left, row_sums), (right, column_sums), entries = lefts, rights, self._or_ones(entries)
-        rows, starts = block.last - block.first, self.starts[block.first :]
-        for kernel, own, table in (
-            (kernels.gather, row_sums, right),
-            (kernels.scatter, left, column_sums),
-        ):
-            for offset, width in () if table is None else padding.panels(table):
-                scratch = padding.padded_zeros(2, width, self.dtype)
-                kernel(((0, rows, offset), starts, self.columns, table, scratch), entries, own)
+        for frame in self._panels(block, right):
+            kernels.gather(frame, entries, row_sums)
+        for frame in self._panels(block, column_sums):
+            kernels.scatter(frame, entries, left)
+
+    def _multiply_by_values(self, block: Block, lefts: Any, rights: Any) -> None:
+        entries = self._observed(block.span), self._or_ones(self.weights[block.span])
+        for frame in self._panels(block, rights[0]):
+            powers.gather(frame, *entries, lefts[1])
+        for frame in self._panels(block, rights[1]):
+            powers.scatter(frame, *entries, lefts[0])
 
     def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
         if power > 1 or (power and self.weights.size):

@@ -45,6 +45,7 @@ def residuals(entries: tuple[Array, Array, Array], left: Array, right: Array) ->
 class Stored(Scanned):
     """`values` and `weights` are flat. Empty weights are all 1; a weight of 0 hides its value."""
 
+    starts: Array  # where each row begins in them, and where the last one ends
     keeps_slopes = True  # whether a misfit may hold one more per-entry vector
 
     def __init__(self, shape: Shape, values: Array, weights: Array | None) -> None:
@@ -149,6 +150,15 @@ class Stored(Scanned):
         return *self._cells(positions), *(
             x[positions] for x in (self.values, *self.extras.values())
         )
+
+    def entries_in(self, chosen: Array) -> tuple[Array, Array, Array, Array | None]:
+        """The rows, numbered afresh, and the columns, values and weights in the `chosen` rows."""
+        lengths, ends = np.diff(self.starts)[chosen], self.starts[1:][chosen]
+        positions = np.arange(lengths.sum()) + np.repeat(ends - np.cumsum(lengths), lengths)
+        positions = self._visible(positions)
+        rows, columns = self._cells(positions)
+        weights = self.weights[positions] if self.weights.size else None
+        return (np.cumsum(chosen) - 1)[rows], columns, self.values[positions], weights
 
     def _chunks(self) -> list[slice]:
         return [slice(k, k + _CHUNK) for k in range(0, self.values.size, _CHUNK)]

@@ -60,14 +60,14 @@ def _is_exact(new: Fit, old: Fit) -> bool:
     return new.doubt != _NOISY
 
 
-def _may_be_exact(task: Task, _: None) -> Any:
-    tried = not task.names_bayes and task.problem.is_least_at_the_data
+def _may_be_exact(task: Task, fit: Fit | None) -> Any:
+    tried = fit is None and not task.names_bayes and task.problem.is_least_at_the_data
     return tried and "the data may have no noise"
 
 
 def _looks_like_noise(task: Task, fit: Fit | None) -> Any:
     data = task.problem.observations
-    if not (fit and data.tiled and fit.rank < (task.bound or 0)):
+    if not (fit and not fit.has_prior and data.tiled and fit.rank < (task.bound or 0)):
         return False
     flat = diagnostics.residual_scale(fit) > thresholds.FLAT * data.summary.size
     return flat and "a rank near the matrix's size has a flat spectrum, which looks like noise"
@@ -122,7 +122,7 @@ def _one_fewer(task: Task, fit: Fit) -> Fit:
 
 _ONE_FEWER = Rule("lower-exact-rank", _may_have_spare_rank, _one_fewer, _is_exact, repeats=True)
 
-AUTOMATIC = (
+FINDING_THE_RANK = (
     Rule(
         "exact",
         _may_be_exact,
@@ -130,6 +130,9 @@ AUTOMATIC = (
     ),
     Rule("at-bound", _looks_like_noise, _at_bound, _is_exact),
     Rule("bayes", lambda task, fit: task.learns and _is_open(fit), learning.bayes, _explains),
+)
+AUTOMATIC = (
+    *FINDING_THE_RANK,
     learning.OUTLIERS,
     *learning.ENDING,
     # Where the Bayes loop cannot run:

@@ -124,7 +124,7 @@ def is_exact(fit: Fit) -> bool:
 def is_quiet(posterior: Posterior, data: Observations) -> bool:
     """Whether the noise is small beside the variation that the fit explains."""
     values = data.residual_sample(*data.zeros())
-    explained = np.var(values - data.residual_sample(*posterior.estimate.whole), dtype=np.float64)
+    explained = np.var(values - data.residual_sample(*posterior.whole), dtype=np.float64)
     return bool(posterior.noise_size(data) ** 2 < thresholds.QUIET * explained)
 
 

@@ -31,6 +31,8 @@ def _explored(task: Task, start: Posterior) -> Fit:
 def bayes(task: Task, fit: Fit | None) -> Fit:
     """The loop from the fit so far, unless thin sampling or copies may have led that astray."""
     problem, data = task.problem, task.distinct
+    if fit is not None and fit.has_prior:
+        return ModelSearch(task, fit.posterior, settled=True).explore().fit()
     estimate = task.init(problem, task.most) if fit is None else trimmed(fit, to_noise=True)
     if not problem.least_squares:
         warm = estimate if task.start is not None else None
@@ -40,7 +42,9 @@ def bayes(task: Task, fit: Fit | None) -> Fit:
         most = max(fit.rank, 1) if fit else task.most
         if thin and most > diagnostics.safe_rank(problem) and diagnostics.is_scattered(data):
             most = 1  # the spectrum of so few entries mixes weak components with chance ones
-        estimate = first_estimate(problem.but(observations=data), most, task.run)
+        estimate = first_estimate(
+            problem.but(observations=data), most, task.run, likely=most == task.bound
+        )
     start = starts.gaussian(data, estimate, task.options.column_noise)
     return _explored(task, start.with_loss(problem.loss))
 
@@ -173,7 +177,7 @@ ENDING = (
         lambda task, fit: (
             fit and fit.has_prior and not fit.monitor.converged and "the model is chosen"
         ),
-        lambda task, fit: ModelSearch(task, fit.posterior).converge().fit(),
+        lambda task, fit: ModelSearch(task, fit.posterior).converge(fit.bound).fit(),
     ),
     Rule("cut", _learned(_has_weak), _without_weak),
     Rule("polish", _learned(_may_be_exact), _polished, _is_exact),

@@ -21,14 +21,15 @@ _MOST_TURNS = 3000
 
 
 class ModelSearch:
-    """`_age` counts the turns since components were last added."""
+    """`_age` counts the turns since components were last added. If the columns of `posterior` are
+    `settled`, the rows' levels can be chosen as soon as the second turn."""
 
-    def __init__(self, task: Task, posterior: Posterior) -> None:
+    def __init__(self, task: Task, posterior: Posterior, *, settled: bool = False) -> None:
         self._task, self._data = task, task.distinct
         self._loop = BayesLoop(self._data, posterior, task.inner, task.run)
         self._monitor = task.run.monitor("bayes", 0, _MOST_TURNS)
         self._monitor.solver = "row-sweeps" if task.inner is None else task.inner.name
-        self._age, self._unchanged, self._cost = 0, 0, math.nan
+        self._age, self._unchanged, self._cost = (thresholds.WINDOW - 2) * settled, 0, math.nan
         self._growing = False
 
     @property
@@ -55,12 +56,20 @@ class ModelSearch:
             self._cost, change, loop.posterior.rank, met=False, inner_iterations=loop.inner_steps
         )
 
+    def _share_still_to_go(self) -> float:
+        """Of the last change, by the sum of a geometric series if the changes are falling fast."""
+        if self._unchanged < 2:
+            return 1.0
+        before, last = (step.gradient_norm for step in self._monitor.steps[-2:])
+        return max(last / (before - last), thresholds.FASTEST) if before > 2 * last else 1.0
+
     def _is_settled(self) -> bool:
         data, steps, window = self._data, self._monitor.steps, 5 * thresholds.WINDOW
         if not steps or self._task.run.tol:
             return bool(steps) and steps[-1].gradient_norm <= (self._task.run.tol or 0)
         flat = diagnostics.is_stalled(steps, thresholds.FLAT_BOUND * data.count, window)
-        still = self._loop.moved <= thresholds.SETTLED * self._posterior.noise_size(data)
+        ahead = self._loop.moved * self._share_still_to_go()
+        still = ahead <= thresholds.SETTLED * self._posterior.noise_size(data)
         still = still and abs(self._loop.gain) < thresholds.ROUGH * data.count  # the noise too
         return still or (flat and self._unchanged >= window)
 
@@ -102,9 +111,7 @@ class ModelSearch:
         """The mean squared error on new entries, by generalised cross-validation. The noise
         exceeds the mean squared residual by what the unknowns have absorbed."""
         noise, sites = self._posterior.noise.mean, self._loop.sites
-        residual = (
-            2 * sites.misfit(Squared(), *self._posterior.estimate.whole).value / (sites.count or 1)
-        )
+        residual = 2 * sites.misfit(Squared(), *self._posterior.whole).value / (sites.count or 1)
         return noise * (noise / max(residual, self._loop.floor))
 
     def _has_paid(self, error_before: float, error: float) -> bool:
@@ -120,7 +127,7 @@ class ModelSearch:
         task, posterior, sites = self._task, self._posterior, self._loop.sites
         count = min(task.most - posterior.rank, max(posterior.rank // 2, thresholds.BLOCK))
         problem, noise = task.problem.but(observations=sites, loss=Squared()), posterior.noise
-        whitening = [np.sqrt(levels.precisions) for levels in noise.levels]
+        whitening = [np.sqrt(np.asarray(levels.precisions)) for levels in noise.levels]
         found = residual_spectrum(
             problem, posterior.estimate, count, task.run.rng, False, whitening
         )
@@ -161,16 +168,19 @@ class ModelSearch:
             helped = gained > 0 and self._loop.bound - before > 0
             if not (helped or gained >= thresholds.NEARLY_ALL * added):
                 break
-            least = 2 * gained
+            least = 4 * gained
 
-    def converge(self) -> ModelSearch:
+    def converge(self, bound: Bound | None = None) -> ModelSearch:
+        """If the `bound` of the first posterior is given, one turn can show that it has settled."""
+        if bound is not None:
+            self._loop.bound, self._cost = bound, -bound.value
         self._age = thresholds.TRIAL * (self._posterior.rows.log_determinants is not None)
         while not (self._monitor.reason or self._is_final()):
             self._turn()
         return self
 
     def fit(self) -> Fit:
-        monitor, posterior = self._monitor, self._posterior
+        monitor, posterior = self._monitor, self._posterior.fetched()
         if self._is_final():
             monitor.stop("the tolerance was met", converged=True)
         monitor.reason = monitor.reason or STALLED

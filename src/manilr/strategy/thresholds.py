@@ -5,6 +5,12 @@ THIN = 4.0  # below this, descent from a spectral start can end in a wrong minim
 SAFE = 2.0  # a rank that leaves this many cannot fit the data by chance
 FEWEST = 1.2  # no method recovers a matrix from fewer
 
+# A first fit on a sample of the rows.
+SAMPLED_IN_A_COLUMN = 25  # entries for each component: a column's error is then 2 % of the noise's
+SAMPLED_RANK = 16  # the least that it allows for
+FEWEST_SAMPLED = 2**19  # entries. A fit to fewer would hardly be quicker.
+MOST_SAMPLED = 1 / 8  # of the rows, so that a sample that shows no noise wastes little
+
 # The pattern of the gaps, whose singular values lie between 0 and 1.
 STRUCTURED = 2.0  # times the largest that random gaps would give
 BOTTLENECK = 0.7  # above this, two groups of lines have most of their entries among themselves
@@ -47,6 +53,7 @@ ROUGH = 3e-3  # in a turn: the noise is then known well enough to judge componen
 ROUGH_IF_FEW = 3e-4  # quiet data with few entries crosses plateaus on its way to a far better fit
 FLAT_BOUND = 1e-6  # in a turn, over five windows: only cells that no entry informs still move
 SETTLED = 3e-3  # a turn's change in the predictions, in standard deviations of the noise
+FASTEST = 0.25  # the least share of that change still to come: slow modes hide behind fast ones
 QUIET = 0.3  # the noise's variance over the fit's, below which components are sharply defined
 TRIAL = 8  # turns in which new components must find their directions
 HOPE = 200  # turns, within which a rival model must be on course to overtake

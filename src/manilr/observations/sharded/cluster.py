@@ -136,7 +136,7 @@ class Shards:
 
     def cut(self, factor: Array | None) -> list[Any]:
         """Each shard's rows of a left factor."""
-        return [None if factor is None else factor[rows] for rows in self.rows]
+        return [None if factor is None else np.asarray(factor)[rows] for rows in self.rows]
 
     def matrix(self, blocks: Sequence[Any]) -> Any:
         """A Dask array from the futures of each shard's rows, with their count `nnz`."""

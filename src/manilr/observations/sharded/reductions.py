@@ -22,6 +22,7 @@ from manilr.kernels import indexing
 from manilr.observations import stored
 from manilr.observations.base import Coverage, Misfit, Observations, Products, Rule, Splitting
 from manilr.observations.sharded.cluster import Call, Shard, Shards
+from manilr.observations.sharded.resident import on_workers
 from manilr.observations.sharded.splitting import ShardedSplitting
 from manilr.support.summary import Summary
 from manilr.support.targets import tagged
@@ -219,6 +220,9 @@ class Sharded(Observations):
         calls = [_method("products", rows, by_right, power) for rows in self.shards.cut(by_left)]
         return _joined(self.shards.ask(calls))
 
+    def by_rows(self, function: Call, arguments: Sequence[Any]) -> tuple[Any, list[Any]]:
+        return on_workers(self.shards, function, arguments)
+
     def split(self, loss: Any) -> Splitting:
         return ShardedSplitting(self, loss)
 
@@ -254,7 +258,7 @@ class Sharded(Observations):
         return self._remade_by("mapped", function)
 
     def _by_rule(self, name: str, rule: Rule, pairs: Sequence[Pair]) -> list[Call]:
-        own = ([(left[rows], right) for left, right in pairs] for rows in self.shards.rows)
+        own = ([(np.asarray(a)[rows], b) for a, b in pairs] for rows in self.shards.rows)
         return [_method(name, rule, each) for each in own]
 
     def reweighted(self, rule: Rule, pairs: Sequence[Pair]) -> tuple[Sharded, Any]:

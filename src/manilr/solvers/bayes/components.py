@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from manilr.kernels import linalg, systems
 from manilr.observations import Observations
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.posterior import Posterior
+from manilr.support.blocks import answers
 from manilr.support.types import Array, Pair
 
 
@@ -19,7 +21,7 @@ def pruned(posterior: Posterior, data: Observations, least: float) -> Posterior 
     side, r = int(data.extent[1] <= data.extent[0]), posterior.rank
     if not r:
         return None
-    own, shares = posterior.sides[side], data.totals[side] / data.total
+    own, shares = posterior.sides[side].fetched(), data.totals[side] / data.total
     signal = linalg.gram(own.factor * np.sqrt(shares)[:, None].astype(np.float64))
     total = signal + own.uncertainty(shares)[:r, :r]
     size = np.sqrt(np.diag(total)) + 1e-150
@@ -36,13 +38,18 @@ def pruned(posterior: Posterior, data: Observations, least: float) -> Posterior 
 
 
 def _gauge(posterior: Posterior, data: Observations) -> tuple[Array, Array, Array]:
-    left, right = (
-        side.factor * np.sqrt(totals * levels.precisions / data.total)[:, None]
-        for side, totals, levels in zip(
-            posterior.sides, data.totals, posterior.noise.levels, strict=True
-        )
+    rank, total = posterior.rank, data.total
+
+    def triangle(side: int, data: Observations, means: Array, levels: Array) -> Array:
+        weights = np.sqrt(data.totals[side] * levels / total)
+        return linalg.triangle(means[:, :rank] * weights[:, None])
+
+    rows, columns = (
+        (side.means, levels.precisions)
+        for side, levels in zip(posterior.sides, posterior.noise.levels, strict=True)
     )
-    return linalg.gauge(left, right)
+    left = np.vstack(answers(partial(triangle, 0), data, *rows))
+    return linalg.gauge(left, triangle(1, data, *columns))
 
 
 def strengths(posterior: Posterior, data: Observations) -> Array:
@@ -70,8 +77,9 @@ def truncated(posterior: Posterior, data: Observations, rank: int) -> Posterior:
 def extended(posterior: Posterior, left: Array, right: Array) -> Posterior:
     """With more components. The predictions stay as they were, since the rows start at zero:
     `left` only gives their prior its size, and the next turn regresses them on `right`."""
-    larger = posterior.transformed([np.eye(posterior.rank)] * 2, (left, right))
-    larger.rows.means[:, posterior.rank : larger.rank] = 0
+    priors = [linalg.gram(factor) / len(factor) for factor in (left, right)]
+    larger = posterior.transformed([np.eye(posterior.rank)] * 2, priors)
+    larger.columns.means[:, posterior.rank : larger.rank] = right
     return larger
 
 

@@ -2,18 +2,21 @@
 
 A row's vector is its factor row, followed by its offset if there are offsets. It regresses on
 the other side's factor rows, followed by 1, and its target is the data less their offsets.
-Covariances are packed (see `kernels.systems`).
+Covariances are packed (see `kernels.systems`). During a fit on a cluster, the rows' arrays stay on
+the workers (see `support.blocks`).
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from manilr.kernels import linalg, systems
-from manilr.solvers.bayes.levels import Levels
+from manilr.solvers.bayes.levels import Levels, padded
+from manilr.support.blocks import answers, by_rows, mapped
 from manilr.support.types import Array
 
 _CHUNK = 4096
@@ -35,17 +38,9 @@ class Gaussians:
     def around(cls, factor: Array, offsets: Array | None) -> Gaussians:
         """Certain of these values, under the prior that they suggest."""
         means = factor if offsets is None else np.column_stack([factor, offsets])
-        size = systems.packed_size(means.shape[1])
-        moment = linalg.gram(means) / len(means)
-        zeros = np.zeros((len(means), size), means.dtype)
-        return cls(
-            means,
-            zeros,
-            np.zeros(len(moment)),
-            moment,
-            offsets is not None,
-            Levels(np.ones(len(means))),
-        )
+        (count, width), moment = means.shape, linalg.gram(means) / len(means)
+        zeros = np.broadcast_to(means.dtype.type(0), (count, systems.packed_size(width)))
+        return cls(means, zeros, np.zeros(width), moment, offsets is not None, Levels.ones(count))
 
     @property
     def rank(self) -> int:
@@ -53,19 +48,15 @@ class Gaussians:
 
     @property
     def factor(self) -> Array:
-        return self.means[:, : self.rank]
+        return np.asarray(self.means)[:, : self.rank]
 
-    def moments(self) -> Array:
-        """For the other side: packed E[z z.T] of the regressors z, E[offset z], E[offset**2]."""
-        size, width = self.covariances.shape[1], self.means.shape[1]
-        out = np.empty((len(self.means), size + (width + 1) * self.offsets), self.means.dtype)
-        out[:, :size] = self.covariances
-        systems.outer(self.means, out)
-        if self.offsets:
-            last_row = slice(size - width, size)
-            out[:, size:-2], out[:, -1] = out[:, size - width : size - 1], out[:, size - 1]
-            out[:, last_row], out[:, -2] = self.regressors()[:, :width], self.means[:, -1]
-        return out
+    def fetched(self) -> Gaussians:
+        """With all of its arrays in this process."""
+        arrays = {
+            name: getattr(self, name) for name in ("means", "covariances", "log_determinants")
+        }
+        here = {name: np.asarray(x) for name, x in arrays.items() if x is not None}
+        return replace(self, levels=self.levels.fetched(), **here)  # type: ignore[arg-type]
 
     def regressors(self) -> Array:
         """E[z], and then the offset if there is one."""
@@ -78,41 +69,6 @@ class Gaussians:
         scales = np.outer(units, units)
         return linalg.inverse(self.prior_covariance / scales) / scales
 
-    def given(
-        self, grams: Array, sums: Array, precisions: Any, *, hold_factor: bool = False
-    ) -> Gaussians:
-        """The posteriors, from the other side's `moments` and `regressors` summed over the data.
-        With `hold_factor`, only the covariances and the offsets are updated."""
-        size, width = self.covariances.shape[1], self.means.shape[1]
-        pull = sums[:, :width] - grams[:, size:-1] if self.offsets else sums
-        stiffness, determinants = self.prior_precision(), np.empty(len(grams))
-        own = self.levels.precisions
-        scales = (precisions / own)[:, None]  # each row's system is divided by its prior's level
-        covariances = systems.invert(grams, stiffness, scales[:, 0], determinants)
-        # A step from the old means, so that the inverses' rounding shrinks with the step.
-        small = self.means.dtype
-        slopes = (pull - systems.multiply(grams, self.means)) * scales.astype(small)
-        slopes += (self.prior_mean.astype(small) - self.means) @ stiffness.astype(small)
-        means = self.means.copy()
-        if not hold_factor:
-            means += systems.multiply(covariances, slopes)
-        elif self.offsets:
-            means[:, -1] += slopes[:, -1] / (grams[:, size - 1] * scales[:, 0] + stiffness[-1, -1])
-        if np.any(own != 1):
-            covariances /= own[:, None].astype(covariances.dtype)
-            determinants -= width * np.log(own)
-        return replace(self, means=means, covariances=covariances, log_determinants=determinants)
-
-    def squared_errors(self, grams: Array, sums: Array, squares: Array) -> Array:
-        """Each row's expected sum of squared residuals, given its sum of squared values."""
-        size, width = self.covariances.shape[1], self.means.shape[1]
-        errors = squares + systems.traces(grams[:, :size], self.covariances)
-        errors += np.einsum("ij,ij->i", systems.multiply(grams, self.means), self.means)
-        pull = sums[:, :width]
-        if self.offsets:
-            errors, pull = errors + grams[:, -1] - 2 * sums[:, -1], pull - grams[:, size:-1]
-        return errors - 2 * np.einsum("ij,ij->i", pull, self.means)
-
     def uncertainty(self, shares: Array) -> Array:
         """The average covariance, with these shares of the rows."""
         return systems.unpack(shares @ self.covariances).astype(np.float64)
@@ -122,51 +78,44 @@ class Gaussians:
         weights = systems.pack(metric * (2 - np.eye(self.rank)))
         return self.covariances[:, : weights.size] @ weights
 
-    def distances(self) -> Array:
+    def distances(self) -> Any:
         """Each row's expected squared distance from the prior's mean, in the prior's metric."""
-        stiffness, width = self.prior_precision(), self.means.shape[1]
-        centred = self.means - self.prior_mean
-        traces = self.covariances @ systems.pack(stiffness * (2 - np.eye(width))).astype(
-            self.means.dtype
-        )
-        return np.maximum(np.einsum("ij,ij->i", centred @ stiffness, centred) + traces, 1e-12)
+        distances = partial(_distances, self.prior_mean, self.prior_precision())
+        return mapped(distances, self.means, self.covariances)
 
-    def with_learned_prior(self, seen: Array, price: float | None = None) -> Gaussians:
+    def with_learned_prior(self, seen: Any, price: float | None = None) -> Gaussians:
         """Under the prior that maximises the bound, for the rows that have `seen` something. With
         a `price`, the evidence says whether each row needs a level of its own."""
         levels, width = self.levels, self.means.shape[1]
         if width and (price is not None or not levels.even):
-            distances, counts = self.distances(), seen * float(width)
-            if price is not None:
-                levels = levels.with_likeliest_shape(distances, counts, price)
-            levels = levels.learned(distances, counts, 1.0)[0]
-        shares = (seen * levels.precisions / np.count_nonzero(seen)).astype(self.means.dtype)
-        average = shares @ self.means / shares.sum()
-        spread = linalg.gram((self.means - average) * np.sqrt(shares)[:, None])
-        spread += self.uncertainty(shares)
-        mean = average.astype(np.float64)
+            counts = mapped(lambda seen: seen * float(width), seen)
+            levels = levels.learned(self.distances(), counts, 1.0, price)[0]
+        parts = answers(_scatter, self.means, self.covariances, levels.precisions, seen)
+        counts, weights, centres, scatters = map(np.array, zip(*parts, strict=True))
+        weights, average = weights / counts.sum(), weights @ centres / weights.sum()
+        spread = scatters.sum(axis=0) / counts.sum()
+        spread += (centres - average).T * weights @ (centres - average)
+        mean = average.copy()
         if self.offsets and self.rank:  # the offsets already stand for a factor's mean
             mean[-1] -= spread[-1, :-1] @ linalg.inverse(spread[:-1, :-1]) @ mean[:-1]
             mean[:-1] = 0
-        covariance = spread + float(shares.sum()) * np.outer(average - mean, average - mean)
+        covariance = spread + weights.sum() * np.outer(average - mean, average - mean)
         return replace(self, prior_mean=mean, prior_covariance=covariance, levels=levels)
 
-    def divergence(self, seen: Array) -> float:
+    def divergence(self, seen: Any) -> float:
         """The Kullback-Leibler divergence of those rows from that learned prior."""
-        determinants, width = self.log_determinants, self.means.shape[1]
-        if determinants is None:
-            determinants = np.empty(len(self.means))
-            systems.invert(self.covariances, np.zeros((width, width)), 1.0, determinants)
-            determinants = -determinants
-        prior = np.linalg.slogdet(self.prior_covariance)[1]
-        return float(np.sum(prior - determinants[seen])) / 2 - self.levels.score
+        own, prior = self.log_determinants, np.linalg.slogdet(self.prior_covariance)[1]
+        if own is None:
+            own = mapped(partial(_log_determinants, self.means.shape[1]), self.covariances)
+        total = sum(answers(lambda own, seen: np.sum(prior - own[seen]), own, seen))
+        return float(total) / 2 - self.levels.score
 
     def towards(self, other: Gaussians, length: float) -> Gaussians:
         """The share `length` of the way to `other`."""
         if length == 1:
             return other
-        means = self.means + length * (other.means - self.means)
-        covariances = self.covariances + length * (other.covariances - self.covariances)
+        pairs = (self.means, other.means), (self.covariances, other.covariances)
+        means, covariances = (mapped(lambda a, b: a + length * (b - a), *pair) for pair in pairs)
         return self._with_rows(means, covariances, self.levels)
 
     def _with_rows(self, means: Array, covariances: Array, levels: Levels) -> Gaussians:
@@ -185,14 +134,9 @@ class Gaussians:
     def resized(self, count: int, kept: int) -> Gaussians:
         """The first `kept` rows, and then up to `count` rows that have only the prior."""
         levels = self.levels.resized(count, kept)
-        new = levels.precisions[kept:, None]
-        means = np.vstack([self.means[:kept], np.tile(self.prior_mean, (len(new), 1))])
-        covariances = np.vstack(
-            [self.covariances[:kept], systems.pack(self.prior_covariance) / new]
-        )
-        return self._with_rows(
-            means.astype(self.means.dtype), covariances.astype(self.means.dtype), levels
-        )
+        spread = systems.pack(self.prior_covariance) / levels.typical
+        means = padded(self.means[:kept], self.prior_mean, count)
+        return self._with_rows(means, padded(self.covariances[:kept], spread, count), levels)
 
     def draw(self, rng: np.random.Generator) -> Gaussians:
         """These Gaussians, each moved to a random draw from itself."""
@@ -205,19 +149,44 @@ class Gaussians:
         return replace(self, means=means)
 
     def transformed(self, change: Array, extra: Array | None = None) -> Gaussians:
-        """With the factor `[factor @ change, extra]`, where `extra` is taken as certain."""
+        """With the factor `factor @ change`. Any `extra` is the prior covariance of more
+        components, which are certain to be 0."""
         rank, kept = change.shape
-        added = 0 if extra is None else extra.shape[1]
-        whole = np.zeros((rank + self.offsets, kept + added + self.offsets))
-        whole[:rank, :kept], whole[rank:, kept + added :] = change, 1
-        small = whole.astype(self.means.dtype)
-        parts = np.array_split(self.covariances, 1 + len(self.means) // _CHUNK)
-        covariances = np.vstack([systems.pack(small.T @ systems.unpack(x) @ small) for x in parts])
-        means, prior = self.means @ small, whole.T @ self.prior_covariance @ whole
+        new = slice(kept, kept + (0 if extra is None else extra.shape[1]))
+        whole = np.zeros((rank + self.offsets, new.stop + self.offsets))
+        whole[:rank, :kept], whole[rank:, new.stop :] = change, 1
+        (means, covariances), _ = by_rows(partial(_changed, whole), self.means, self.covariances)
+        prior = whole.T @ self.prior_covariance @ whole
         if extra is not None:
-            new = slice(kept, kept + added)
-            means[:, new], prior[new, new] = extra, linalg.gram(extra) / len(extra)
-        covariances = np.ascontiguousarray(covariances)
+            prior[new, new] = extra
         return Gaussians(
             means, covariances, self.prior_mean @ whole, prior, self.offsets, self.levels
         )
+
+
+def _distances(centre: Array, stiffness: Array, means: Array, covariances: Array) -> Array:
+    centred = means - centre
+    traces = covariances @ systems.pack(stiffness * (2 - np.eye(len(centre)))).astype(means.dtype)
+    return np.maximum(np.einsum("ij,ij->i", centred @ stiffness, centred) + traces, 1e-12)
+
+
+def _scatter(means: Array, covariances: Array, levels: Array, seen: Array) -> Any:
+    """The number of rows that were seen, their total level, and their mean and expected scatter
+    with those weights."""
+    total = float(levels @ seen)
+    shares = (seen * levels / (total or 1)).astype(means.dtype)
+    centre = shares @ means / (shares.sum() or 1)
+    spread = linalg.gram((means - centre) * np.sqrt(shares)[:, None])
+    spread += systems.unpack(shares @ covariances)
+    return np.count_nonzero(seen), total, centre.astype(np.float64), total * spread
+
+
+def _log_determinants(width: int, covariances: Array) -> Array:
+    of_inverses = np.empty(len(covariances))
+    systems.invert(covariances, np.zeros((width, width)), 1.0, of_inverses)
+    return -of_inverses
+
+
+def _changed(change: Array, means: Array, covariances: Array) -> Any:
+    change = change.astype(means.dtype)
+    return (means @ change, systems.congruent(covariances, change)), None

@@ -27,9 +27,9 @@ from manilr.solvers.bayes.inner import improved_means
 from manilr.solvers.bayes.likelihoods import Sites
 from manilr.solvers.bayes.noise import noise_floor
 from manilr.solvers.bayes.posterior import Posterior
-from manilr.support.types import Array, Pair
+from manilr.solvers.bayes.regression import regressed, squared_errors
+from manilr.support.blocks import answers, mapped
 
-_CANCELLED = 1e4  # in units of rounding: a difference of sums that is smaller has too few digits
 _SHORTEST = 1 / 16  # of a turn. If that lowers the bound, the cause is not the turn's length.
 
 
@@ -58,53 +58,6 @@ class Prices(NamedTuple):
     prior: float
 
 
-def regression(sites: Observations, posterior: Posterior, side: int) -> Pair:
-    """For each line on `side`, the sums of the other side's moments and of its regressors times the
-    values, weighted by the other side's relative precisions."""
-    other, levels = posterior.sides[1 - side], posterior.noise.levels[1 - side]
-    moments, regressors = other.moments(), other.regressors()
-    if not levels.even:
-        relative = levels.precisions.astype(moments.dtype)[:, None]
-        moments *= relative
-        regressors = regressors * relative
-    return sites.sums_for(side, moments), sites.sums_for(side, regressors, 1)
-
-
-def _squared_error(values: Array, _: Any, mean: Array, variance: Array, level: Array) -> Array:
-    return level * ((values - mean) ** 2 + np.maximum(variance, 0))
-
-
-def _squared_slope(values: Array, weights: Array, *samples: Array) -> Array:
-    return weights * _squared_error(values, None, *samples)
-
-
-def squared_errors(
-    data: Observations, sites: Observations, posterior: Posterior, side: int, sums: Pair
-) -> Pair:
-    """Each line's expected squared residuals, from the `sums` of its `regression`, and how many of
-    its entries in `data` are inliers."""
-    own, other = posterior.noise.levels[side].precisions, posterior.noise.levels[1 - side]
-    totals, counts = sites.totals[side].astype(np.float64), data.counts[side]
-
-    def summed(rule: Any) -> Array:
-        return sites.line_sums(rule, [*posterior.moments(), posterior.noise.pair])[side] / own
-
-    if not posterior.likelihood.is_gaussian:  # as for the dispersion: slopes over curvatures
-        errors = summed(_squared_slope) * counts / np.where(totals > 0, totals, 1)
-        counts = counts * (totals > 0)
-    else:
-        squares = (
-            sites.squares[side]
-            if other.even
-            else sites.sums_for(side, other.precisions[:, None], 2)[:, 0]
-        )
-        errors = posterior.sides[side].squared_errors(sums[0], sums[1], squares).astype(np.float64)
-        if own @ errors <= _CANCELLED * np.finfo(data.dtype).eps * (own @ squares):
-            errors = summed(_squared_error)
-        counts = counts * totals / np.where(totals > 0, data.totals[side], 1)
-    return np.maximum(errors, 0) + noise_floor(data) * other.precisions.mean() * totals, counts
-
-
 class BayesLoop:
     """The state of one fit. `inner` is the solver for the means, or None for per-row sweeps.
 
@@ -116,7 +69,7 @@ class BayesLoop:
         self, data: Observations, posterior: Posterior, inner: Solver | None, run: Run
     ) -> None:
         self._data, self._inner, self._run = data, inner, run
-        self._seen = [totals > 0 for totals in data.totals]
+        self._seen = mapped(lambda block: block.totals[0] > 0, data), data.totals[1] > 0
         self.floor = noise_floor(data)
         self.restart(posterior)
 
@@ -139,25 +92,23 @@ class BayesLoop:
             self._inner if posterior.rank and posterior.rows.log_determinants is not None else None
         )
         if inner:
-            posterior, self.inner_steps = improved_means(self.sites, posterior, inner, self._run)
+            posterior, self.inner_steps = improved_means(
+                self.sites, posterior.fetched(), inner, self._run
+            )
         score = math.nan
         for side in (0, 1):
-            noise, sums = posterior.noise, regression(self.sites, posterior, side)
-            precisions = noise.levels[side].precisions / noise.variance
-            own = posterior.sides[side].given(*sums, precisions, hold_factor=bool(inner))
-            posterior = posterior.with_side(side, own)
+            own, sums = regressed(self.sites, posterior, side, hold_factor=bool(inner))
+            posterior, noise = posterior.with_side(side, own), posterior.noise
             gaussian, chosen = posterior.likelihood.is_gaussian, price is not None
             if (chosen and posterior.likelihood.adds_noise) or (
                 gaussian and (side or not noise.levels[side].even)
             ):
                 errors, counts = squared_errors(self._data, self.sites, posterior, side, sums)
-                learned = noise.learned(side, errors, counts, price)
-                score = learned.score(side, errors, counts)
+                learned, score = noise.learned(side, errors, counts, price)
                 # Under any other loss those errors only compare the lines with each other.
                 posterior = replace(
                     posterior, noise=learned if gaussian else learned.with_mean(noise.mean)
                 )
-            del sums  # they are as large as the covariances
         return posterior, score
 
     def _attempt(self, momentum: float, prices: Prices | None) -> tuple[Posterior, Sites, Bound]:
@@ -210,6 +161,11 @@ class BayesLoop:
             math.inf if releveled else bound - self.bound,
         )
         self._velocity = new.columns.means - old.columns.means
-        before, after = old.estimate.whole, new.estimate.whole
-        distance = linalg.distance(after, before) if before[0].size else 0.0
+        (before, then), (after, now) = old.whole, new.whole
+        parts = (
+            answers(lambda a, b: linalg.distance((a, now), (b, then)), after, before)
+            if now.size
+            else []
+        )
+        distance = math.hypot(*parts)
         self.moved = (1 - momentum) * distance / math.sqrt(math.prod(self._data.extent))

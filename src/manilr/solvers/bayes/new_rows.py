@@ -12,8 +12,8 @@ import numpy as np
 
 from manilr.observations import Observations
 from manilr.solvers.bayes.gaussians import Gaussians
-from manilr.solvers.bayes.loop import regression, squared_errors
 from manilr.solvers.bayes.posterior import Posterior
+from manilr.solvers.bayes.regression import regressed, squared_errors
 from manilr.support.types import Array
 
 _ROUNDS = 12  # at the fit's own noise. Each gains about half a digit.
@@ -55,9 +55,10 @@ def fitted_rows(posterior: Posterior, data: Observations, start: Array | None) -
     variance = max(fitted.variance, least * posterior.likelihood.is_gaussian)
     posterior, levels = posterior.with_row_count(data.shape[0], kept=0), fitted.levels[0]
     if start is not None:
-        posterior.rows.means[:, : posterior.rank] = start
-        posterior.rows.covariances[:] = 0
-        posterior = replace(posterior, rows=_with_levels(posterior.rows))
+        rows = posterior.rows
+        means = np.hstack([start, rows.means[:, rows.rank :]], dtype=rows.means.dtype)
+        rows = replace(rows, means=means, covariances=0 * rows.covariances)
+        posterior = replace(posterior, rows=_with_levels(rows))
     temperatures = _temperatures(posterior, data)
     if start is not None and not posterior.likelihood.is_gaussian:  # heat would lose that start
         temperatures = temperatures[-_ROUNDS:]
@@ -66,15 +67,15 @@ def fitted_rows(posterior: Posterior, data: Observations, start: Array | None) -
             posterior, noise=replace(posterior.noise, variance=temperature * variance)
         )
         sites, noise = posterior.likelihood.sites(data, posterior).data, posterior.noise
-        grams, sums = regression(sites, posterior, 0)
-        rows = posterior.rows.given(grams, sums, noise.levels[0].precisions / noise.variance)
+        rows, sums = regressed(sites, posterior, 0)
+        rows = rows.fetched()
         posterior = replace(posterior, rows=rows)
         if len(temperatures) == 1:
             break
         own = replace(levels, precisions=np.ones(data.shape[0]))
         own = replace(own, shape=min(own.shape, _WHILE_COOLING)) if temperature > 1 else own
         if posterior.likelihood.adds_noise and not own.even:
-            errors, counts = squared_errors(data, sites, posterior, 0, (grams, sums))
+            errors, counts = map(np.asarray, squared_errors(data, sites, posterior, 0, sums))
             own = own.given(errors / noise.variance, counts)
         posterior = replace(posterior, rows=_with_levels(rows), noise=noise.with_side(0, own))
     return posterior

@@ -9,11 +9,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from manilr.observations import Observations
 from manilr.solvers.bayes.levels import Levels
+from manilr.support.blocks import mapped
 from manilr.support.types import Array, Pair, Shape
 
 
@@ -31,7 +33,7 @@ class Noise:
 
     @classmethod
     def evenly(cls, variance: float, shape: Shape) -> Noise:
-        return cls(variance, (Levels(np.ones(shape[0])), Levels(np.ones(shape[1]))))
+        return cls(variance, (Levels.ones(shape[0]), Levels.ones(shape[1])))
 
     @property
     def even(self) -> bool:
@@ -40,12 +42,14 @@ class Noise:
     @property
     def pair(self) -> Pair:
         """Factors of the matrix of relative precisions."""
-        return self.levels[0].precisions[:, None], self.levels[1].precisions[:, None]
+        return mapped(lambda x: x[:, None], self.levels[0].precisions), self.levels[1].precisions[
+            :, None
+        ]
 
     @cached_property
     def by_column(self) -> Array:
         """The variance in each column, on average over the rows."""
-        return self.variance * np.mean(1 / self.levels[0].precisions) / self.levels[1].precisions
+        return self.variance * self.levels[0].mean(-1) / self.levels[1].precisions
 
     @property
     def mean(self) -> float:
@@ -65,20 +69,13 @@ class Noise:
     def with_side(self, side: int, levels: Levels) -> Noise:
         return replace(self, levels=(self.levels[0], levels) if side else (levels, self.levels[1]))
 
-    def learned(self, side: int, errors: Array, counts: Array, price: float | None) -> Noise:
-        """With the variance, and the levels on `side`, that maximise the bound.
+    def learned(self, side: int, errors: Any, counts: Any, price: Any) -> tuple[Noise, float]:
+        """With the variance, and the levels on `side`, that maximise the bound; and its part of
+        that bound.
 
         `errors` are each line's expected squared residuals, summed with the weights and the other
         side's precisions. With a `price`, the levels' prior is chosen afresh.
         """
-        levels = self.levels[side]
-        if price is not None:
-            levels = levels.with_likeliest_shape(errors, counts, price)
-        levels, variance = levels.learned(errors, counts, self.variance)
-        return replace(self.with_side(side, levels), variance=variance)
-
-    def score(self, side: int, errors: Array, counts: Array) -> float:
-        """Its part of the bound: the expected log-likelihood of those errors, and the levels'."""
-        misfit = self.levels[side].precisions @ errors / self.variance
-        score = -(misfit + counts.sum() * math.log(2 * math.pi * self.variance)) / 2
-        return float(score) + sum(levels.score for levels in self.levels)
+        levels, variance, fit = self.levels[side].learned(errors, counts, self.variance, price)
+        noise = replace(self.with_side(side, levels), variance=variance)
+        return noise, fit + sum(levels.score for levels in noise.levels)

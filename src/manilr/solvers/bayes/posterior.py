@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from manilr.observations import Observations
 from manilr.problems.estimate import Estimate
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.noise import Noise
+from manilr.support.blocks import mapped
 from manilr.support.types import Array, Pair
 
 _CHUNK = 4096
@@ -38,8 +40,23 @@ class Posterior:
     @property
     def estimate(self) -> Estimate:
         rows, columns = self.sides
-        offsets = (rows.means[:, -1], columns.means[:, -1]) if rows.offsets else None
+        offsets = (np.asarray(rows.means)[:, -1], columns.means[:, -1]) if rows.offsets else None
         return Estimate(rows.factor, columns.factor, offsets)
+
+    @cached_property
+    def whole(self) -> Pair:
+        """Those of `estimate`, but the left one stays wherever the rows are."""
+        rows, columns = self.sides
+        if not rows.offsets:
+            return rows.means, columns.means
+        return mapped(
+            lambda x: np.insert(x, x.shape[1], 1, axis=1), rows.means
+        ), columns.regressors()
+
+    def fetched(self) -> Posterior:
+        """With all of its arrays in this process."""
+        noise = self.noise.with_side(0, self.noise.levels[0].fetched())
+        return replace(self, rows=self.rows.fetched(), noise=noise)
 
     def with_side(self, side: int, gaussians: Gaussians) -> Posterior:
         return replace(self, columns=gaussians) if side else replace(self, rows=gaussians)
@@ -94,7 +111,8 @@ class Posterior:
         return math.sqrt(self.noise.variance * data.count / data.total / self.likelihood.curvature)
 
     def transformed(self, changes: Any, extras: Any = (None, None)) -> Posterior:
-        """With each factor times its change of basis, and followed by its extra columns."""
+        """With each factor times its change of basis, and followed by components that are 0
+        under its extra prior."""
         rows, columns = map(Gaussians.transformed, self.sides, changes, extras)
         return replace(self, rows=rows, columns=columns)
 

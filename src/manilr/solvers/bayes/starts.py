@@ -37,7 +37,7 @@ def gaussian(
     if noise is None:
         noise = math.sqrt(2 * data.misfit(Squared(), *estimate.whole).value / data.total)
     start = _around(data, estimate, Gaussian(Squared()), noise**2 + noise_floor(data))
-    levels = Levels(np.ones(data.shape[1]), ONE_ENTRY if column_noise else math.inf)
+    levels = Levels.ones(data.shape[1], ONE_ENTRY if column_noise else math.inf)
     return replace(start, noise=start.noise.with_side(1, levels))
 
 

@@ -1,0 +1,84 @@
+"""Arrays whose rows stay on the workers, beside the entries of those rows.
+
+Each is the result of a task on earlier ones, so Dask makes a lost block again by replaying them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from manilr.observations.sharded.cluster import Shard, Shards
+from manilr.support.types import Array
+
+Recipe = Callable[[Sequence[Any]], Any]  # a block of an argument, from the task's dependencies
+
+
+class Resident:
+    """Array number `index` of what a `by_rows` left on each worker."""
+
+    def __init__(self, shards: Shards, futures: list[Any], index: int, empty: Array) -> None:
+        self._shards, self._futures, self._index = shards, futures, index
+        self.shape, self.dtype = (shards.rows[-1].stop, *empty.shape[1:]), empty.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @cached_property
+    def _fetched(self) -> Array:
+        return np.concatenate(self.by_rows(lambda block: ((), block), [self])[1])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self._fetched, dtype, copy=copy)
+
+    def take(self, rows: Array, axis: int = 0) -> Array:
+        """These rows, which are in rising order."""
+        runs = np.split(rows, np.searchsorted(rows, [span.start for span in self._shards.rows[1:]]))
+        own = [run - span.start for run, span in zip(runs, self._shards.rows, strict=True)]
+        calls = [partial(_taken, self._index, positions) for positions in own]
+        return np.concatenate(self._shards.ask(calls, self._futures))
+
+    def by_rows(self, function: Any, arguments: Sequence[Any]) -> tuple[Any, list[Any]]:
+        return on_workers(self._shards, function, arguments)
+
+
+def _taken(index: int, rows: Array, _: Shard, made: Any) -> Array:
+    return made[0][index][rows]
+
+
+def _block(argument: Any, k: int, rows: slice, held: list[Any]) -> Recipe:
+    """What is on the worker already joins `held`, and anything else travels in the recipe."""
+    at = len(held)
+    if isinstance(argument, Resident):
+        held.append(argument._futures[k])
+        index = argument._index
+        return lambda held: held[at][0][index]
+    if hasattr(argument, "shards"):
+        held.append(argument.shards.futures[k])
+        return lambda held: held[at].data
+    block = argument[rows]
+    shape, distinct = block.shape, block if block.strides[0] else block[:1]
+    return lambda held: distinct if distinct.shape == shape else np.broadcast_to(distinct, shape)
+
+
+def _applied(function: Any, recipes: list[Recipe], *held: Any) -> Any:
+    return function(*(recipe(held) for recipe in recipes))
+
+
+def _reply(_: Shard, made: Any) -> tuple[list[Array], Any]:
+    return [array[:0].copy() for array in made[0]], made[1]
+
+
+def on_workers(shards: Shards, function: Any, arguments: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """`support.blocks.by_rows` on these shards."""
+    futures = []
+    for k, rows in enumerate(shards.rows):
+        held: list[Any] = []
+        recipes = [_block(argument, k, rows, held) for argument in arguments]
+        futures.append(shards.place(k, partial(_applied, function, recipes), *held))
+    empties, answers = zip(*shards.ask(_reply, futures), strict=True)
+    arrays = tuple(Resident(shards, futures, *item) for item in enumerate(empties[0]))
+    return arrays, list(answers)
