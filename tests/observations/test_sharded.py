@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import manilr
 from manilr.datasets import make_low_rank, make_ratings
-from manilr.observations.sharded import loading
+from manilr.observations.sharded import cluster, loading
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -212,6 +212,66 @@ def test_bad_arrays_are_named(client):
         manilr.observe(da.ones((6, 3)), mask=np.ones((3, 6), bool))
     with pytest.raises(ValueError, match="must be dense"):
         manilr.observe(da.ones((6, 3)).map_blocks(scipy.sparse.csr_array))
+
+
+def tall(rows):
+    """Noisy triplets with a noise level for each row."""
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((rows, 2)) @ rng.standard_normal((2, 40))
+    data += rng.standard_normal(data.shape) * np.geomspace(0.2, 0.6, rows)[:, None]
+    at = np.nonzero(rng.random(data.shape) < 0.45)
+    return *at, data[at]
+
+
+def sharded(entries):
+    return manilr.observe_entries(*(da.from_array(x, len(x) // 2 + 1) for x in entries))
+
+
+def test_the_bytes_in_a_turn_do_not_grow_with_the_rows(client, monkeypatch):
+    moved, place, gather = [0], cluster.Shards.place, client.gather
+
+    def counted(value):
+        moved[-1] += len(distributed.protocol.pickle.dumps(value))
+        return value
+
+    monkeypatch.setattr(
+        cluster.Shards, "place", lambda self, k, call, *held: place(self, k, counted(call), *held)
+    )
+    monkeypatch.setattr(client, "gather", lambda futures: counted(gather(futures)))
+
+    def most_in_a_turn(rows):
+        moved[:] = [0]
+        result = manilr.complete(
+            sharded(tall(rows)),
+            2,
+            solver=manilr.solvers.VariationalBayes(),
+            callback=lambda step: moved.append(0) or step.iteration >= 6,
+        )
+        assert not result._posterior.noise.even
+        return max(moved[1:-1])  # the start and the result hold a factor
+
+    few, many = most_in_a_turn(4000), most_in_a_turn(32_000)
+    assert many - few < 28_000  # a byte for each added row
+
+
+def test_the_bayes_loop_outlives_a_killed_worker(client):
+    client.wait_for_workers(2)
+    data = sharded(entries := tall(300))
+    home = data.shards.homes[0]
+    process = client.run(os.getpid)[home]
+
+    def kill(step):
+        if step.iteration == 5:
+            os.kill(process, getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    options = {"solver": manilr.solvers.VariationalBayes(), "offsets": True}
+    result = manilr.complete(data, 2, callback=kill, **options)
+    expected = manilr.complete(manilr.observe_entries(*entries), 2, **options)
+    assert home not in client.nthreads() and result.converged
+    for ours, theirs in zip(
+        *(x.predict(*entries[:2], return_std=True) for x in (result, expected)), strict=True
+    ):
+        assert_allclose(ours, theirs, atol=1e-6)
 
 
 @pytest.mark.parametrize(("recover", "outliers"), [(manilr.complete, 0), (manilr.decompose, 0.05)])

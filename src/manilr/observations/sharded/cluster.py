@@ -103,14 +103,16 @@ class Shards:
                 allow_other_workers=True,
             )
 
-    def keep(self, calls: Sequence[Call]) -> list[Any]:
-        """The futures of `calls[k](shard)`, whose values stay on the workers."""
-        return [self.place(k, call, self.futures[k]) for k, call in enumerate(calls)]
+    def keep(self, calls: Sequence[Call], *held: Sequence[Any]) -> list[Any]:
+        """The futures of `calls[k](shard, *kept)`, whose values stay on the workers. `held` are
+        earlier results of this."""
+        own = zip(calls, self.futures, *held, strict=True)
+        return [self.place(k, *each) for k, each in enumerate(own)]
 
-    def derived(self, calls: Sequence[Call]) -> Shards:
+    def derived(self, calls: Sequence[Call], *held: Sequence[Any]) -> Shards:
         """The shards that `calls` make from these."""
         twin = copy.copy(self)
-        twin.futures, twin.turn = self.keep(calls), 0
+        twin.futures, twin.turn = self.keep(calls, *held), 0
         return twin
 
     def ask(self, calls: Call | Sequence[Call], *held: Sequence[Any]) -> list[Any]:

@@ -22,7 +22,7 @@ from manilr.kernels import indexing
 from manilr.observations import stored
 from manilr.observations.base import Coverage, Misfit, Observations, Products, Rule, Splitting
 from manilr.observations.sharded.cluster import Call, Shard, Shards
-from manilr.observations.sharded.resident import on_workers
+from manilr.observations.sharded.resident import calls_on_blocks, on_workers
 from manilr.observations.sharded.splitting import ShardedSplitting
 from manilr.support.summary import Summary
 from manilr.support.targets import tagged
@@ -56,9 +56,13 @@ def _remade(call: Call, shard: Shard) -> Shard:
 class _Reweighted(Shard):
     """It remembers the sum that came with its weights."""
 
-    def __init__(self, call: Call, shard: Shard) -> None:
-        data, self.total = call(shard)
+    def __init__(self, call: Call, shard: Shard, *held: Any) -> None:
+        data, self.total = call(shard, *held)
         super().__init__(data, 2 * data.values.nbytes)
+
+
+def _ruled(name: str, rule: Rule, rights: list[Array], data: stored.Stored, *lefts: Array) -> Any:
+    return getattr(data, name)(rule, list(zip(lefts, rights, strict=True)))
 
 
 def _held_out(share: float, seed: int, skip: int, side: int, shard: Shard) -> stored.Stored:
@@ -257,21 +261,21 @@ class Sharded(Observations):
     def mapped(self, function: Callable[[Array], Array]) -> Sharded:
         return self._remade_by("mapped", function)
 
-    def _by_rule(self, name: str, rule: Rule, pairs: Sequence[Pair]) -> list[Call]:
-        own = ([(np.asarray(a)[rows], b) for a, b in pairs] for rows in self.shards.rows)
-        return [_method(name, rule, each) for each in own]
+    def _by_rule(self, name: str, rule: Rule, pairs: Sequence[Pair]) -> tuple[Any, ...]:
+        call = partial(_ruled, name, rule, [right for _, right in pairs])
+        return calls_on_blocks(self.shards, call, [self, *(left for left, _ in pairs)])
 
     def reweighted(self, rule: Rule, pairs: Sequence[Pair]) -> tuple[Sharded, Any]:
-        calls = self._by_rule("reweighted", rule, pairs)
-        shards = self.shards.derived([partial(_Reweighted, call) for call in calls])
+        calls, *held = self._by_rule("reweighted", rule, pairs)
+        shards = self.shards.derived([partial(_Reweighted, call) for call in calls], *held)
         total = sum(shards.ask(attrgetter("total")))
         return Sharded(shards, self.shape, self.dtype, self.tiled), total
 
     def line_sums(self, rule: Rule, pairs: Sequence[Pair]) -> Pair:
-        return _joined(self.shards.ask(self._by_rule("line_sums", rule, pairs)))
+        return _joined(self.shards.ask(*self._by_rule("line_sums", rule, pairs)))
 
     def as_matrix(self, rule: Rule, pairs: Sequence[Pair]) -> Any:
-        return self.shards.matrix(self.shards.keep(self._by_rule("as_matrix", rule, pairs)))
+        return self.shards.matrix(self.shards.keep(*self._by_rule("as_matrix", rule, pairs)))
 
     def hold_out(self, share: float, seed: int) -> tuple[Sharded, Sharded]:
         kept, held = (

@@ -49,23 +49,34 @@ def _taken(index: int, rows: Array, _: Shard, made: Any) -> Array:
     return made[0][index][rows]
 
 
-def _block(argument: Any, k: int, rows: slice, held: list[Any]) -> Recipe:
-    """What is on the worker already joins `held`, and anything else travels in the recipe."""
+def _recipes(shards: Shards, argument: Any, held: list[Any]) -> list[Recipe]:
+    """What is on the workers already joins `held`, and anything else travels in the recipes."""
     at = len(held)
     if isinstance(argument, Resident):
-        held.append(argument._futures[k])
+        held.append(argument._futures)
         index = argument._index
-        return lambda held: held[at][0][index]
+        return [lambda held: held[at][0][index]] * len(shards.rows)
     if hasattr(argument, "shards"):
-        held.append(argument.shards.futures[k])
-        return lambda held: held[at].data
-    block = argument[rows]
-    shape, distinct = block.shape, block if block.strides[0] else block[:1]
-    return lambda held: distinct if distinct.shape == shape else np.broadcast_to(distinct, shape)
+        held.append(argument.shards.futures)
+        return [lambda held: held[at].data] * len(shards.rows)
+    blocks = (argument[rows] for rows in shards.rows)
+    return [partial(_sent, x if x.strides[0] else x[:1], x.shape) for x in blocks]
 
 
-def _applied(function: Any, recipes: list[Recipe], *held: Any) -> Any:
+def _sent(distinct: Array, shape: tuple[int, ...], _: Any) -> Array:
+    """Of rows that are all one row in memory, only that one travels."""
+    return distinct if distinct.shape == shape else np.broadcast_to(distinct, shape)
+
+
+def _applied(function: Any, recipes: Sequence[Recipe], _: Shard, *held: Any) -> Any:
     return function(*(recipe(held) for recipe in recipes))
+
+
+def calls_on_blocks(shards: Shards, function: Any, arguments: Sequence[Any]) -> tuple[Any, ...]:
+    """The arguments of `Shards.keep` or `ask` that apply `function` to each block of rows."""
+    held: list[Any] = []
+    recipes = zip(*[_recipes(shards, argument, held) for argument in arguments], strict=True)
+    return [partial(_applied, function, own) for own in recipes], *held
 
 
 def _reply(_: Shard, made: Any) -> tuple[list[Array], Any]:
@@ -74,11 +85,7 @@ def _reply(_: Shard, made: Any) -> tuple[list[Array], Any]:
 
 def on_workers(shards: Shards, function: Any, arguments: Sequence[Any]) -> tuple[Any, list[Any]]:
     """`support.blocks.by_rows` on these shards."""
-    futures = []
-    for k, rows in enumerate(shards.rows):
-        held: list[Any] = []
-        recipes = [_block(argument, k, rows, held) for argument in arguments]
-        futures.append(shards.place(k, partial(_applied, function, recipes), *held))
+    futures = shards.keep(*calls_on_blocks(shards, function, arguments))
     empties, answers = zip(*shards.ask(_reply, futures), strict=True)
     arrays = tuple(Resident(shards, futures, *item) for item in enumerate(empties[0]))
     return arrays, list(answers)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,12 @@ from manilr.support.blocks import mapped
 from manilr.support.types import Array, Pair
 
 _CHUNK = 4096
+
+
+def _spreads(rank: int, means: Array, covariances: Array) -> Array:
+    regressors = means.copy()
+    regressors[:, rank:] = 1
+    return np.hstack([covariances, systems.outer(regressors)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,11 +126,12 @@ class Posterior:
         """Factors of the cells' means, and of their variances. With z a side's regressors and S its
         covariance, a variance is  z_v S_u z_v + z_u S_v z_u + trace(S_u S_v)."""
         width, size = self.rows.means.shape[1], systems.packed_size(self.rank)
-        rows, columns = (systems.outer(side.regressors()[:, :width]) for side in self.sides)
+        columns = systems.outer(self.columns.regressors()[:, :width])
         columns[:, :size] += self.columns.covariances[:, :size]
         right = np.hstack([columns, self.columns.covariances])
         right *= np.tile(systems.pack(2 - np.eye(width, dtype=right.dtype)), 2)
-        return [self.estimate.whole, (np.hstack([self.rows.covariances, rows]), right)]
+        left = mapped(partial(_spreads, self.rank), self.rows.means, self.rows.covariances)
+        return [self.whole, (left, right)]
 
     def leverages(self) -> Array:
         """For every cell, the share of its row's prediction that its own value would supply."""
