@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -320,3 +321,17 @@ def test_bad_requests_are_named(model):
         model.recommend(1, 0)
     with pytest.raises(ValueError, match="item 999 is unknown"):
         model.similar_items(999)
+
+
+def test_updates_from_several_threads_are_all_kept(model):
+    shared = pickle.loads(pickle.dumps(model))
+
+    def add_and_ask(user):
+        shared.partial_fit([(user, 0), (user, user)], [4, 2])
+        return shared.recommend([user, -1], 3).user.tolist()
+
+    with ThreadPoolExecutor(4) as pool:
+        lists = list(pool.map(add_and_ask, range(1000, 1024)))
+    assert lists == [[user] * 3 + [-1] * 3 for user in range(1000, 1024)]
+    assert pickle.loads(pickle.dumps(shared)).ratings_.nnz == len(TRAIN) + 48
+    assert not hasattr(clone(shared), "users_")

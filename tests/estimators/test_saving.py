@@ -150,3 +150,24 @@ def test_numbered_columns_must_keep_their_order(model, method, tmp_path):
     table = pd.DataFrame(CLEAN, columns=range(2001, 2021))
     with pytest.raises(ValueError, match="must be in the fit's order"):
         getattr(reloaded(model.fit(table), tmp_path), method)(table.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_any_array_that_is_cut_short_is_refused(path, tmp_path):
+    old = read_archive(path)
+    for name, array in old.arrays.items():
+        for axis in np.flatnonzero(array.shape):
+            arrays = old.arrays | {name: np.delete(array, -1, axis)}
+            write_archive(tmp_path / "cut", old.kind, settings=old.settings, arrays=arrays)
+            if (name, axis) != ("loadings", 1):  # Older files do not say how many there were.
+                with pytest.raises(ValueError, match="damaged"):
+                    manilr.load(tmp_path / "cut")
+
+
+def test_a_new_file_says_how_large_its_arrays_are(tmp_path):
+    SubspaceClustering().fit(TABLE).save(tmp_path / "model")
+    old = read_archive(tmp_path / "model")
+    arrays = old.arrays | {"loadings": old.arrays["loadings"][:, :-1]}
+    write_archive(tmp_path / "cut", old.kind, settings=old.settings, arrays=arrays)
+    with pytest.raises(ValueError, match="loadings has shape"):
+        manilr.load(tmp_path / "cut")

@@ -116,3 +116,12 @@ def test_jester(data_dir):
     np.testing.assert_array_equal(frame[["user", "item"]], np.argwhere(matrix != 99) + 1)
     with pytest.raises(ValueError, match="--missing 99"):
         read_ratings(path)
+
+
+@pytest.mark.parametrize("user", ["7", "u7"])
+@pytest.mark.parametrize("before", [2, 500])
+def test_rows_without_an_id_are_skipped_and_counted(save, user, before):
+    rows = f"{user},A0,1\n" * before + f",A1,2\n ,A2,2\n{user},,3\n{user},A3,4\nSource: the till\n"
+    ratings = read_ratings(save("CustomerID,StockCode,Quantity\n" + rows))
+    assert "2 rows without a user skipped, 1 row without an item skipped" in ratings.description
+    assert ratings.frame["user"].tolist() == [int(user) if user == "7" else user] * (before + 1)

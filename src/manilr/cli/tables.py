@@ -24,27 +24,34 @@ TableFile = Annotated[
 _SHOWN = 20  # columns whose held-out error is listed
 
 
-def _read(path: Path, reading: Reading) -> "Table":
+def _read(path: Path, reading: Reading, model: Any = None) -> "Table":
     from manilr.io import read_table
 
-    table = read_table(path, reading.options())
+    table = read_table(path, reading.options(), _modelled(model) or ())
     note(table.description)
     return table
 
 
+def _modelled(model: Any) -> list[str] | None:
+    """The names of the columns of numbers that a model knows, if it has names."""
+    if (names := getattr(model, "feature_names_in_", None)) is None:
+        return None
+    return names[np.union1d(model._columns, getattr(model, "_empty", [])).astype(int)].tolist()
+
+
 def _values_for(model: Any, table: "Table") -> Any:
     """The table's numbers, with the columns in the order that a saved model knows."""
-    names = getattr(model, "feature_names_in_", None)
-    if names is None:
+    if (names := _modelled(model)) is None:
         return table.values.to_numpy()
     if strange := set(names) ^ set(table.values.columns):
         raise ValueError(f"The model and the table differ in the columns {sorted(strange)[:5]}.")
-    return table.values[list(names)]
+    # One that was fitted in Python may expect its frame's labels too, which it only passes on.
+    return table.values.reindex(columns=model.feature_names_in_, fill_value=0)
 
 
 def _in_table_order(values: Any, model: Any, table: "Table") -> Any:
-    names = list(getattr(model, "feature_names_in_", table.values.columns))
-    return np.asarray(values)[:, np.argsort(table.values.columns.get_indexer(names))]
+    places = {name: at for at, name in enumerate(getattr(model, "feature_names_in_", table.values))}
+    return np.asarray(values)[:, [places[name] for name in table.values]]
 
 
 def _beside_labels(table: "Table", columns: dict[str, Any]) -> Any:
@@ -95,7 +102,7 @@ def complete(
     check_outputs([output, std], save, data=[], model=model, original=table)
     check_distinct([std, save], [table])  # only the filled table may replace its source
     imputer = open_model(model, "LowRankImputer", fitting.settings()) if model else None
-    source, began = _read(table, reading), time.perf_counter()
+    source, began = _read(table, reading, imputer), time.perf_counter()
     source.check_output(output)
     settings = given(robust=robust or None, min_value=low, max_value=high)
     with working("Filling") as callback:
@@ -159,7 +166,7 @@ def decompose(
     check_folder(output)
     settings = given(scale=scale) | fitting.settings()
     pca = open_model(model, "RobustPCA", settings) if model else None
-    source = _read(table, reading)
+    source = _read(table, reading, pca)
     output.mkdir(parents=True, exist_ok=True)
     check_outputs(paths, save, data=[table], model=model)
     began = time.perf_counter()
@@ -174,9 +181,10 @@ def decompose(
     seconds, axes = _since(began), [f"component {k + 1}" for k in range(len(pca.components_))]
     for path, part in zip(paths, (low_rank, sparse), strict=False):
         source.write(path, _in_table_order(part, pca, source), keep_observed=False)
-    coordinates = dict(zip(axes, pca.components_ @ low_rank.T, strict=True))
-    write_table(_beside_labels(source, {"outlier_score": scores} | coordinates), paths[2])
     components = _in_table_order(pca.components_, pca, source)
+    along = components @ _in_table_order(low_rank, pca, source).T
+    coordinates = dict(zip(axes, along, strict=True))
+    write_table(_beside_labels(source, {"outlier_score": scores} | coordinates), paths[2])
     write_table(pd.DataFrame(components, axes, source.values.columns), paths[3], index=True)
     if save:
         pca.save(save)

@@ -73,6 +73,8 @@ def _posterior_state(posterior: Posterior) -> dict[str, Any]:
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """It had one variance for each column, and no other levels."""
     noise, key = state["posterior.noise"], "posterior.columns.noise_levels"
+    if noise.shape != state["right"].shape[:1]:
+        raise ValueError("its arrays disagree in size")
     levels = {key: noise.min() / noise, f"{key}.prior": (ONE_ENTRY, 1.0)} if np.ptp(noise) else {}
     return state | levels | {"posterior.variance": float(noise.min())}
 

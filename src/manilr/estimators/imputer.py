@@ -298,8 +298,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         width = self._model.factors.shape[1]
-        shapes = super()._shapes() | dict.fromkeys(("columns", "centre", "scale"), (width,))
-        return shapes | {"report": (width, len(holdout.COLUMNS))}
+        shapes = dict.fromkeys(("columns", "centre", "scale", "noise"), (width,))
+        return super()._shapes() | shapes | {"report": (width, len(holdout.COLUMNS))}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -12,7 +12,6 @@ from manilr.support.atomic import PathLike
 from manilr.support.wording import listing
 from manilr.tabular.notation import Notation
 from manilr.tabular.roles import RowRole
-from manilr.tabular.units import Unit
 
 
 @dataclass(frozen=True)
@@ -48,8 +47,6 @@ class Grid:
         Each column's place in the file, if that is not its number.
     doubtful : dict
         The rows, by their place, that are taken for data but could be notes or totals.
-    units : dict
-        By column, what stands around each number, as in $5.
     """
 
     cells: pd.DataFrame
@@ -66,7 +63,6 @@ class Grid:
     source: Source | MatrixSource | None = None
     places: Sequence[int] | None = None
     doubtful: Mapping[int, RowRole] = field(default_factory=dict)
-    units: Mapping[int, Unit] = field(default_factory=dict)
 
     @property
     def width(self) -> int:

@@ -10,6 +10,7 @@ from manilr.io import limits
 from manilr.io.grid import Grid
 from manilr.io.options import ReadOptions
 from manilr.io.sources import Fill
+from manilr.io.tidying import without_asides
 from manilr.support.extras import require
 from manilr.tabular.notation import Notation
 
@@ -60,16 +61,17 @@ def read_parquet(data: bytes, options: ReadOptions) -> Grid:
         # A range is stored in the metadata alone, and has no holes.
         places = [table.schema.get_field_index(str(name)) for name in stored] + places
     frame = frame.reset_index(drop=not index_names, allow_duplicates=True)
-    return Grid(
+    grid = Grid(
         frame.set_axis(range(len(names)), axis=1),
         names,
         ["Parquet"],
-        Notation(options.decimal or ".", options.missing),
+        Notation(options.decimal or ".", options.missing, certain=options.decimal is not None),
         index_names=index_names,
         origin=0,
         source=ParquetSource(data),
         places=places,
     )
+    return without_asides(grid)
 
 
 def _open(data: bytes) -> Any:

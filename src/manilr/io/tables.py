@@ -1,5 +1,6 @@
 """Reading a table with holes, and writing it back with everything else as it was."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -92,8 +93,13 @@ class Table:
         return write_replaced(self._grid, self._columns, self.values, new, path)
 
 
-def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
+def read_table(
+    path: PathLike, options: ReadOptions | None = None, known: Sequence[str] = ()
+) -> Table:
     """Read a table or matrix with holes. The gaps of a sparse matrix are holes.
+
+    `known` names the columns of numbers of a saved model. Roles go by the values too, so this
+    table might otherwise be given other roles than the one that the model was fitted on.
 
     Raises
     ------
@@ -104,18 +110,17 @@ def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
     with naming(path):
         grid = read_grid(path, options)
         grid = grid.dense() if isinstance(grid, SparseGrid) else grid
-        columns = _describe(grid, options)
+        names = distinct([grid.name(column) for column in range(grid.width)])
+        columns = _describe(grid, options, np.flatnonzero(pd.Index(names).isin(known)).tolist())
         numbers = {at: _checked(grid, at, x) for at, x in columns.items() if x.role.is_quantity}
         if all(np.isnan(column).all() for column in numbers.values()):
             raise ValueError(
                 f"no numbers were found in the columns {grid.list_names(range(grid.width))}. "
                 "Pass --separator, --decimal or --columns if the file was misread."
             )
-    grid = replace(grid, units={at: x.unit for at, x in columns.items() if x.unit})
     warn_of_doubts(list(columns.values()), _ADVICE)
     warn_of_holes([x for at, x in columns.items() if at not in numbers], _ADVICE)
     _warn_of_rows(grid)
-    names = distinct([grid.name(column) for column in range(grid.width)])
     values = pd.DataFrame({names[column]: cells for column, cells in numbers.items()})
     values.attrs[DESCRIBED] = True
     others = [column for column in range(grid.width) if column not in numbers]
@@ -131,7 +136,7 @@ def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
     return Table(values, labels.reset_index(drop=True), description, roles, grid, list(numbers))
 
 
-def _describe(grid: Grid, options: ReadOptions) -> dict[int, Column]:
+def _describe(grid: Grid, options: ReadOptions, known: list[int]) -> dict[int, Column]:
     """The columns by position, but for an index and those that the user has left out."""
     excluded, cells = set(grid.find(options.exclude)), [x for _, x in grid.cells.items()]
     if options.columns:
@@ -139,7 +144,16 @@ def _describe(grid: Grid, options: ReadOptions) -> dict[int, Column]:
         return {at: as_quantity(cells[at], grid.name(at), grid.notation) for at in chosen}
     names, first = grid.names or [""] * grid.width, len(grid.index_names)
     found = enumerate(describe(cells[first:], names[first:], grid.notation), first)
-    return {at: replace(x, name=grid.name(at)) for at, x in found if at not in excluded}
+    columns = {at: replace(x, name=grid.name(at)) for at, x in found if at not in excluded}
+    if known:
+        strange = [at for at in columns.keys() - set(known) if columns[at].role.is_quantity]
+        if strange:
+            lacking = grid.list_names(sorted(strange))
+            warn(f"The model does not know the columns {lacking}, so they stay as they are.")
+        columns = {at: x for at, x in columns.items() if at not in strange}
+        for at in set(known) - excluded:
+            columns[at] = as_quantity(cells[at], grid.name(at), grid.notation)
+    return dict(sorted(columns.items()))
 
 
 def _checked(grid: Grid, at: int, column: Column) -> np.ndarray:

@@ -11,12 +11,12 @@ from manilr.tabular.notation import is_empty
 from manilr.tabular.roles import RowRole
 from manilr.tabular.rows import find_rows
 
-_NOUNS = {RowRole.UNITS: " of units", RowRole.NOTE: " of notes", RowRole.TOTAL: " of totals"}
+_PLURALS = {RowRole.UNITS: "units", RowRole.NOTE: "notes", RowRole.TOTAL: "totals"}
 
 
 def tidy(grid: Grid) -> Grid:
     """Drop the rows that are not data, and unnamed empty columns at the sides."""
-    grid = with_decimal_settled(grid)
+    grid = without_asides(grid)
     cells, names = grid.cells, grid.names
     blank = np.ones(len(cells), bool)
     for column in np.argsort([dtype.kind == "O" for dtype in cells.dtypes]):  # Numbers are quicker.
@@ -24,35 +24,33 @@ def tidy(grid: Grid) -> Grid:
             blank &= is_empty(cells[column])
 
     def is_margin(column: int) -> bool:
-        return not (names and names[column]) and bool((is_empty(cells[column]) | aside).all())
+        return not (names and names[column]) and bool(is_empty(cells[column]).all())
 
-    rows = find_rows(cells, grid.notation)
-    aside = np.zeros(len(cells), bool)
-    aside[list(rows.aside)] = True
-    if (blank | aside).all():
+    if blank.all():
         raise ValueError("there are no rows of data.")
     first, last = 0, grid.width - 1
     while is_margin(last):
         last -= 1
     while names and is_margin(first):
         first += 1
-    bare = blank.any() and names is None
-    if bare and not any((grid.notation.numbers(cells[c])[1] & ~aside).any() for c in cells):
+    unnamed = blank.any() and names is None
+    if unnamed and not any(grid.notation.numbers(cells[c])[1].any() for c in cells):
         # In a bare matrix a row is known only by its position, so an inner one must stay.
-        blank[: np.flatnonzero(~blank & ~aside)[-1]] = False
+        blank[: np.flatnonzero(~blank)[-1]] = False
+    grid = grid.select(~blank if blank.any() else slice(None), range(first, last + 1))
     notes = grid.notes + ([f"{count(blank.sum(), 'blank row')} skipped"] if blank.any() else [])
+    return replace(grid, notes=notes)
+
+
+def without_asides(grid: Grid) -> Grid:
+    """Drop the rows of units, notes and totals, once it is known how numbers are spelled."""
+    # The first rows may all be integers, and the first 1.100 or 2,5 far down. Text that was
+    # parsed as it was read has its mark already.
+    raw = (x for _, x in grid.cells.items() if x.dtype == object or grid.separator is None)
+    notation = grid.notation.settled((x for x in raw if x.dtype.kind == "O"), grid.separator or "")
+    notes = grid.notes + ["decimal commas"] * (notation.decimal != grid.notation.decimal)
+    rows = find_rows(grid.cells, notation)
     for role, number in Counter(rows.aside.values()).items():
-        notes.append(f"{count(number, 'row') if number > 1 else 'row'}{_NOUNS[role]} skipped")
-    doubtful = {int(cells.index[row]): role for row, role in rows.doubtful.items()}
-    dropped = blank | aside
-    grid = grid.select(~dropped if dropped.any() else slice(None), range(first, last + 1))
-    return replace(grid, notes=notes, doubtful=doubtful)
-
-
-def with_decimal_settled(grid: Grid) -> Grid:
-    """The first rows may all be integers, and the first 1.100 or 2,5 far down."""
-    columns = (x for _, x in grid.cells.items() if x.dtype == object or grid.separator is None)
-    texts = (column.tolist() for column in columns if column.dtype.kind == "O")
-    notation = grid.notation.settled(texts, grid.separator or "")
-    changed = notation.decimal != grid.notation.decimal
-    return replace(grid, notation=notation, notes=grid.notes + ["decimal commas"] * changed)
+        notes.append(f"{count(number, 'row') if number > 1 else 'row'} of {_PLURALS[role]} skipped")
+    doubtful = {int(grid.cells.index[row]): role for row, role in rows.doubtful.items()}
+    return replace(grid.select(rows.data), notation=notation, notes=notes, doubtful=doubtful)

@@ -74,7 +74,7 @@ def notation_of(frame: pd.DataFrame) -> Notation:
     """How the frame's text spells numbers. It may raise `AmbiguousDecimal`."""
     kinds = enumerate(frame.dtypes)
     return Notation(certain=False).settled(
-        frame.iloc[:, at].tolist() for at, dtype in kinds if dtype.kind == "O"
+        frame.iloc[:, at] for at, dtype in kinds if dtype.kind == "O"
     )
 
 

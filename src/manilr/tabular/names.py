@@ -14,7 +14,7 @@ _LONG_CODES = vocabulary(
     "telefono teléfono téléphone mobile fax ssn ean upc gtin barcode iban pmid npi cik naics"
 )
 _NUMBERS = vocabulary("no nr num number nbr nummer numero número #")
-_ROW_NUMBERS = _NUMBERS | vocabulary("index idx row rownames obs seq")
+_ROW_NUMBERS = _NUMBERS | vocabulary("index idx row rownames obs seq record")
 # Things that are numbered in order to tell them apart
 _ENTITIES = vocabulary(
     "account acct animal applicant article badge batch card case claim client contract cust "
@@ -28,9 +28,8 @@ _ACTORS = vocabulary(
     "account client customer employee invoice participant patient respondent sample serial site "
     "station store student subject"
 )
-_HEADINGS = vocabulary(
-    "area city code company country county date gene geo label region species state"
-)
+_GROUPS = vocabulary("country county region species")
+_HEADINGS = _GROUPS | vocabulary("area city code company date gene geo label state")
 _OF_QUANTITY = vocabulary("of per avg mean total count has is")
 _GLUED = re.compile(r"([a-z]+?)(id|no|nr|num|number|nummer|code)")
 
@@ -73,6 +72,8 @@ def hint_of(name: str) -> Hint:
     if not before:
         if noun in _ROW_NUMBERS:
             return Hint.ROW_NUMBER
+        if noun in _GROUPS:
+            return Hint.CODE
         return Hint.ACTOR if noun in _ACTORS else Hint.NOTHING
     if not numbered or is_formula(name):
         return Hint.NOTHING

@@ -152,7 +152,10 @@ def find_decimal(columns: Iterable[Iterable[object]], separator: str) -> str | N
     votes = {".": 0, ",": 0}
     comma = point = None
     for column in columns:
-        texts, either = [cell for cell in column if isinstance(cell, str)], []
+        if not _are_mostly_numbers(column):
+            continue
+        cells = column.tolist() if isinstance(column, pd.Series) else column
+        texts, either = [cell for cell in cells if isinstance(cell, str)], []
         for cell in (cell for cell in texts if "," in cell or "." in cell):
             marks = [mark for mark in votes if _parse(cell, mark) is not None]
             if len(marks) == 1:
@@ -161,7 +164,7 @@ def find_decimal(columns: Iterable[Iterable[object]], separator: str) -> str | N
                     return marks[0]
             elif marks:
                 either.append(cell)
-        if either and _are_mostly_numbers(texts):
+        if either:
             comma = next((cell for cell in either if "," in cell), comma)
             point = either[0] if _points_group_thousands(either, texts) else point
     if any(votes.values()):
@@ -171,8 +174,10 @@ def find_decimal(columns: Iterable[Iterable[object]], separator: str) -> str | N
     return "," if comma or point else None
 
 
-def _are_mostly_numbers(column: list[str]) -> bool:
-    first = list(islice((cell for cell in column if cell.strip().lower() not in MISSING), 100))
+def _are_mostly_numbers(column: Iterable[object]) -> bool:
+    """To judge by its first cells. Labels such as 1.2 or 3,4 say nothing of the decimal mark."""
+    texts = (str(cell) for cell in islice(column, 1000))
+    first = list(islice((text for text in texts if text.strip().lower() not in MISSING), 100))
     return 2 * sum(map(is_number, first)) >= len(first)
 
 

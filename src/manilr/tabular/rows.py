@@ -9,6 +9,7 @@ import pandas as pd
 
 from manilr.support.types import Array
 from manilr.tabular import totals, units
+from manilr.tabular.names import is_heading
 from manilr.tabular.notation import Notation, hashable, is_number
 from manilr.tabular.roles import RowRole, Rows
 
@@ -22,6 +23,7 @@ _MARKED = re.compile(
     r"[*†‡©¹²³]|#\s|[(\[]\w{1,2}[)\]]\s|[^\W\d][^:]{0,40}:(\s|$)|(foot)?notes?$|sources?$",
     re.IGNORECASE,
 )
+_CITATION = re.compile(r"[^\W\d][^:]{0,40}:(\s|$)|©|[*†‡]+\s")
 
 
 def is_remark(text: str) -> bool:
@@ -49,10 +51,14 @@ def find_rows(cells: pd.DataFrame, notation: Notation) -> Rows:
     aside = dict.fromkeys(table.units(), RowRole.UNITS)
     aside |= dict.fromkeys(table.notes(len(aside)), RowRole.NOTE)
     labels = table.summary_labels()
-    aside |= dict.fromkeys(table.totals(labels, aside), RowRole.TOTAL)
+    sums = table.totals(labels, aside)
     doubtful = dict.fromkeys(table.possible_notes(), RowRole.NOTE)
+    if len(sums) > 1:  # Each section has its heading.
+        aside |= {row: RowRole.NOTE for row in doubtful if row == 0 or row - 1 in sums}
+    aside |= dict.fromkeys(sums, RowRole.TOTAL)
     doubtful |= {row: RowRole.TOTAL for row, x in labels.items() if totals.is_plainly_total(x)}
-    return Rows(len(cells), aside, {row: x for row, x in doubtful.items() if row not in aside})
+    doubtful = {row: role for row, role in doubtful.items() if row not in aside}
+    return Rows(len(cells), dict(sorted(aside.items())), doubtful)
 
 
 class _Table:
@@ -114,7 +120,7 @@ class _Table:
 
     def possible_notes(self) -> Iterator[int]:
         """The rows with a label and no numbers, unless it is one of a series, as S17 is."""
-        for row in self.without_numbers[-_ROWS_JUDGED:].tolist():
+        for row in self.without_numbers[-_ROWS_JUDGED:].tolist() if len(self.numeric) > 1 else ():
             if (words := self.words(row)) and not self._has_every_label(words):
                 column, text = next(iter(words.items()))
                 if _DIGITS.sub("0", text) not in (_DIGITS.sub("0", x) for x in self.labels(column)):
@@ -163,11 +169,15 @@ class _Table:
     def _cites_a_number(self, row: int) -> bool:
         """As "Source: census, 2020" does, once its comma has split it."""
         words = self.words(row)
-        if 0 not in words or not _MARKED.match(words[0]) or any(map(_MARKED.match, self.labels(0))):
+        if 0 not in words or not _CITATION.match(words[0]) or len(self.numeric) < 2:
             return False
-        return sum(not np.isnan(self.read(at, [row])[0][0]) for at in self.numeric) == 1 and (
-            len(self.numeric) > 1
-        )
+        numbers = sum(not np.isnan(self.read(at, [row])[0][0]) for at in self.numeric)
+        return numbers == 1 and not self._has_marked_labels(0)
+
+    def _has_marked_labels(self, column: int) -> bool:
+        """Whether labels such as "Plot: 7" are the rule there, and so no sign of a note."""
+        labels = self.labels(column)
+        return 4 * sum(bool(_MARKED.match(label)) for label in labels) > len(labels)
 
     def _is_remark(self, words: dict[int, str], at_end: bool) -> bool:
         """Whether a row without numbers is a note, and not a sample of which nothing is known."""
@@ -177,7 +187,14 @@ class _Table:
         if column not in self.text:
             return is_remark(text)
         labels = self.labels(column)
-        if _MARKED.match(text) and not any(map(_MARKED.match, labels)):
+        if (
+            not at_end
+            and len(words) == 1
+            and is_heading(text.partition("(")[0])
+            and text not in labels
+        ):
+            return True  # A second header, over the labels alone
+        if _MARKED.match(text) and not self._has_marked_labels(column):
             return True
         if not labels or text in labels or self._has_every_label(words):
             return False
@@ -241,4 +258,4 @@ def _is_null(cell: object) -> bool:
 
 def _stands_for_number(word: str) -> bool:
     """As a spreadsheet's #DIV/0! does, and <5."""
-    return bool(re.match(r"#\w", word)) or units.is_decorated(word)
+    return bool(re.match(r"#[A-Z#]{2}", word)) or units.is_decorated(word)

@@ -47,12 +47,6 @@ def is_decorated(text: str) -> bool:
     return bool(_DECORATED.fullmatch(text))
 
 
-def without_unit(text: str) -> str:
-    """The number in a cell, unsigned; or the cell as it is, if it has no unit."""
-    found = _AMOUNT.fullmatch(text.strip())
-    return found["number"] if found and (found["prefix"] or found["suffix"]) else text
-
-
 def read_amounts(cells: pd.Series, notation: Notation) -> tuple[Array, Unit] | None:
     """A column's values, if all but its zeros are numbers in one and the same unit."""
     codes, distinct = pd.factorize(cells.to_numpy(object))
