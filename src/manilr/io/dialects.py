@@ -8,6 +8,7 @@ import pandas as pd
 # A noncharacter, which Unicode sets aside for such use, stands in for an escaped quote.
 _ESCAPED_QUOTE = "\ufdd0"
 _LINES_JUDGED = 200
+_BLOCK = 1 << 16
 _LINE_WITH_ESCAPE = re.compile(rb'^[^\n]*?\\"[^\n]*', re.MULTILINE)
 # Every quote opens a cell, closes one, or is doubled inside one. The separator is not yet known.
 _WELL_QUOTED = re.compile(rb'(?:[^"]++|(?<![^,;\t|: ])"(?:[^"]|"")*+"(?![^,;\t|: \r]))*+')
@@ -17,7 +18,8 @@ _FIRST_BLOCK = re.compile(rb"\d+:[ \r]*\n\d+(?P<rating>,[\d.]+)?(?P<date>,[\d-]+
 
 def has_backslashes(data: memoryview) -> bool:
     """Whether a backslash escapes a quote, and is not just the last character of a cell."""
-    if not re.search(rb'\\"', data):
+    # `in` is five times as fast as a pattern, but needs bytes.
+    if not any(b"\\" in bytes(data[at : at + _BLOCK]) for at in range(0, len(data), _BLOCK)):
         return False
     lines = [line[0] for line in islice(_LINE_WITH_ESCAPE.finditer(data), _LINES_JUDGED)]
     escaped = sum(bool(_WELL_QUOTED.fullmatch(hide_escapes(line))) for line in lines)
