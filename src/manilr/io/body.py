@@ -84,6 +84,7 @@ class Body:
         pool = ThreadPoolExecutor(min(_MOST_THREADS, usable_cores()))
         try:
             pieces = list(pool.map(lambda span: self._piece(span, fields, kinds), spans))
+            cells = _joined([piece.cells for piece in pieces], pool)
         except pd.errors.ParserError as error:
             if (needed := self.check(self._records())) > fields:
                 return self.parse(needed, kinds, split)
@@ -93,7 +94,6 @@ class Body:
             raise ValueError(f"line {last}: a quote is never closed.") from error
         finally:
             pool.shutdown(cancel_futures=True)
-        cells = pd.concat([piece.cells for piece in pieces], ignore_index=True)
         failed = {column for piece in pieces for column in piece.misread}
         failed |= {c for c, kind in kinds.items() if cells[c].dtype.kind not in _DTYPE_KINDS[kind]}
         if failed:
@@ -165,6 +165,14 @@ class Body:
         ids = columns_of(Kind.ID)
         misread = ids if ids and _has_padded_integer(data, mark) else []
         return _Piece(cells.iloc[1:].sort_index(axis=1), misread, regular)
+
+
+def _joined(parts: list[pd.DataFrame], pool: ThreadPoolExecutor) -> pd.DataFrame:
+    """One table. Touching new memory is slow, so each long column gets a thread."""
+    if len(parts) < parts[0].shape[1]:
+        return pd.concat(parts, ignore_index=True)
+    columns = pool.map(lambda at: pd.concat([x[at] for x in parts], ignore_index=True), parts[0])
+    return pd.DataFrame(dict(enumerate(columns)), copy=False)
 
 
 def _blocks(data: bytes, overlap: int = 0) -> Iterator[np.ndarray]:

@@ -18,14 +18,16 @@ Ids: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 _WHOLE_FLOAT = re.compile(r"(0|[1-9][0-9]{0,14})\.0|[0-9]\.[0-9]{18}e\+(0[0-9]|1[0-4])")
 
 
-def read_ids(grid: Grid, column: int, rows: np.ndarray | slice = slice(None)) -> Ids:
+def read_ids(
+    grid: Grid, column: int, rows: np.ndarray | slice = slice(None), known_filled: bool = False
+) -> Ids:
     """The ids in some `rows` of a column, none of which may be empty."""
     cells = grid.cells[column].iloc[rows]
     if cells.dtype.kind in "iu" and not cells.hasnans:
         values = cells.to_numpy()
         return values if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
     if isinstance(cells.dtype, pd.StringDtype) and not _may_be_integers(cells.iloc[:1000]):
-        ids, empty = cells.array, is_empty(cells)
+        ids, empty = cells.array, np.zeros(0, bool) if known_filled else is_empty(cells)
     else:
         codes, distinct = pd.factorize(cells)
         labels = exact_ids(distinct.tolist())

@@ -105,7 +105,8 @@ def _from_long(grid: Grid, roles: list[int]) -> _Entries:
             if what != "a rating" and skipped.all():
                 raise ValueError(f"there are no ratings with {what}.")
     rows = np.flatnonzero(~skipped) if skipped.any() else slice(None)
-    return read_ids(grid, user, rows), read_ids(grid, item, rows), values[rows], notes
+    users, items = (read_ids(grid, at, rows, known_filled=bool(grid.names)) for at in (user, item))
+    return users, items, values[rows], notes
 
 
 def _from_sparse(grid: SparseGrid) -> _Entries:
