@@ -34,7 +34,7 @@ def _classes(errors: Array, counts: Array) -> Array:
     if len(counts) <= _MOST_LISTED:
         return np.array([errors, counts, np.ones(len(counts))])
     first, second = (
-        np.floor(steps * np.log2(np.clip(x, 1e-100, 1e100))).astype(np.intp)
+        np.floor(steps * np.log2(np.clip(np.float64(x), 1e-100, 1e100))).astype(np.intp)
         for steps, x in zip(_PER_OCTAVE, (errors / counts, counts), strict=True)
     )
     second -= second.min()

@@ -18,8 +18,10 @@ import numpy as np
 
 from manilr.kernels.expressions import Compiled, weighted
 from manilr.observations import Observations
+from manilr.observations.base import Rule
 from manilr.solvers.bayes.noise import noise_floor
 from manilr.solvers.bayes.posterior import Posterior
+from manilr.solvers.bayes.predictions import with_predictions
 from manilr.support.summary import robust_scale
 from manilr.support.types import Array
 
@@ -121,8 +123,8 @@ class Mixture(Gaussian):
         return [inlier], [weighted(seen, term) for term in terms]
 
     def sites(self, data: Observations, posterior: Posterior) -> Sites:
-        rule = partial(_inliers, Compiled(partial(self._weigh, posterior.noise.variance)))
-        pairs = [*posterior.moments(), posterior.noise.pair]
+        rule: Rule = partial(_inliers, Compiled(partial(self._weigh, posterior.noise.variance)))
+        rule, pairs = with_predictions(rule, posterior, posterior.noise.pair)
         inliers, (score, *moments) = data.reweighted(rule, pairs)
         score += sum(levels.score for levels in posterior.noise.levels)
         return Sites(inliers, score, 0.0, moments)
@@ -184,7 +186,7 @@ class Quadrature:
         rule = partial(_quadratics, expand)
         levels = [] if posterior.noise.even else [posterior.noise.pair]
         with np.errstate(all="ignore"):  # a turn that overflows is refused
-            sites, sums = data.reweighted(rule, [*posterior.moments(), *levels])
+            sites, sums = data.reweighted(*with_predictions(rule, posterior, *levels))
         if not np.isfinite(sums).all():
             return Sites(sites, -math.inf)
         return Sites(sites, 0.0, sums[0], sums[1:])
@@ -231,7 +233,7 @@ class Quadrature:
             sample - data.residual_sample(*posterior.estimate.whole)
         )
         most = _NOISIEST * robust_scale(residuals) or np.inf  # one typo must not set every bar
-        errors = data.line_sums(partial(self._scatter, most), posterior.moments())[0]
+        errors = data.line_sums(*with_predictions(partial(self._scatter, most), posterior))[0]
         left, right = posterior.noise.pair
         dispersions = posterior.noise.variance * np.vdot(data.sums_for(0, 1 / right), 1 / left)
         return replace(self, scatter=float(errors.sum(dtype=np.float64) / dispersions))

@@ -18,6 +18,7 @@ from manilr.observations import Observations
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.noise import noise_floor
 from manilr.solvers.bayes.posterior import Posterior
+from manilr.solvers.bayes.predictions import with_predictions
 from manilr.support.blocks import answers, by_rows, mapped
 from manilr.support.types import Array, Pair
 
@@ -95,7 +96,7 @@ def squared_errors(
         left, before = np.sum(weighed, axis=0)
     if not gaussian or left <= _CANCELLED * np.finfo(data.dtype).eps * before:
         rule = _squared_error if gaussian else _squared_slope
-        errors = sites.line_sums(rule, [*posterior.moments(), noise.pair])[side]
+        errors = sites.line_sums(*with_predictions(rule, posterior, noise.pair))[side]
         errors = mapped(np.divide, errors, own)
     floor = noise_floor(data) * noise.levels[1 - side].mean()
     counted = partial(_counted, side, gaussian, floor)
