@@ -145,7 +145,10 @@ def oversized():
         seconds, peak, outcome = in_new_process(code)
         print(f"{name:42} {seconds:4.1f} s {peak / 1e9:5.2f} GB  {outcome}", flush=True)
 
-    in_new_process(ENTRIES.format(10))  # The first solve compiles.
+    in_new_process(ENTRIES.format(10))  # The first solves compile.
+    with tempfile.TemporaryDirectory() as folder:
+        workbook(path := Path(folder) / "small.xlsx")
+        in_new_process(COMMAND.format(str(path), str(path)))
     for name, write in OVERSIZED.items():
         with tempfile.TemporaryDirectory() as folder:
             write(path := Path(folder) / name)

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import scipy.io
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from openpyxl.chart import BarChart, Reference
@@ -323,11 +324,15 @@ def test_parquet_keeps_its_schema(save):
     assert pq.read_metadata(path).row_group(0).column(0).compression == "ZSTD"
 
 
-def test_a_matrix_in_place_keeps_its_name_and_comments(save):
+def test_a_matrix_in_place_keeps_its_name_comments_and_layout(save):
     matrix = np.array([[1.5, np.nan], [3.5, 4.5], [0.5, 2.25]])
     np.savez(npz := save(suffix=".npz"), heights=matrix)
     scipy.io.savemat(mat := save(suffix=".mat"), {"heights": matrix})
     scipy.io.mmwrite(market := save(suffix=".mtx"), matrix, comment="From the survey\nof 2024")
+    scipy.sparse.save_npz(
+        sparse := save(suffix=".npz"), scipy.sparse.csr_array(np.nan_to_num(matrix))
+    )
+    assert scipy.sparse.load_npz(filled(sparse, 2))[0, 1] == 2
     assert np.load(filled(npz, 2))["heights"][0, 1] == 2
     assert scipy.io.loadmat(filled(mat, 2, exclude="1"))["heights"][0].tolist() == [1.5, 2]
     assert "%From the survey\n%of 2024\n" in filled(market, 2).read_text()

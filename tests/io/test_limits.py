@@ -7,10 +7,11 @@ import warnings
 import numpy as np
 import openpyxl
 import pytest
+import scipy.io
 from reading import OVERSIZED, market, workbook
 
 from manilr import LowRankImputer
-from manilr.io import limits, read_ratings, read_table
+from manilr.io import ReadOptions, limits, read_ratings, read_table
 
 
 @pytest.mark.parametrize(
@@ -48,6 +49,8 @@ def test_unpacking_stops_early(save):
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".parquet", ".xlsx"])
 def test_compressed_formats_are_measured_before_they_are_read(save, monkeypatch, suffix):
     read_table(save("1.5,2.5\n" * 2000)).write(path := save(suffix=suffix), np.ones((2000, 2)))
+    if suffix == ".mat":
+        scipy.io.savemat(path, {"X": np.ones((2000, 2), bool)}, do_compression=True)
     monkeypatch.setattr(limits, "MOST_COMPRESSION", 0.5)
     monkeypatch.setattr(limits, "FEW_ARRAY_BYTES", 1000)
     monkeypatch.setattr(limits.check_compression, "__defaults__", (1000,))
@@ -67,6 +70,25 @@ def test_a_stray_cell_costs_nothing_and_stays(save, stray):
     assert table.values.shape == (9, 2) and table.write(path, np.full((9, 2), 6)) == 1
     sheet = openpyxl.load_workbook(path).active
     assert (sheet["B5"].value, sheet.cell(*stray).value) == (6, "x")
+
+
+@pytest.mark.parametrize("place", ["H4", "H30", "ZZ100000"])
+def test_a_stray_number_starts_no_column(save, place):
+    workbook(path := save(suffix=".xlsx"))
+    book = openpyxl.load_workbook(path)
+    book.active[place] = 5
+    book.save(path)
+    table = read_table(path)
+    assert table.values.shape == (9, 2) and "1 cell beside the table" in table.description
+
+
+def test_ratings_on_a_vast_sheet_are_numbered_by_their_places(save):
+    book = openpyxl.Workbook()
+    cells = [[1, 1, 4.5], [1, 2, 2.5], [2, 1, 1.5], [2, 2, 3.5], [3000, 900, 2.5]]
+    for cell in cells:
+        book.active.cell(*cell)
+    book.save(path := save(suffix=".xlsx"))
+    assert read_ratings(path, ReadOptions(layout="wide")).frame.to_numpy().tolist() == cells
 
 
 def test_scattered_cells_are_refused(save):

@@ -100,7 +100,7 @@ def read_npz(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
         with reading(".npz"):
             matrix = Variable((), 0, lambda: scipy.sparse.load_npz(io.BytesIO(data))).array
         grid = to_grid(matrix, ["SciPy .npz"], options, origin=0)
-        return replace(grid, source=MatrixSource(".npz"))
+        return replace(grid, source=MatrixSource(".npz", sparse=matrix.format))
     grid = choose(variables or objects, len(data), "NumPy .npz", options, origin=0)
     alone = len(variables) == 1 and not objects and variable.array.dtype.kind in "biuf"
     return replace(grid, source=MatrixSource(".npz", name) if alone else None)

@@ -131,9 +131,9 @@ def _write_matrix(
 ) -> None:
     if own:
         matrix = grid.cells.to_numpy(numbers.dtype, copy=True)
-        matrix[np.ix_(grid.cells.index, numeric)] = numbers
+        matrix[:, numeric] = numbers
         with output_file(path) as file:
-            write_matrix(matrix, file, own.suffix, own.name, own.comment)
+            write_matrix(matrix, file, own)
         return
     if others := sorted(set(range(grid.width)) - set(numeric)):
         warn(f"{path} holds numbers only, so it lacks {grid.list_names(others)}.")

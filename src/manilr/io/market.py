@@ -32,7 +32,9 @@ def read_market(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
         matrix = scipy.io.mmread(io.BytesIO(_plain(data, head.end(), numbers)))
     comment = re.sub(r"(?m)^\s*%", "", head["comments"].decode(errors="replace")).rstrip()
     grid = to_grid(matrix, ["Matrix Market"], options, origin=1)
-    return replace(grid, source=MatrixSource(".mtx", comment=comment))
+    return replace(
+        grid, source=MatrixSource(".mtx", comment=comment, sparse=getattr(matrix, "format", None))
+    )
 
 
 def _plain(data: bytes, start: int, numbers: list[bytes]) -> bytes:

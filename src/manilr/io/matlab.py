@@ -1,8 +1,12 @@
 """Reading MATLAB files: SciPy reads those before version 7.3, which is HDF5."""
 
 import io
+import math
+import struct
+import zlib
 from dataclasses import replace
 from functools import partial
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -16,6 +20,7 @@ from manilr.io.options import ReadOptions
 from manilr.io.sources import MatrixSource
 from manilr.support.extras import require
 
+_COMPRESSED = 15
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -28,16 +33,33 @@ def read_matlab(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
         with reading("MATLAB"):
             return _flattened(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
 
-    with reading("MATLAB"):
+    with reading("MATLAB", struct.error):
         contents = scipy.io.whosmat(io.BytesIO(data))
+        sizes = chain(_unpacked_sizes(data), repeat(0))
     variables = {
-        # A logical matrix may be sparse, and SciPy does not say.
-        name: _variable(shape, partial(load, name), dense=kind not in ("sparse", "logical"))
-        for name, shape, kind in contents
+        name: _variable(shape, size, partial(load, name))
+        for (name, shape, kind), size in zip(contents, sizes, strict=False)
         if kind in _NUMERIC and not name.startswith("__")
     }
     grid = choose(variables, len(data), "MATLAB", options, origin=1)
-    return replace(grid, source=MatrixSource(".mat", *variables) if len(contents) == 1 else None)
+    if len(contents) > 1:
+        return grid
+    sparse = "csc" if isinstance(grid, SparseGrid) else None
+    return replace(grid, source=MatrixSource(".mat", contents[0][0], sparse=sparse))
+
+
+def _unpacked_sizes(data: bytes) -> list[int]:
+    """The bytes of each variable, which SciPy does not tell. Each starts with its kind and size,
+    and so do the contents of a compressed one."""
+    sizes, at = [], 128
+    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
+    while data.startswith(b"MATLAB") and at + tag.size <= len(data):
+        kind, size = tag.unpack_from(data, at)
+        start, at = at + tag.size, at + tag.size + size
+        if kind == _COMPRESSED:
+            _, size = tag.unpack(zlib.decompressobj().decompress(data[start:at], tag.size))
+        sizes.append(size)
+    return sizes
 
 
 def read_matlab_hdf5(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
@@ -63,15 +85,14 @@ def read_matlab_hdf5(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
                 size = sum(part.nbytes for part in item.values())
                 variables[name] = Variable(shape, size, partial(load, item))
             else:
-                variables[name] = _variable(item.shape[::-1], partial(load, item), dense=True)
+                variables[name] = _variable(item.shape[::-1], item.nbytes, partial(load, item))
     with file:
         return choose(variables, len(data), "MATLAB 7.3", options, origin=1)
 
 
-def _variable(shape: tuple[int, ...], load: Any, dense: bool) -> Variable:
+def _variable(shape: tuple[int, ...], size: int, load: Any) -> Variable:
     """MATLAB has no vectors, only matrices with one row or column."""
-    cells = int(np.prod(shape, dtype=object))
-    return Variable((cells,) if 1 in shape else shape, 8 * cells * dense, load)
+    return Variable((math.prod(shape),) if 1 in shape else shape, size, load)
 
 
 def _flattened(array: Any) -> Any:

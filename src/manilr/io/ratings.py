@@ -129,11 +129,12 @@ def _from_wide(grid: Grid, options: ReadOptions) -> _Entries:
     values = np.column_stack([grid.numbers(column) for column in columns])
     role = "excluded" if 0 in excluded else _first_column_role(grid, values)
     notes = ["users by items"]
+    row_at, column_at = _positions(grid)
     if role == "users":
         users = read_ids(grid, 0)
         notes.append(f"users from column {grid.list_names([0])}")
     else:
-        users = np.arange(len(values)) + grid.origin
+        users = row_at + grid.origin
         notes.append(f"users numbered from {grid.origin}")
     if role == "counts":
         notes.append("first column skipped as each user's count of ratings")
@@ -149,10 +150,18 @@ def _from_wide(grid: Grid, options: ReadOptions) -> _Entries:
             raise ValueError(f"column {unnamed[0] + 1} names no item. Name it, or --exclude it.")
         items = exact_ids(grid.names[column] for column in columns)
     else:
-        items = np.array(columns) - (role not in ("ratings", "unclear")) + grid.origin
+        items = column_at[columns] - (role not in ("ratings", "unclear")) + grid.origin
         notes.append(f"items numbered from {grid.origin}")
     rows, cols = np.nonzero(~np.isnan(values))
     return users[rows], items[cols], values[rows, cols], notes
+
+
+def _positions(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the rows and columns. On a bare sheet, the empty ones that were not read count."""
+    if grid.names or grid.separator or grid.places is None:
+        return np.arange(len(grid.cells)), np.arange(grid.width)
+    rows, columns = np.array(grid.cells.index), np.array(grid.places)
+    return rows - rows[0], columns - columns[0]
 
 
 def _is_named_as_ids(grid: Grid) -> bool:

@@ -48,6 +48,7 @@ class MatrixSource:
     suffix: str
     name: str = "X"
     comment: str = ""
+    sparse: str | None = None  # SciPy's name for the layout
 
     def suits(self, suffix: str) -> bool:
         return suffix == self.suffix

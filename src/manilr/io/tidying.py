@@ -16,7 +16,7 @@ _PLURALS = {RowRole.UNITS: "units", RowRole.NOTE: "notes", RowRole.TOTAL: "total
 
 def tidy(grid: Grid) -> Grid:
     """Drop the rows that are not data, and unnamed empty columns at the sides."""
-    grid = without_asides(grid)
+    grid = without_asides(_without_strays(grid))
     cells, names = grid.cells, grid.names
     blank = np.ones(len(cells), bool)
     for column in np.argsort([dtype.kind == "O" for dtype in cells.dtypes]):  # Numbers are quicker.
@@ -40,6 +40,17 @@ def tidy(grid: Grid) -> Grid:
     grid = grid.select(~blank if blank.any() else slice(None), range(first, last + 1))
     notes = grid.notes + ([f"{count(blank.sum(), 'blank row')} skipped"] if blank.any() else [])
     return replace(grid, notes=notes)
+
+
+def _without_strays(grid: Grid) -> Grid:
+    """Drop the few cells that lie beside the table, beyond an empty column and under no name."""
+    named = max((at + 1 for at, name in enumerate(grid.names or ()) if name), default=grid.width)
+    filled = [np.count_nonzero(~is_empty(grid.cells[at])) for at in range(named, grid.width)]
+    beside = filled[filled.index(0) :] if 0 in filled else []
+    if not any(beside) or 2 * max(beside) >= len(grid.cells):
+        return grid
+    notes = [*grid.notes, f"{count(sum(beside), 'cell')} beside the table skipped"]
+    return replace(grid.select(columns=range(grid.width - len(beside))), notes=notes)
 
 
 def without_asides(grid: Grid) -> Grid:

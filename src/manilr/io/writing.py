@@ -14,6 +14,7 @@ import scipy.io
 import scipy.sparse
 
 from manilr.io.formulas import guard
+from manilr.io.sources import MatrixSource
 from manilr.io.text import STAND_IN
 from manilr.support.atomic import PathLike, atomic_write, check_writable
 from manilr.support.extras import require
@@ -105,7 +106,7 @@ def write_table(
         frame = frame.rename_axis(names).reset_index(allow_duplicates=True)
     with output_file(path) as file:
         if suffix in MATRIX_SUFFIXES:
-            write_matrix(_as_matrix(frame, suffix), file, suffix)
+            write_matrix(_as_matrix(frame, suffix), file, MatrixSource(suffix))
         elif suffix == ".parquet":
             _write_parquet(frame, file, index)
         elif suffix == ".xlsx":
@@ -213,18 +214,18 @@ def _as_matrix(frame: pd.DataFrame, suffix: str) -> np.ndarray:
     return matrix
 
 
-def write_matrix(
-    matrix: Any, file: IO[bytes], suffix: str, name: str = "X", comment: str = ""
-) -> None:
-    """Write a matrix with NaN in its holes, under `name` or `comment` if the format has one."""
-    if suffix == ".npy":
-        np.save(file, matrix, allow_pickle=False)
-    elif suffix == ".npz":
-        np.savez_compressed(file, **{name: matrix})
-    elif suffix == ".mat":
-        scipy.io.savemat(file, {name: matrix})
-    else:
+def write_matrix(matrix: Any, file: IO[bytes], form: MatrixSource) -> None:
+    """Write a matrix with NaN in its holes."""
+    if form.sparse or (form.suffix == ".mtx" and np.isnan(matrix).any()):
         seen = np.nonzero(~np.isnan(matrix))
-        if len(seen[0]) < matrix.size:
-            matrix = scipy.sparse.coo_array((matrix[seen], seen), shape=matrix.shape)
-        scipy.io.mmwrite(file, matrix, comment, symmetry="general")
+        matrix = scipy.sparse.coo_array((matrix[seen], seen), matrix.shape).asformat(form.sparse)
+    if form.suffix == ".npy":
+        np.save(file, matrix, allow_pickle=False)
+    elif form.suffix == ".mat":
+        scipy.io.savemat(file, {form.name: matrix})
+    elif form.suffix == ".mtx":
+        scipy.io.mmwrite(file, matrix, form.comment, symmetry="general")
+    elif form.sparse:
+        scipy.sparse.save_npz(file, matrix)
+    else:
+        np.savez_compressed(file, **{form.name: matrix})
