@@ -43,12 +43,12 @@ def write_ratings(path, lines, spelling):
 
 
 def ratings():
-    """10 million ratings, best of three. The aim is at most twice pandas' time."""
+    """10 million ratings, best of five. The aim is at most twice pandas' time."""
     for ids, spelling in SPELLINGS.items():
         with tempfile.TemporaryDirectory() as folder:
             write_ratings(path := Path(folder) / "ratings.csv", LINES, spelling)
             theirs, ours = np.inf, np.inf
-            for _ in range(3):
+            for _ in range(5):
                 theirs = min(theirs, timed(partial(pd.read_csv, path))[0])
                 seconds, read = timed(partial(read_ratings, path))
                 ours = min(ours, seconds)

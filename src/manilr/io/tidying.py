@@ -45,7 +45,7 @@ def tidy(grid: Grid) -> Grid:
 def _without_strays(grid: Grid) -> Grid:
     """Drop the few cells that lie beside the table, beyond an empty column and under no name."""
     named = max((at + 1 for at, name in enumerate(grid.names or ()) if name), default=grid.width)
-    filled = [np.count_nonzero(~is_empty(grid.cells[at])) for at in range(named, grid.width)]
+    filled = [int(np.sum(~is_empty(grid.cells[at]))) for at in range(named, grid.width)]
     beside = filled[filled.index(0) :] if 0 in filled else []
     if not any(beside) or 2 * max(beside) >= len(grid.cells):
         return grid
