@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse
 import xlwt
 
-from manilr.io import ReadOptions, read_ratings, read_table, sheet_scans
+from manilr.io import ReadOptions, packing, read_ratings, read_table, sheet_scans
 
 MATRIX = np.array([[1.5, 0, 3], [0, 5, 6.25]])
 COLUMN = [3.1, 6.2, 9.4, 12.1, 15.8]
@@ -210,3 +210,9 @@ def test_an_object_array_matters_only_if_it_is_chosen(save):
     np.testing.assert_array_equal(read_table(path).values, MATRIX)
     with pytest.raises(ValueError, match="pickled"):
         read_table(path, ReadOptions(variable="notes"))
+
+
+def test_a_large_file_of_ratings_is_mapped(save, monkeypatch):
+    monkeypatch.setattr(packing, "_SMALL_BYTES", 1)
+    text = "user,item,rating\nZoë,8,3\n".encode()
+    assert triples(save(text)) == triples(save(bz2.compress(text))) == [["Zoë", 8, 3]]

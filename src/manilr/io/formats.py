@@ -29,7 +29,7 @@ def read_grid(
     path: PathLike, options: ReadOptions, find_ids: FindIds | None = None
 ) -> Grid | SparseGrid:
     """Read any supported file. See `read_delimited` for `find_ids`."""
-    data, packing = read_unpacked(path, options.variable)
+    data, packing = read_unpacked(path, options.variable, mapped=find_ids is not None)
     reader = _binary_reader(data, Path(path).suffix.lower())
     if options.mask and reader not in (
         arrays.read_npz,

@@ -4,6 +4,8 @@ import bz2
 import gzip
 import io
 import lzma
+import mmap
+import os
 import re
 import zipfile
 from collections.abc import Callable
@@ -21,6 +23,7 @@ from manilr.support.wording import listing
 MOST_UNPACKED_BYTES = 4 << 30
 ZIP_SIGNATURE = b"PK\x03\x04"
 
+_SMALL_BYTES = 1 << 24
 _COMPRESSIONS: dict[bytes, tuple[str, Callable[..., Any]]] = {
     rb"\x1f\x8b": ("gzip", gzip.open),
     rb"BZh[1-9](1AY&SY|\x17rE8P)": ("bzip2", bz2.open),  # the level, then a block or the end
@@ -33,14 +36,19 @@ def starts_with(data: memoryview, signature: bytes) -> bool:
     return data[: len(signature)] == signature
 
 
-def read_unpacked(path: PathLike, member: str | None) -> tuple[memoryview, str | None]:
+def read_unpacked(path: PathLike, member: str | None, mapped: bool = False) -> tuple[memoryview, str | None]:
     """The contents, and a note on how they were packed. `member` chooses a file of a zip.
 
-    A workbook and a .npz file are zips too, and stay as they are.
+    A workbook and a .npz file are zips too, and stay as they are. A large file may be `mapped`,
+    which saves copying it, if its bytes are not needed once it has been read.
     """
     with open(path, "rb") as file:
-        # NumPy asks for large pages of memory, which fill four times faster than `bytes` do.
-        data = np.fromfile(file, np.uint8).data if file.seekable() else memoryview(file.read())
+        if not file.seekable():
+            data = memoryview(file.read())
+        elif mapped and os.fstat(file.fileno()).st_size > _SMALL_BYTES:
+            data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        else:  # NumPy asks for large pages of memory, which fill four times faster than `bytes` do.
+            data = np.fromfile(file, np.uint8).data
     for signature, (name, open_stream) in _COMPRESSIONS.items():
         if re.match(signature, data):
             with reading(name), open_stream(packed := io.BytesIO(data)) as stream:
