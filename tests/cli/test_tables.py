@@ -108,7 +108,7 @@ def test_filling_in_place_keeps_the_other_sheets(shell):
         TABLE.to_excel(book, index=False)
         notes.to_excel(book, sheet_name="notes", index=False)
     assert shell("complete in.xlsx -o in.xlsx --json").facts["filled"] == HOLES.sum()
-    sheets = pd.read_excel("in.xlsx", sheet_name=None)
+    sheets = pd.read_excel("in.xlsx", sheet_name=None, engine="openpyxl")
     assert sheets["notes"].equals(notes) and sheets["Sheet1"].notna().all(axis=None)
 
 

@@ -31,7 +31,7 @@ def commonest(choices: Iterable[_T], default: _T) -> _T:
     return max(counts, key=counts.__getitem__, default=default)
 
 
-def rounded(values: np.ndarray, observed: np.ndarray, significant: int | None = None) -> np.ndarray:
+def rounded(values: np.ndarray, observed: np.ndarray, style: "Style") -> np.ndarray:
     """`values`, to as many decimals or significant digits as the `observed` numbers were given."""
     if not len(observed):
         return values
@@ -44,8 +44,10 @@ def rounded(values: np.ndarray, observed: np.ndarray, significant: int | None = 
     # The digits that stand before the decimal mark: 2 in 12.5, and -1 in 0.0125
     leading = np.floor(np.log10(np.abs(np.where(values, values, 1)))) + 1
     largest = np.floor(np.log10(np.abs(observed).max() or 1)) + 1
-    if significant:
-        places = significant - leading
+    if style.significant:
+        places = style.significant - leading
+    elif 0 < decimals <= style.decimals:  # The text shows final zeros, which the values do not.
+        places = np.full(len(values), style.decimals)
     elif len(observed) == 1:  # One number shows no habit.
         places = np.maximum(_FEWEST_SIGNIFICANT - leading, decimals)
     elif largest + decimals > digits + 1:  # Large numbers have fewer decimals than small ones.
@@ -111,14 +113,16 @@ class Style:
             (style.positive for style, value in cells if value > 0),
             (_MINUS.sub("", negative[0]), _MINUS.sub("", negative[1])),
         )
-        # Zeros are kept only if nearly every cell has them, and they are not a float's last digits.
-        padded = sorted(decimals)[len(decimals) // 50] if len(cells) > 1 else 0
+        # Either nearly all cells have the same decimals, or only whole numbers get a zero, as 5.0.
+        fewest, most = (sorted(decimals)[len(decimals) * k // 50] for k in (1, 44))
+        fixed = fewest == most and (exponent or fewest < sys.float_info.dig)
+        padded = (fewest if fixed else min(fewest, 1)) if len(cells) > 1 else 0
         if all(value >= 0 for _, value in cells):
             negative = f"-{before.replace('+', '')}", after
         return cls(
             commonest((style.decimal for style in styles if style.decimals), decimal),
             commonest((style.grouping for style, value in cells if abs(value) >= 1000), ""),
-            padded if exponent or padded < sys.float_info.dig else 0,
+            padded,
             (before, after),
             negative,
             commonest((style.shift for style, value in cells if value), 0),

@@ -67,10 +67,10 @@ def write_filled(
         examples = seen[spread(len(seen))]
         texts = grid.cells[column].iloc[examples]
         styles[at] = style = Style.of(texts, old[examples].tolist(), grid.notation.decimal)
-        short = np.clip(rounded(values[new, at], old[seen], style.significant), *_closed(bounds))
+        short = np.clip(rounded(values[new, at], old[seen], style), *_closed(bounds))
         # A number must not be rounded to a marker of a missing one.
         marked = np.isnan(grid.notation.without_markers(short))
-        short[marked] = rounded(values[new, at][marked], old[seen], significant=6)
+        short[marked] = rounded(values[new, at][marked], old[seen], Style(significant=6))
         numbers[new, at] = short
         fills.append(Fill(columns[column], rows[new], short, rows[examples], style))
     kept = _write_copy(grid, fills, path)

@@ -36,7 +36,9 @@ def starts_with(data: memoryview, signature: bytes) -> bool:
     return data[: len(signature)] == signature
 
 
-def read_unpacked(path: PathLike, member: str | None, mapped: bool = False) -> tuple[memoryview, str | None]:
+def read_unpacked(
+    path: PathLike, member: str | None, mapped: bool = False
+) -> tuple[memoryview, str | None]:
     """The contents, and a note on how they were packed. `member` chooses a file of a zip.
 
     A workbook and a .npz file are zips too, and stay as they are. A large file may be `mapped`,
