@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
+from openpyxl.chart import BarChart
 from reading import OVERSIZED, market, workbook
 
 from manilr import LowRankImputer
@@ -104,3 +105,14 @@ def test_warnings_name_a_few_columns_and_count_the_rest(tmp_path):
         LowRankImputer().fit(read_table(path).values)
     messages = [str(warning.message) for warning in caught]
     assert any("290 more" in text for text in messages) and max(map(len, messages)) < 400
+
+
+def test_charts_empty_sheets_and_far_formats_hide_no_table(save):
+    workbook(path := save(suffix=".xlsx"), (100_000, 702))
+    book = openpyxl.load_workbook(path)
+    book.active["QQ5000"].number_format = "0.0%"
+    book.create_sheet("empty")
+    book.create_chartsheet("chart").add_chart(BarChart())
+    book.save(path)
+    table = read_table(path)
+    assert list(table.values) == ["a", "b"] and table.write(path, np.ones((9, 2))) == 1
