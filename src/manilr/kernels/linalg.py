@@ -1,11 +1,15 @@
 """Linear algebra of tall factors, all in O(rows * rank**2)."""
 
 import math
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from manilr.support.types import Array, Pair
+from manilr.support.types import Array, Pair, dot
+
+_SMALL = 100**2  # cells. SciPy holds the GIL, so larger matrices go to NumPy.
 
 
 def symmetric(square: Array) -> Array:
@@ -14,33 +18,66 @@ def symmetric(square: Array) -> Array:
 
 def gram(factor: Array) -> Array:
     """factor.T @ factor in double precision, where products of such matrices cannot overflow."""
-    return (factor.T @ factor).astype(np.float64, copy=False)
+    return factor.T.dot(factor).astype(np.float64, copy=False)
+
+
+@cache
+def _lapack(name: str, dtype: Any) -> Any:
+    """LAPACK is called directly: at these sizes NumPy's wrappers take longer than it does."""
+    return get_lapack_funcs(name, dtype=dtype)
+
+
+@cache
+def _limits(dtype: Any) -> tuple[float, float]:
+    """The precision, and the least number by whose square one can safely divide."""
+    limits = np.finfo(dtype)
+    return float(limits.eps), float(limits.tiny) ** 0.4
+
+
+def small_svd(core: Array) -> tuple[Array, Array, Array]:
+    """NumPy's thin SVD."""
+    if 0 < core.size <= _SMALL:
+        *parts, failed = _lapack("gesdd", core.dtype)(core, full_matrices=False)
+        if not failed and math.isfinite(parts[1][0]):
+            return parts[0], parts[1], parts[2]
+    return np.linalg.svd(core, full_matrices=False)
+
+
+def eigh(square: Array) -> Pair:
+    """NumPy's, likewise."""
+    if 0 < square.size <= _SMALL:
+        values, vectors, failed = _lapack("syevd", square.dtype)(square, lower=True)
+        if not failed:
+            return values, vectors
+    return np.linalg.eigh(square)
 
 
 def _cholesky(square: Array) -> Pair | None:
-    """The upper triangle T with `square = T.T @ T`, and its inverse, if there is one.
-
-    LAPACK is called directly: at these sizes NumPy's wrappers take longer than it does.
-    """
+    """The upper triangle T with `square = T.T @ T`, and its inverse, if there is one."""
     if not square.size:
         return None
-    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (square,))
-    factor, failed = factorise(square)
-    return None if failed else (factor, invert(factor)[0])
+    factor, failed = _lapack("potrf", square.dtype)(square)
+    return None if failed else (factor, _lapack("trtri", square.dtype)(factor)[0])
 
 
 def _cholesky_step(tall: Array) -> tuple[Array, Array, bool] | None:
     """The Cholesky triangle, its inverse, and whether it is accurate. None if it is useless."""
-    with np.errstate(over="ignore"):  # Householder's method then takes over
+    with np.errstate(all="ignore"):  # Householder's method then takes over
         square = gram(tall)
-    if not (math.isfinite(square.trace()) and (factors := _cholesky(square))):
+        if not (factors := _cholesky(square)):
+            return None
+        factor, inverse = factors
+        # The scale of a column does no harm, so it is left out of the condition number.
+        squared_condition = sum(square.diagonal().dot(inverse * inverse).tolist()) / len(square)
+    if not squared_condition * _limits(tall.dtype)[0] < 1e-4:
         return None
-    factor, inverse = factors
-    # The scale of a column does no harm, so it is left out of the condition number.
-    squared_condition = (np.diag(square) @ inverse**2).sum() / len(square)
-    if not squared_condition * np.finfo(tall.dtype).eps < 1e-4:
-        return None
-    return factor.astype(tall.dtype), inverse.astype(tall.dtype), squared_condition < 10
+    return factor, inverse.astype(tall.dtype, copy=False), squared_condition < 10
+
+
+def _second_step(tall: Array, first: tuple[Array, Array, bool]) -> Any:
+    """The basis from a first step that was not accurate, and the step that corrects it."""
+    second = _cholesky_step(basis := tall.dot(first[1]))
+    return (basis, *second[:2]) if second and second[2] else None
 
 
 def qr(tall: Array) -> Pair:
@@ -49,32 +86,35 @@ def qr(tall: Array) -> Pair:
     Cholesky QR is several times faster than Householder's, but loses the square of the
     condition number. So it is repeated when that shows, and abandoned when it is too much.
     """
-    if first := _cholesky_step(tall):
-        basis = tall @ first[1]
-        if first[2]:
-            return basis, first[0]
-        if (second := _cholesky_step(basis)) and second[2]:
-            return basis @ second[1], second[0] @ first[0]
+    first, dtype = _cholesky_step(tall), tall.dtype
+    if first and first[2]:
+        return tall.dot(first[1]), first[0].astype(dtype, copy=False)
+    if first and (second := _second_step(tall, first)):
+        return second[0].dot(second[2]), second[1].dot(first[0]).astype(dtype, copy=False)
     return np.linalg.qr(tall)
 
 
 def triangle(tall: Array) -> Array:
-    """The triangle of `qr` alone."""
-    step = _cholesky_step(tall)
-    return step[0] if step and step[2] else qr(tall)[1]
+    """The triangle of `qr` alone, in double precision."""
+    first = _cholesky_step(tall)
+    if first and first[2]:
+        return first[0]
+    if first and (second := _second_step(tall, first)):
+        return second[1].dot(first[0])
+    return np.linalg.qr(tall, "r").astype(np.float64)
 
 
 def svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """U, s and V with `left @ right.T = U @ diag(s) @ V.T`."""
     (u, first), (v, second) = qr(left), qr(right)
-    a, values, bt = np.linalg.svd(first @ second.T, full_matrices=False)
-    return u @ a, values, v @ bt.T
+    a, values, bt = small_svd(first.dot(second.T))
+    return u.dot(a), values, v.dot(bt.T)
 
 
 def singular_values(left: Array, right: Array) -> Array:
     """Those of `svd` alone, in double precision."""
-    first, second = (triangle(factor).astype(np.float64) for factor in (left, right))
-    return np.linalg.svd(first @ second.T, compute_uv=False) if left.size else np.empty(0)
+    core = triangle(left).dot(triangle(right).T)
+    return np.linalg.svd(core, compute_uv=False) if left.size else np.empty(0)
 
 
 def balanced(left: Array, right: Array) -> Pair:
@@ -86,11 +126,11 @@ def balanced(left: Array, right: Array) -> Pair:
 
 def gauge(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """A, B and s in double precision, with `left @ A` and `right @ B` the balanced factors."""
-    first, second = (triangle(factor).astype(np.float64) for factor in (left, right))
-    u, values, vt = np.linalg.svd(first @ second.T, full_matrices=False)
+    first, second = triangle(left), triangle(right)
+    u, values, vt = small_svd(first.dot(second.T))
     values = floored(values)
     root = np.sqrt(values)
-    return second.T @ vt.T / root, first.T @ u / root, values
+    return vt.dot(second).T / root, first.T.dot(u) / root, values
 
 
 def distance(new: Pair, old: Pair) -> float:
@@ -109,32 +149,32 @@ def distance(new: Pair, old: Pair) -> float:
 
 def floored(values: Array) -> Array:
     """Singular values or eigenvalues, raised just enough that one can divide by them."""
-    limits = np.finfo(values.dtype)
-    return np.maximum(values, max(limits.eps * values.max(initial=0), limits.tiny**0.4))
+    eps, least = _limits(values.dtype)
+    return np.maximum(values, max(eps * float(np.maximum.reduce(values, None, initial=0)), least))
 
 
 def inverse_root(square: Array) -> Array:
     """W with `W @ W.T` the inverse of a positive semidefinite matrix, finite if it is singular."""
     if factors := _cholesky(square):
-        root, limits = factors[1], np.finfo(square.dtype)
-        if max(limits.eps * np.trace(square), limits.tiny**0.4) * np.vdot(root, root) < 1:
+        (factor, root), (eps, least) = factors, _limits(square.dtype)
+        if max(eps * dot(factor, factor), least) * dot(root, root) < 1:
             return root
-    values, vectors = np.linalg.eigh(square)
+    values, vectors = eigh(square)
     return vectors / np.sqrt(floored(values))
 
 
 def inverse(square: Array) -> Array:
     root = inverse_root(square)
-    return root @ root.T
+    return root.dot(root.T)
 
 
 def polar(tall: Array) -> Array:
     """The nearest matrix with orthonormal columns."""
     basis, square = qr(tall)
-    a, _, bt = np.linalg.svd(square)
-    return basis @ (a @ bt)
+    a, _, bt = small_svd(square)
+    return basis.dot(a.dot(bt))
 
 
 def reject(basis: Array, vectors: Array) -> Array:
     """The part of `vectors` that is orthogonal to an orthonormal `basis`."""
-    return vectors - basis @ (basis.T @ vectors)
+    return vectors - basis.dot(basis.T.dot(vectors))

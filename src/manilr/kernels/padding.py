@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from manilr.support.types import Array
 
@@ -14,13 +14,13 @@ _FEW = 2048  # numbers, which take less time to read unaligned than to align
 
 
 @cache
-def _padded_width(columns: int, dtype: DTypeLike) -> int:
+def _padded_width(columns: int, dtype: Any) -> int:
     itemsize = np.dtype(dtype).itemsize
     size = columns * itemsize
     return next((x for x in UNROLLED if x >= size), size + -size % CACHE_LINE) // itemsize
 
 
-def padded_zeros(rows: int, columns: int, dtype: DTypeLike, slots: int = 1) -> Array:
+def padded_zeros(rows: int, columns: int, dtype: Any, slots: int = 1) -> Array:
     """Zeros that start on a cache line, unless they are few. Each row has `slots` runs of
     `columns`, each padded."""
     width = slots * _padded_width(columns, dtype)
@@ -31,7 +31,7 @@ def padded_zeros(rows: int, columns: int, dtype: DTypeLike, slots: int = 1) -> A
     return raw[start : start + rows * width].reshape(rows, width)
 
 
-def table(factors: Sequence[Array], dtype: DTypeLike, spare: int = 0) -> Array:
+def table(factors: Sequence[Array], dtype: Any, spare: int = 0) -> Array:
     """`spare` slots of zeros, and then factors of one shape, all padded and side by side."""
     rows, columns = factors[0].shape
     out = padded_zeros(rows, columns, dtype, spare + len(factors))

@@ -1,6 +1,6 @@
 """A full or mostly observed array, visited in tiles of rows by BLAS."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -19,6 +19,14 @@ _TILE = 2**16  # cells
 _FEWEST_ROWS = 32  # below this, BLAS spends its time packing the right factor
 
 
+@lru_cache
+def _tiles(m: int, n: int, threads: int) -> list[list[Block]]:
+    each = -(-m // max(_FEWEST_ROWS, _TILE // n) // threads)
+    bounds = [m * k // (each * threads) for k in range(each * threads + 1)]
+    blocks = [Block(a, b, slice(a * n, b * n)) for a, b in pairwise(bounds)]
+    return [blocks[k * each : (k + 1) * each] for k in range(threads)]
+
+
 class Dense(Stored):
     """The array is not copied. A gap is a weight of 0 or False, over any value."""
 
@@ -32,15 +40,11 @@ class Dense(Stored):
 
     def _shares(self, width: int, fused: bool) -> list[list[Block]]:
         m, n = self.shape
-        threads = min(threads_for(m * n * (width + 32) / 8), m)
-        tiles = -(-m // max(_FEWEST_ROWS, _TILE // n) // threads)  # for each thread
-        bounds = [m * k // (tiles * threads) for k in range(tiles * threads + 1)]
-        blocks = [Block(a, b, slice(a * n, b * n)) for a, b in pairwise(bounds)]
-        return [blocks[k * tiles : (k + 1) * tiles] for k in range(threads)]
+        return _tiles(m, n, min(threads_for(m * n * (width + 32) / 8), m))
 
     def _sample(self, block: Block, left: Array, right: Array) -> Array:
         # Unlike matmul, dot stays in BLAS at rank one.
-        return np.dot(left[block.first : block.last], right.T).ravel()
+        return left[block.first : block.last].dot(right.T).ravel()
 
     def _multiply(self, block: Block, entries: Array, lefts: Any, rights: Any) -> None:
         (left, row_sums), (right, column_sums) = lefts, rights
@@ -54,7 +58,7 @@ class Dense(Stored):
         if right is not None:
             np.matmul(tile, right, out=row_sums)
         if left is not None:
-            column_sums += tile.T @ left
+            column_sums += tile.T.dot(left)
 
     def huber_products(
         self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None

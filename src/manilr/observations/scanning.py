@@ -5,6 +5,7 @@ A kind of storage says how to cut blocks, sample a block and multiply by one.
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,10 @@ from manilr.observations.base import Observations, Products
 from manilr.support.types import Array, Pair
 
 
-def _once_each(prepare: Callable[[Array], Array], factors: list[Any]) -> list[Any]:
-    distinct = {id(x): x for x in factors if x is not None}
-    ready = {key: prepare(factor) for key, factor in distinct.items()}
-    return [ready.get(id(x)) for x in factors]
+def _once_each(prepare: Callable[[Array], Array], by: Any, factors: list[Array]) -> list[Any]:
+    """`by`, which may be None or one of the factors, and then the factors: all prepared."""
+    ready = None if by is None else prepare(by)
+    return [ready, *[ready if factor is by else prepare(factor) for factor in factors]]
 
 
 class Block(NamedTuple):
@@ -71,20 +72,18 @@ class Scanned(Observations):
         It returns that block of a matrix, and something to sum. The result is the sum, and the
         products of that matrix.
         """
-        left, *lefts = _once_each(self._left, [by_left, *(pair[0] for pair in pairs)])
-        right, *rights = _once_each(self._right, [by_right, *(pair[1] for pair in pairs)])
+        left, *lefts = _once_each(self._left, by_left, [pair[0] for pair in pairs])
+        right, *rights = _once_each(self._right, by_right, [pair[1] for pair in pairs])
 
         def each(block: Block, row_sums: Any, column_sums: Any) -> Any:
-            predictions = (self._sample(block, *pair) for pair in zip(lefts, rights, strict=True))
-            entries, part = visit(block.span, *predictions)
+            entries, part = visit(block.span, *map(self._sample, repeat(block), lefts, rights))
             if entries is not None:
                 entries = np.ascontiguousarray(entries, self.dtype)
                 own = [x if x is None else x[block.first : block.last] for x in (left, row_sums)]
                 self._multiply(block, entries, own, (right, column_sums))
             return part
 
-        factors = {id(x): x for x in (*sum(pairs, ()), by_left, by_right) if x is not None}
-        width = sum(x.shape[1] for x in factors.values())
+        width = sum([x.shape[1] for x in (by_left, by_right, *lefts) if x is not None])
         return self._reduce(each, width, by_left, by_right, fused)
 
     def products_of(
@@ -149,11 +148,16 @@ class Scanned(Observations):
 
         def work(blocks: list[Block]) -> tuple[Any, Any]:
             columns = None if by_left is None else new(by_left)
-            return sum(each(block, rows, columns) for block in blocks), columns
+            total = each(blocks[0], rows, columns)
+            for block in blocks[1:]:
+                total = total + each(block, rows, columns)
+            return total, columns
 
-        parts, (columns, *others) = zip(*run_each(work, self._shares(width, fused)), strict=True)
+        (total, columns), *others = run_each(work, self._shares(width, fused))
         if by_left is not None:
             columns = np.ascontiguousarray(columns[:, : by_left.shape[1]])
-            for other in others:
-                columns += other[:, : by_left.shape[1]]
-        return sum(parts), (rows, columns)
+        for part, more in others:
+            total = total + part
+            if by_left is not None:
+                columns += more[:, : by_left.shape[1]]
+        return total, (rows, columns)

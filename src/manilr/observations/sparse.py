@@ -46,7 +46,7 @@ class Sparse(Stored):
     ) -> None:
         super().__init__(shape, values, weights)
         self.starts, self.columns = starts.astype(np.int64, copy=False), columns
-        self._came_dense = came_dense
+        self._came_dense, self._one = came_dense, np.ones(1, self.dtype)
         self._cuts: dict[tuple[int, int], list[list[Block]]] = {}
 
     def _cut(self, first: int, last: int, pieces: int) -> list[Block]:
@@ -79,7 +79,7 @@ class Sparse(Stored):
         return (block.first, block.last, offset), self.starts, self.columns, table, scratch
 
     def _or_ones(self, entries: Array) -> Array:
-        return np.asarray(entries, self.dtype) if entries.size else np.ones(1, self.dtype)
+        return np.asarray(entries, self.dtype) if entries.size else self._one
 
     def _data(self, block: Block) -> Pair:
         return self.values[block.span], self._or_ones(self.weights[block.span])
@@ -179,8 +179,8 @@ class Sparse(Stored):
         if rough and self._sampled:
             sample, rows, positions = self._sampled
             self.values.take(positions, out=sample.values, mode="clip")  # they may be rewritten
-            pairs = ((left.take(rows, 0), right) for left, right in (pair, direction))
-            return sample.line(*pairs, False) * (self.values.size / positions.size)
+            pair, direction = ((left.take(rows, 0), right) for left, right in (pair, direction))
+            return sample.line(pair, direction, False) * (self.values.size / positions.size)
         lefts = self._left(pair[0]), self._left(direction[0])
         table = padding.table([pair[1], direction[1]], self.dtype)
 

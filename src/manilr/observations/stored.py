@@ -127,7 +127,7 @@ class Stored(Scanned):
         def visit(span: slice, *terms: Array) -> tuple[None, Array]:
             return None, elementwise.line(terms, self.values[span], self.weights[span])
 
-        linear = np.hstack([d_left, left]), np.hstack([right, d_right])
+        linear = np.concatenate((d_left, left), 1), np.concatenate((right, d_right), 1)
         return self.scan(visit, [(left, right), linear, (d_left, d_right)])[0]
 
     def _powers(self, span: slice, power: int) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from manilr.penalties.claims import check_gradient, check_invariance
-from manilr.support.types import Array, Pair, Shape
+from manilr.support.types import Array, Pair, Shape, dot
 
 
 class Term(ABC):
@@ -117,8 +117,8 @@ class Penalty(Term):
 
     def curvature_along(self, left: Array, right: Array, direction: Pair) -> float:
         """A cheap estimate, never negative, of the second derivative along `direction`."""
-        pairs = zip(direction, self.metric(left, right), strict=True)
-        return sum(float(np.vdot(d.T @ d, metric)) for d, metric in pairs)
+        (d_left, d_right), (first, second) = direction, self.metric(left, right)
+        return dot(d_left.T.dot(d_left), first) + dot(d_right.T.dot(d_right), second)
 
     def near(self, left: Array, right: Array) -> Penalty:
         """This penalty, for use at these factors only: it may keep work that its methods share."""

@@ -17,9 +17,9 @@ class Quadratic(Penalty):
     weights: tuple[float, float]
     anchors: tuple[Any, Any] = (None, None)
 
-    def _gaps(self, left: Array, right: Array) -> list[Array]:
-        pairs = zip((left, right), self.anchors, strict=True)
-        return [factor if anchor is None else factor - anchor for factor, anchor in pairs]
+    def _gaps(self, left: Array, right: Array) -> Pair:
+        a, b = self.anchors
+        return left if a is None else left - a, right if b is None else right - b
 
     def value(self, left: Array, right: Array) -> float:
         a, b = self._gaps(left, right)
@@ -35,6 +35,10 @@ class Quadratic(Penalty):
     def metric(self, left: Array, right: Array) -> Pair:
         identity = np.eye(left.shape[1])
         return self.weights[0] * identity, self.weights[1] * identity
+
+    def curvature_along(self, left: Array, right: Array, direction: Pair) -> float:
+        a, b = direction
+        return self.weights[0] * dot(a, a) + self.weights[1] * dot(b, b)
 
     def factor_update(self, side: int, gram: Array, product: Array, step: float) -> Array:
         weight, anchor = step * self.weights[side], self.anchors[side]

@@ -5,7 +5,6 @@ the gradients are the factors times phi'(s). The Hessian is that of a trace func
 (L.T L)(R.T R), by the Daleckii-Krein formula.
 """
 
-import copy
 from abc import abstractmethod
 from dataclasses import dataclass
 
@@ -22,15 +21,21 @@ from manilr.support.types import Array, Pair, Shape
 _FIXED_POINT_STEPS, _NEWTON_STEPS = 10, 20
 
 
+def _weighted(a: Array, b: Array, weights: Array) -> Pair:
+    return (a * weights).dot(a.T), (b * weights).dot(b.T)
+
+
 class Spectral(Penalty):
     """A subclass gives phi, its slope, and the divided differences of phi'(s) / s in s**2."""
 
     invariant = True
     _known: tuple[Array, Array, Array] | None = None
+    _known_metric: Pair | None = None
 
     def near(self, left: Array, right: Array) -> Penalty:
-        twin = copy.copy(self)
-        object.__setattr__(twin, "_known", linalg.gauge(left, right))
+        twin, known = object.__new__(type(self)), linalg.gauge(left, right)
+        metric = _weighted(*known[:2], np.abs(self._slope(known[2])))
+        twin.__dict__.update(self.__dict__, _known=known, _known_metric=metric)
         return twin
 
     def check(self, shape: Shape, rank: int) -> None:
@@ -52,7 +57,9 @@ class Spectral(Penalty):
     def gradient(self, left: Array, right: Array) -> Pair:
         a, b, s = self._known or linalg.gauge(left, right)
         slope, dtype = self._slope(s), left.dtype
-        return left @ (a * slope @ a.T).astype(dtype), right @ (b * slope @ b.T).astype(dtype)
+        rising = self._known_metric if min(slope.tolist(), default=0) >= 0 else None
+        a, b = rising or _weighted(a, b, slope)
+        return left.dot(a.astype(dtype, copy=False)), right.dot(b.astype(dtype, copy=False))
 
     def hessian(self, left: Array, right: Array, direction: Pair) -> Pair:
         a, b, s = self._known or linalg.gauge(left, right)
@@ -70,9 +77,7 @@ class Spectral(Penalty):
         )
 
     def metric(self, left: Array, right: Array) -> Pair:
-        a, b, s = self._known or linalg.gauge(left, right)
-        size = np.abs(self._slope(s))
-        return a * size @ a.T, b * size @ b.T
+        return self._known_metric or self.near(left, right).metric(left, right)
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ class Nuclear(Spectral):
         return self.weight * s
 
     def _slope(self, s: Array) -> Array:
-        return np.full_like(s, self.weight)
+        return 0 * s + self.weight
 
     def _differences(self, s: Array, t: Array) -> Array:
         return -self.weight / (s * t) / (s + t)

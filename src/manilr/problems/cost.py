@@ -6,17 +6,20 @@ loss's parameters, if there are any. Offsets reach the data as two more columns 
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from manilr.problems.estimate import Estimate
-from manilr.problems.preconditioner import Preconditioner
+from manilr.problems.preconditioner import Preconditioner, Recent
 from manilr.problems.predictions import PenalisedMisfit
 from manilr.problems.terms import Terms
 from manilr.support.caching import cached_property
 from manilr.support.deadline import check_deadline
 from manilr.support.types import Array, Pair, Vector
+
+_NONE = np.empty(0)  # of the loss's own parameters
 
 
 def block_of(problem: Terms, estimate: Estimate) -> Array:
@@ -37,11 +40,14 @@ def estimate_of(problem: Terms, coordinates: Any) -> Estimate:
 
 
 class Evaluation:
-    """The cost and its derivatives at one estimate, each computed when first asked for."""
+    """The cost and its derivatives at one estimate, each computed when first asked for.
 
-    def __init__(self, problem: Terms, estimate: Estimate) -> None:
+    The iterates of one descent may share the `recent` preconditioner.
+    """
+
+    def __init__(self, problem: Terms, estimate: Estimate, recent: Recent | None = None) -> None:
         check_deadline()
-        self.problem, self.estimate = problem, estimate
+        self.problem, self.estimate, self._recent = problem, estimate, recent
         self.loss = problem.loss
         if estimate.parameters is not None:
             self.loss = problem.loss.with_parameters(estimate.parameters)
@@ -63,28 +69,34 @@ class Evaluation:
     @cached_property
     def value(self) -> float:
         data = self.misfit.value
-        if self.problem.penalty is None or not np.isfinite(data):
+        if self.problem.penalty is None or not math.isfinite(data):
             return data
         return data + self.problem.penalty_scale * self._penalty.value(*self.estimate.pair)
 
-    def _join(self, data: tuple[Array, Array, Array], penalty: Pair | None) -> Vector:
+    def _join(self, data: tuple[Array, Array, Array], penalty: Any) -> Vector:
         """Derivatives in the coordinates, from those in the extended factors."""
         (left, right, own), r = data, self.estimate.rank
-        factors = Vector((left[:, :r], right[:, :r]))
+        if not self.problem.offsets:
+            block = own.astype(left.dtype) if own.size else None
+        else:
+            block = np.concatenate((left[:, r], right[:, r + 1], own), dtype=left.dtype)
+            left, right = left[:, :r], right[:, :r]
         if penalty is not None:
-            factors = factors + self.problem.penalty_scale * Vector(penalty)
-        if not self.problem.offsets and not own.size:
-            return Vector(map(np.ascontiguousarray, factors))
-        offsets = [left[:, r], right[:, r + 1]] if self.problem.offsets else []
-        return Vector((*factors, np.concatenate([*offsets, own], dtype=left.dtype)))
+            if (scale := self.problem.penalty_scale) != 1:
+                penalty = scale * Vector(penalty)
+            left, right = left + penalty[0], right + penalty[1]
+        factors = np.ascontiguousarray(left), np.ascontiguousarray(right)
+        return Vector(factors if block is None else (*factors, block))
 
     def _extend(self, direction: Any) -> tuple[Array, Array, Array]:
         """A direction as moves of the extended factors, and of the loss's parameters."""
+        if len(direction) == 2:
+            return direction[0], direction[1], _NONE
         move = estimate_of(self.problem, direction)
         left, right = move.whole
         if move.offsets is not None:
             left[:, -1] = right[:, -2] = 0  # the columns of ones stay put
-        return left, right, np.empty(0) if move.parameters is None else move.parameters
+        return left, right, _NONE if move.parameters is None else move.parameters
 
     @cached_property
     def gradient(self) -> Vector:
@@ -106,14 +118,18 @@ class Evaluation:
         left, right = penalty.metric(*self.estimate.pair) if penalty else np.zeros((2, r, r))
         return scale * left, scale * right
 
-    @cached_property
-    def precondition(self) -> Preconditioner:
-        problem, curvatures = self.problem, np.empty(0)
+    def _new_preconditioner(self) -> Preconditioner:
+        problem, curvatures = self.problem, _NONE
         if self.loss.parameters.size:  # they change its curvature, and none moves by more than 1
             problem = problem.but(loss=self.loss)
             curvatures = problem.observations.total * problem.parameter_stiffness
             curvatures = np.maximum(curvatures, np.abs(self.misfit.gradient[2]))
         return Preconditioner(problem, self.estimate, self.penalty_metric, curvatures)
+
+    @cached_property
+    def precondition(self) -> Preconditioner:
+        recent, new = self._recent, self._new_preconditioner
+        return new() if recent is None else recent.next(new)
 
     def preconditioned(self, gradient: Any) -> Vector:
         return self.precondition(gradient)
@@ -125,7 +141,7 @@ class Evaluation:
         be `rough`. Any other loss is taken for a multiple of the squared one.
         """
         move = self._extend(direction)[:2]
-        _, eb, aa, ab, bb = self.problem.observations.line(self._whole, move, rough)
+        _, eb, aa, ab, bb = self.problem.observations.line(self._whole, move, rough).tolist()
         if not 0 < aa < np.inf:
             return None
         curvature = self.problem.stiffness * aa
@@ -134,17 +150,19 @@ class Evaluation:
             curvature += self.problem.penalty_scale * bend
         if self.problem.prediction_penalty is not None:
             curvature += self.misfit.curvature_along(move)
-        newton = -slope / curvature
+        if not 0 < curvature < math.inf:
+            return None
+        newton = -slope / float(curvature)
         if self.loss.cap != np.inf:
             return newton
         # The quartic in units of that step, where its coefficients are all of a size.
-        terms = curvature / 2 + eb, ab * newton, bb * newton**2 / 2
-        return newton * _minimiser(*(float(term / curvature) for term in terms))
+        a, b, c = 0.5 + eb / curvature, ab * newton / curvature, bb * newton * newton / curvature
+        return newton * _minimiser(a, b, c / 2)
 
 
 def _minimiser(a: float, b: float, c: float) -> float:
     """Where  -t + a t**2 + b t**3 + c t**4  is lowest, for positive t."""
-    if a > 0 and 3 * b * b <= 8 * a * c:  # convex, as it nearly always is: Newton's method
+    if a > 0 and (b >= 0 or 3 * b * b <= 8 * a * c):  # convex for positive t: Newton's method
         t = min(1 / (2 * a), 2.0)
         for _ in range(8):
             slope_here = t * (2 * a + t * (3 * b + t * 4 * c)) - 1

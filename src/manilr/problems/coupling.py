@@ -75,8 +75,9 @@ _known: WeakKeyDictionary[Any, dict[int, Any]] = WeakKeyDictionary()
 
 def _systems_for(problem: Terms, side: int) -> Systems | None:
     """None if no penalty couples the rows of this factor."""
-    data, size = problem.observations, problem.shape[side]
-    parts = problem.penalty.summands if problem.penalty is not None and data.count else []
+    if problem.penalty is None or not problem.observations.count:
+        return None
+    data, size, parts = problem.observations, problem.shape[side], problem.penalty.summands
     if not (couplers := tuple(part for part in parts if side in part.coupled_sides)):
         return None
     known = _known.setdefault(data, {})

@@ -12,6 +12,7 @@ from manilr.manifolds import LowRankManifold
 from manilr.manifolds.product import WithParameters
 from manilr.problems.cost import Evaluation, block_of, estimate_of
 from manilr.problems.estimate import Estimate
+from manilr.problems.preconditioner import Recent
 from manilr.problems.projection import ProjectedEvaluation
 from manilr.problems.subspace import SubspaceEvaluation, partner, subspace_side
 from manilr.problems.symmetric import SymmetricEvaluation, is_linear
@@ -103,6 +104,9 @@ class Objective:
         self._base.adapt(*start.pair)
         self._linear = kind.equal_factors and is_linear(problem)
         self._evaluate = self._evaluation_for(kind)
+        # Only free factors change little from step to step. A loss's parameters change its shape.
+        steady = kind.free_factors and not problem.loss.parameters.size
+        self._recent = Recent() if steady and problem.row_inverses is None else None
         size = block_of(problem, start).size
         self.manifold: Any = WithParameters(self._base, size) if size else self._base
         self.eps = float(np.finfo(problem.observations.dtype).eps)
@@ -138,7 +142,7 @@ class Objective:
         return Local(self.manifold, point, self._evaluate(self, self.manifold.factors(point)))
 
     def _in_both_factors(self, coordinates: Any) -> Evaluation:
-        return Evaluation(self.problem, estimate_of(self.problem, coordinates))
+        return Evaluation(self.problem, estimate_of(self.problem, coordinates), self._recent)
 
     def _in_one_factor(self, coordinates: Any) -> Evaluation:
         estimate = estimate_of(self.problem, coordinates)
@@ -161,6 +165,7 @@ class Objective:
         return projected
 
     def to_pymanopt(self) -> pymanopt.Problem:
+        self._recent = None  # a caller's points need not be the iterates of one descent
         return _Exported(self.manifold, remembering(self.at))
 
 
