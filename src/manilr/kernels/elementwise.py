@@ -27,7 +27,7 @@ def huber(out: Array, values: Array, weights: Array, cap: Any) -> float:
 
 
 @kernel
-def line(terms: tuple[Array, Array, Array], values: Array, weights: Array) -> Array:
+def line(terms: tuple[Array, Array, Array], values: Array, weights: Array) -> Any:
     """For errors e + t a + t**2 b, the weighted sums of e a, e b, a a, a b and b b."""
     constant, linear, quadratic = terms
     ea = eb = aa = ab = bb = 0.0
@@ -40,7 +40,7 @@ def line(terms: tuple[Array, Array, Array], values: Array, weights: Array) -> Ar
         aa += weight * a * a
         ab += weight * a * b
         bb += weight * b * b
-    return np.array([ea, eb, aa, ab, bb])
+    return ea, eb, aa, ab, bb
 
 
 @kernel

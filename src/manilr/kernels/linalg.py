@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from manilr.kernels import small
 from manilr.support.types import Array, Pair, dot
 
 _SMALL = 100**2  # cells. SciPy holds the GIL, so larger matrices go to NumPy.
+_FEW_PRODUCTS = 30_000  # which a plain loop makes in the time that calling LAPACK takes
 
 
 def symmetric(square: Array) -> Array:
@@ -124,11 +126,21 @@ def balanced(left: Array, right: Array) -> Pair:
     return u * root, v * root
 
 
+def _quick_triangle(tall: Array) -> Array:
+    """`triangle`, for what runs at every step and so is worth compiling a kernel for."""
+    rank = tall.shape[1]
+    if tall.size * rank > _FEW_PRODUCTS:
+        return triangle(tall)
+    small.triangle(np.array(tall.T, np.float64, order="C"), out := np.zeros((rank, rank)))
+    return out
+
+
 def gauge(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """A, B and s in double precision, with `left @ A` and `right @ B` the balanced factors."""
-    first, second = triangle(left), triangle(right)
+    first, second = _quick_triangle(left), _quick_triangle(right)
     u, values, vt = small_svd(first.dot(second.T))
-    values = floored(values)
+    eps, least = _limits(values.dtype)
+    values = np.maximum(values, max(eps * values[0], least)) if values.size else values
     root = np.sqrt(values)
     return vt.dot(second).T / root, first.T.dot(u) / root, values
 

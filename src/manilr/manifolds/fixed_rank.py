@@ -91,10 +91,10 @@ class FixedRank(LowRankManifold):
     def retraction(self, point: Any, tangent_vector: Any) -> Any:
         (u, s, vt), (up, m, vp) = point, tangent_vector
         (left, a), (right, b) = linalg.qr(np.hstack([u, up])), linalg.qr(np.hstack([vt.T, vp]))
-        identity = np.eye(self.rank, dtype=s.dtype)
-        core = np.block([[np.diag(s) + m, identity], [identity, 0 * identity]])
-        p, values, qt = np.linalg.svd(a @ core @ b.T, full_matrices=False)
         r = self.rank
+        # In these bases the matrix is a @ [[diag(s) + m, I], [I, 0]] @ b.T.
+        core = (a[:, :r] @ (np.diag(s) + m) + a[:, r:]) @ b[:, :r].T + a[:, :r] @ b[:, r:].T
+        p, values, qt = linalg.small_svd(core)
         return _Point(left @ p[:, :r], linalg.floored(values[:r]), qt[:r] @ right.T)
 
     def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Vector:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from manilr.kernels import indexing
+from manilr.kernels import elementwise, indexing
 from manilr.kernels.threads import threads_for
 from manilr.observations.base import Coverage, Products
 from manilr.observations.scanning import Block
@@ -59,6 +59,26 @@ class Dense(Stored):
             np.matmul(tile, right, out=row_sums)
         if left is not None:
             column_sums += tile.T.dot(left)
+
+    def huber(
+        self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None
+    ) -> tuple[float, Products]:
+        if self.values.size > _TILE or by_left is not pair[0] or by_right is not pair[1]:
+            return super().huber(cap, pair, by_left, by_right)
+        # One tile needs no scan, which would take longer than it does.
+        left, right = np.asarray(pair[0], self.dtype), np.asarray(pair[1], self.dtype)
+        tile = left.dot(right.T)
+        value = elementwise.huber(tile.ravel(), self.values, self.weights, self.dtype.type(cap))
+        return value, (tile.dot(right), tile.T.dot(left))
+
+    def line(self, pair: Pair, direction: Pair, rough: bool) -> Array:
+        if self.values.size > _TILE:
+            return super().line(pair, direction, rough)
+        left, right, d_left, d_right = [np.asarray(x, self.dtype) for x in (*pair, *direction)]
+        linear = d_left.dot(right.T)
+        linear += left.dot(d_right.T)
+        terms = left.dot(right.T).ravel(), linear.ravel(), d_left.dot(d_right.T).ravel()
+        return np.array(elementwise.line(terms, self.values, self.weights))
 
     def huber_products(
         self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None

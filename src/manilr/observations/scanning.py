@@ -153,7 +153,8 @@ class Scanned(Observations):
                 total = total + each(block, rows, columns)
             return total, columns
 
-        (total, columns), *others = run_each(work, self._shares(width, fused))
+        shares = self._shares(width, fused)
+        (total, columns), *others = run_each(work, shares) if shares[1:] else [work(shares[0])]
         if by_left is not None:
             columns = np.ascontiguousarray(columns[:, : by_left.shape[1]])
         for part, more in others:

@@ -125,7 +125,7 @@ class Stored(Scanned):
         (left, right), (d_left, d_right) = pair, direction
 
         def visit(span: slice, *terms: Array) -> tuple[None, Array]:
-            return None, elementwise.line(terms, self.values[span], self.weights[span])
+            return None, np.array(elementwise.line(terms, self.values[span], self.weights[span]))
 
         linear = np.concatenate((d_left, left), 1), np.concatenate((right, d_right), 1)
         return self.scan(visit, [(left, right), linear, (d_left, d_right)])[0]
@@ -159,6 +159,17 @@ class Stored(Scanned):
         rows, columns = self._cells(positions)
         weights = self.weights[positions] if self.weights.size else None
         return (np.cumsum(chosen) - 1)[rows], columns, self.values[positions], weights
+
+    def edges(self) -> Pair:
+        """The entries as edges between rows and columns, which are numbered on from the rows.
+        These are the two ends of each, and its value and weight."""
+        positions = self._visible(None)
+        ends, data = np.empty((self.count, 2), np.uint32), np.ones((self.count, 2), self.dtype)
+        rows, columns = self._cells(positions)
+        ends[:, 0], ends[:, 1], data[:, 0] = rows, columns + self.shape[0], self.values[positions]
+        if self.weights.size:
+            data[:, 1] = self.weights[positions]
+        return ends, data
 
     def _chunks(self) -> list[slice]:
         return [slice(k, k + _CHUNK) for k in range(0, self.values.size, _CHUNK)]

@@ -7,6 +7,7 @@ the gradients are the factors times phi'(s). The Hessian is that of a trace func
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,17 +26,32 @@ def _weighted(a: Array, b: Array, weights: Array) -> Pair:
     return (a * weights).dot(a.T), (b * weights).dot(b.T)
 
 
+class _Near(NamedTuple):
+    """The gauge, phi' there, and the matrices that turn the factors into their gradients."""
+
+    a: Array
+    b: Array
+    values: Array
+    slope: Array
+    ridges: Pair
+
+
 class Spectral(Penalty):
     """A subclass gives phi, its slope, and the divided differences of phi'(s) / s in s**2."""
 
     invariant = True
-    _known: tuple[Array, Array, Array] | None = None
-    _known_metric: Pair | None = None
+    _known: _Near | None = None
+
+    def _near(self, left: Array, right: Array) -> _Near:
+        if self._known is not None:
+            return self._known
+        a, b, s = linalg.gauge(left, right)
+        slope = self._slope(s)
+        return _Near(a, b, s, slope, _weighted(a, b, slope))
 
     def near(self, left: Array, right: Array) -> Penalty:
-        twin, known = object.__new__(type(self)), linalg.gauge(left, right)
-        metric = _weighted(*known[:2], np.abs(self._slope(known[2])))
-        twin.__dict__.update(self.__dict__, _known=known, _known_metric=metric)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, _known=self._near(left, right))
         return twin
 
     def check(self, shape: Shape, rank: int) -> None:
@@ -52,18 +68,15 @@ class Spectral(Penalty):
 
     def value(self, left: Array, right: Array) -> float:
         s = self._known[2] if self._known else linalg.floored(linalg.singular_values(left, right))
-        return float(self._phi(s).sum())
+        return float(np.add.reduce(self._phi(s)))
 
     def gradient(self, left: Array, right: Array) -> Pair:
-        a, b, s = self._known or linalg.gauge(left, right)
-        slope, dtype = self._slope(s), left.dtype
-        rising = self._known_metric if min(slope.tolist(), default=0) >= 0 else None
-        a, b = rising or _weighted(a, b, slope)
+        (a, b), dtype = self._near(left, right).ridges, left.dtype
         return left.dot(a.astype(dtype, copy=False)), right.dot(b.astype(dtype, copy=False))
 
     def hessian(self, left: Array, right: Array, direction: Pair) -> Pair:
-        a, b, s = self._known or linalg.gauge(left, right)
-        slope, differences = self._slope(s), self._differences(s[:, None], s)
+        a, b, s, slope, _ = self._near(left, right)
+        differences = self._differences(s[:, None], s)
         moves = left @ a, right @ b, direction[0] @ a, direction[1] @ b
         da, db = (2 * linalg.symmetric(moves[k].T @ moves[k + 2]) for k in (0, 1))
 
@@ -77,7 +90,8 @@ class Spectral(Penalty):
         )
 
     def metric(self, left: Array, right: Array) -> Pair:
-        return self._known_metric or self.near(left, right).metric(left, right)
+        a, b, _, slope, ridges = self._near(left, right)
+        return ridges if min(slope.tolist(), default=0) >= 0 else _weighted(a, b, np.abs(slope))
 
 
 @dataclass(frozen=True)
@@ -98,7 +112,7 @@ class Nuclear(Spectral):
         return self.weight * s
 
     def _slope(self, s: Array) -> Array:
-        return 0 * s + self.weight
+        return np.full(s.shape, self.weight, s.dtype)
 
     def _differences(self, s: Array, t: Array) -> Array:
         return -self.weight / (s * t) / (s + t)

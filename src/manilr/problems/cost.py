@@ -14,6 +14,7 @@ import numpy as np
 from manilr.problems.estimate import Estimate
 from manilr.problems.preconditioner import Preconditioner, Recent
 from manilr.problems.predictions import PenalisedMisfit
+from manilr.problems.quartic import best_step
 from manilr.problems.terms import Terms
 from manilr.support.caching import cached_property
 from manilr.support.deadline import check_deadline
@@ -135,43 +136,13 @@ class Evaluation:
         return self.precondition(gradient)
 
     def step(self, direction: Any, slope: float, rough: bool) -> float | None:
-        """The best step along `direction`, on which the cost starts with `slope`.
-
-        For the squared loss the cost is a quartic in the step, so this is exact unless it may
-        be `rough`. Any other loss is taken for a multiple of the squared one.
-        """
-        move = self._extend(direction)[:2]
-        _, eb, aa, ab, bb = self.problem.observations.line(self._whole, move, rough).tolist()
-        if not 0 < aa < np.inf:
-            return None
-        curvature = self.problem.stiffness * aa
-        if self.problem.penalty is not None:
+        """The best step along `direction`, on which the cost starts with `slope`. For the squared
+        loss it is exact, unless it may be `rough`."""
+        problem, move, bend = self.problem, self._extend(direction)[:2], 0.0
+        sums = problem.observations.line(self._whole, move, rough).tolist()[1:]
+        if problem.penalty is not None:
             bend = self._penalty.curvature_along(*self.estimate.pair, direction[:2])
-            curvature += self.problem.penalty_scale * bend
-        if self.problem.prediction_penalty is not None:
-            curvature += self.misfit.curvature_along(move)
-        if not 0 < curvature < math.inf:
-            return None
-        newton = -slope / float(curvature)
-        if self.loss.cap != np.inf:
-            return newton
-        # The quartic in units of that step, where its coefficients are all of a size.
-        a, b, c = 0.5 + eb / curvature, ab * newton / curvature, bb * newton * newton / curvature
-        return newton * _minimiser(a, b, c / 2)
-
-
-def _minimiser(a: float, b: float, c: float) -> float:
-    """Where  -t + a t**2 + b t**3 + c t**4  is lowest, for positive t."""
-    if a > 0 and (b >= 0 or 3 * b * b <= 8 * a * c):  # convex for positive t: Newton's method
-        t = min(1 / (2 * a), 2.0)
-        for _ in range(8):
-            slope_here = t * (2 * a + t * (3 * b + t * 4 * c)) - 1
-            if abs(slope_here) < 1e-12:
-                return t
-            t -= slope_here / (2 * a + t * (6 * b + t * 12 * c) or 1)
-    slope = np.array([4 * c, 3 * b, 2 * a, -1])
-    if not np.isfinite(slope).all():
-        return 1.0
-    roots = np.roots(slope[np.argmax(np.abs(slope) > 1e-12) :])
-    minima = [root.real for root in roots if root.real > 0 and abs(root.imag) < 1e-9 * root.real]
-    return float(min(minima, key=lambda t: t * (t * (a + t * (b + t * c)) - 1), default=1.0))
+            bend *= problem.penalty_scale
+        if problem.prediction_penalty is not None:
+            bend += self.misfit.curvature_along(move)
+        return best_step(problem, slope, sums, bend)

@@ -107,7 +107,7 @@ def leading_triplets(
             slow = np.linalg.norm(core) <= (1 + accuracy / 2) * np.linalg.norm(before)
             if sweep >= fewest and slow:
                 break
-        p, values, qt = np.linalg.svd(core.T)
+        p, values, qt = linalg.small_svd(core.T)
         return u @ p, values, v @ qt.T
 
     width = min(rank + _SPARE, len(a), len(b))

@@ -48,6 +48,9 @@ class Vector(tuple):
 
 def dot(first: Any, second: Any) -> float:
     """The Euclidean inner product of two arrays, or of two tuples of arrays."""
-    if isinstance(first, (tuple, list)):
-        return sum(map(dot, first, _as_long(second, first)))
-    return float(np.vdot(first, second))
+    if not isinstance(first, (tuple, list)):
+        return float(np.vdot(first, second))
+    total = 0.0
+    for a, b in zip(first, second, strict=True):
+        total += float(np.vdot(a, b)) if type(a) is np.ndarray else dot(a, b)
+    return total

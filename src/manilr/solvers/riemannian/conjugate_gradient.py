@@ -15,20 +15,20 @@ class ConjugateGradient(RiemannianSolver):
     """
 
     name = "cg"
+    _any_point = True
 
     def iterate(self, at: Callable[[Any], Local], start: Local, rounding: float) -> Iterator[Local]:
         search, here, beta = LineSearch(at, rounding), start, 0.0
-        direction = -here.preconditioned_gradient
+        direction, slope = -here.preconditioned_gradient, -(here.gradient_norm**2)
         del start  # it may hold per-entry vectors
         while True:
-            slope = here.inner(here.gradient, direction)
             found = search(here, direction, slope) if slope < 0 else None
             if found is None:
                 if beta == 0:
                     return
-                direction, beta = -here.preconditioned_gradient, 0.0
+                direction, slope, beta = -here.preconditioned_gradient, -(here.gradient_norm**2), 0
                 continue
-            there, carried, _ = found
+            there, carried, _, slope = found
             del found
             yield there
             previous = there.manifold.transport(
@@ -37,3 +37,4 @@ class ConjugateGradient(RiemannianSolver):
             change = there.gradient_norm**2 - there.inner(there.gradient, previous)
             beta = max(change / here.gradient_norm**2, 0.0)
             here, direction = there, beta * carried - there.preconditioned_gradient
+            slope = beta * slope - there.gradient_norm**2

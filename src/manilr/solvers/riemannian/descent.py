@@ -97,7 +97,8 @@ class RiemannianSolver(Optimizer, Solver):
     def minimise(self, problem: Terms, start: Estimate, run: Run) -> Fit:
         monitor = self._monitor(run, float(np.finfo(problem.observations.dtype).eps))
         settle = run.tol is None and self.tol is None
-        stage = Stage(problem, run, monitor, self._descend, self.second_order, settle)
+        any_point = "_any_point" in vars(type(self))  # a subclass may expect a pair of factors
+        stage = Stage(problem, run, monitor, self._descend, self.second_order, settle, any_point)
         return stage.minimise(start)
 
     def descend(self, objective: Any, point: Any, run: Run) -> tuple[Local, Monitor]:

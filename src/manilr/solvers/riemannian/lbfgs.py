@@ -46,6 +46,7 @@ class LBFGS(RiemannianSolver):
     """
 
     name = "lbfgs"
+    _any_point = True
 
     def __init__(self, *, memory: int = 5, **options: Any) -> None:
         super().__init__(**options)

@@ -17,11 +17,13 @@ _MOST_TRIALS, _MOST_REFINEMENTS = 60, 6
 
 
 class Found(NamedTuple):
-    """The next iterate, the direction as transported to it, and the multiple that was taken."""
+    """The next iterate, the direction as transported to it, the multiple that was taken, and the
+    slope that is left."""
 
     local: Local
     direction: Any
     length: float
+    slope: float
 
 
 class LineSearch:
@@ -58,7 +60,7 @@ class LineSearch:
             rise = (new_slope - low_slope) / (length - low)
             secant = length - new_slope / rise if rise > 0 else math.inf
             if best is None or trial.cost <= best.local.cost + self._rounding:
-                best = Found(trial, carried, length)
+                best = Found(trial, carried, length, new_slope)
                 self._bias = min(max(secant, length / 2), 2 * length) / guess
             refinements += 1
             self._rough = self._rough and not (self._steps > 2 and abs(new_slope) > -_ROUGH * slope)

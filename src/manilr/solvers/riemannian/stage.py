@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from manilr.manifolds import Factored
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.objective import Local, Objective
+from manilr.problems.small import SmallObjective, is_small
 from manilr.problems.terms import Terms
 from manilr.solvers.base import Fit, Run
 from manilr.solvers.riemannian import active_set
@@ -35,7 +37,8 @@ def descended(
 
 @dataclass(frozen=True)
 class Stage:
-    """With `settle`, the user gave no tolerance."""
+    """With `settle`, the user gave no tolerance. With `any_point`, the descent uses no Hessian and
+    never looks inside a point."""
 
     problem: Terms
     run: Run
@@ -43,6 +46,7 @@ class Stage:
     descend: Descent
     second_order: bool
     settle: bool
+    any_point: bool = False
 
     def minimise(self, start: Estimate) -> Fit:
         """The fit has the rank of `start`. Components that the penalty removed are zero."""
@@ -73,10 +77,12 @@ class Stage:
         kind = self.run.manifold
         return kind.holds_every_matrix and not kind.free_factors and has_kink(self.problem)
 
-    def _objective(self, start: Estimate) -> Objective:
+    def _objective(self, start: Estimate) -> Any:
         """A Hessian is best on the quotient, except where the rank may drop: there it needs the
         penalty's relaxed form."""
         problem, kind = self.problem, self.run.manifold
+        if self.any_point and kind is Factored and is_small(problem, start.rank):
+            return SmallObjective(problem, start.rank)
         if self.second_order and problem.penalty is not None and kind.free_factors:
             problem = problem.but(penalty=problem.penalty.relaxed())
         return Objective(problem, kind, start, plain=not self.second_order)
