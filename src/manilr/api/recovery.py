@@ -13,7 +13,7 @@ from manilr.losses.function import Kinked
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
-from manilr.strategy import completion, declared, decomposition, sampling
+from manilr.strategy import completion, declared, decomposition, sampling, thresholds
 from manilr.strategy.rank import trimmed
 from manilr.strategy.semidefinite import is_semidefinite_program
 from manilr.strategy.stages import follow
@@ -23,6 +23,8 @@ from manilr.support.checks import is_auto
 
 def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
     problem = task.problem
+    if problem.observations.count > thresholds.FEW_ENTRIES:
+        task = replace(task, run=task.run.but(to_noise=True))
     if problem.penalty is not None or is_semidefinite_program(problem):
         return follow(declared.ROUTE, task)
     # A function with a kink has no scale for the convex model, so it goes as a smooth one does.

@@ -103,7 +103,7 @@ def triangle(tall: Array) -> Array:
         return first[0]
     if first and (second := _second_step(tall, first)):
         return second[1].dot(first[0])
-    return np.linalg.qr(tall, "r").astype(np.float64)
+    return np.linalg.qr(tall)[1].astype(np.float64)
 
 
 def svd(left: Array, right: Array) -> tuple[Array, Array, Array]:

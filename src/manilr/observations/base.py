@@ -185,6 +185,10 @@ class Observations(ABC):
     def as_matrix(self, rule: Rule, pairs: Sequence[Pair]) -> Any:
         """What `rule` returns, as a matrix like the outliers of a `Splitting`."""
 
+    def in_single(self) -> Observations | None:
+        """A copy in single precision, or None if passes over it would be no quicker."""
+        return None
+
     def within(self, cutoff: float, left: Array, right: Array) -> Observations:
         """The observations whose residual is at most `cutoff` in size."""
         return self.reweighted(partial(_within, cutoff), [(left, right)])[0]

@@ -23,6 +23,7 @@ _ROW_COST = 16  # starting a row takes as long as this many entries
 _ROUGH_SAMPLE = 2**14  # the fewest entries that a rough line search reads
 _SPARSEST, _RUN = 16, 16  # it reads at least one entry in so many, in runs of this length
 _LINE_SUMS = np.array([0, 4, 1, 2, 6])  # e a, e b, a a, a b and b b, among those of the kernel
+_ONE = {np.dtype(kind): np.ones(1, kind) for kind in (np.float32, np.float64)}
 
 
 def survey(starts: Array, columns: Array, width: int) -> Coverage:
@@ -46,7 +47,7 @@ class Sparse(Stored):
     ) -> None:
         super().__init__(shape, values, weights)
         self.starts, self.columns = starts.astype(np.int64, copy=False), columns
-        self._came_dense, self._one = came_dense, np.ones(1, self.dtype)
+        self._came_dense = came_dense
         self._cuts: dict[tuple[int, int], list[list[Block]]] = {}
 
     def _cut(self, first: int, last: int, pieces: int) -> list[Block]:
@@ -79,7 +80,7 @@ class Sparse(Stored):
         return (block.first, block.last, offset), self.starts, self.columns, table, scratch
 
     def _or_ones(self, entries: Array) -> Array:
-        return np.asarray(entries, self.dtype) if entries.size else self._one
+        return np.asarray(entries, self.dtype) if entries.size else _ONE[self.dtype]
 
     def _data(self, block: Block) -> Pair:
         return self.values[block.span], self._or_ones(self.weights[block.span])

@@ -26,6 +26,7 @@ from manilr.support.types import Array, Pair, Shape
 SUMMARY_SIZE = 2**16
 PROBE_SIZE = 2**12
 _CHUNK = 2**16
+_LARGEST_SINGLE = 1e12  # a norm whose cube single precision can still hold
 
 
 def spread(size: int, count: int, slots: int) -> Array | None:
@@ -212,6 +213,19 @@ class Stored(Scanned):
         for name in ("summary", "norm", "squares", "_any_value", *stale):
             twin.__dict__.pop(name, None)
         return twin
+
+    def in_single(self) -> Self | None:
+        if not self.entrywise or self.extras:
+            return None
+        with np.errstate(all="ignore"):  # hidden values may be anything
+            twin, single = self.with_values(self.values.astype(np.float32)), np.dtype(np.float32)
+            weights = self.weights if self.weights.dtype == bool else self.weights.astype(single)
+        twin.dtype, twin.norm = single, self.norm
+        twin.totals = self.totals[0].astype(single), self.totals[1].astype(single)
+        twin._weigh(weights)
+        if "summary" in self.__dict__:
+            twin.summary = self.summary
+        return twin if twin.count == self.count and self.norm < _LARGEST_SINGLE else None
 
     def with_values(self, values: Array) -> Self:
         twin = self._copy()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,10 @@ class Estimate:
     def copy(self) -> Estimate:
         """With factors of its own, in C order."""
         return self.with_factors(self.left.copy(), self.right.copy())
+
+    def astype(self, dtype: Any) -> Estimate:
+        offsets = self.offsets and (self.offsets[0].astype(dtype), self.offsets[1].astype(dtype))
+        return replace(self.with_factors(*(x.astype(dtype) for x in self.pair)), offsets=offsets)
 
     def singular_values(self) -> Array:
         return linalg.singular_values(*self.pair)

@@ -90,11 +90,16 @@ class Objective:
     """`problem` on a manifold of this `kind`, at the rank of `start`.
 
     With `plain`, free factors are a plain product even if the cost is invariant. The minima are
-    the same, and a first-order step is cheaper.
+    the same, and a first-order step is cheaper. One descent may keep its `recent` preconditioner.
     """
 
     def __init__(
-        self, problem: Terms, kind: type[LowRankManifold], start: Estimate, plain: bool = False
+        self,
+        problem: Terms,
+        kind: type[LowRankManifold],
+        start: Estimate,
+        plain: bool = False,
+        recent: Recent | None = None,
     ) -> None:
         plain = plain and kind.free_factors
         if kind.equal_factors and problem.penalty is not None:  # equal factors are balanced ones
@@ -106,7 +111,7 @@ class Objective:
         self._evaluate = self._evaluation_for(kind)
         # Only free factors change little from step to step. A loss's parameters change its shape.
         steady = kind.free_factors and not problem.loss.parameters.size
-        self._recent = Recent() if steady and problem.row_inverses is None else None
+        self._recent = recent if steady and problem.row_inverses is None else None
         size = block_of(problem, start).size
         self.manifold: Any = WithParameters(self._base, size) if size else self._base
         self.eps = float(np.finfo(problem.observations.dtype).eps)
@@ -165,7 +170,6 @@ class Objective:
         return projected
 
     def to_pymanopt(self) -> pymanopt.Problem:
-        self._recent = None  # a caller's points need not be the iterates of one descent
         return _Exported(self.manifold, remembering(self.at))
 
 

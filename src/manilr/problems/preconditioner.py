@@ -92,7 +92,8 @@ class Preconditioner:
 
     def _blocks(self, side: int, other: Array, shift: Array) -> Solve:
         grams = self._problem.observations.sums_for(side, systems.outer(other))
-        return partial(systems.multiply, systems.invert(grams, shift, self._problem.stiffness))
+        inverses = systems.invert(grams, shift, self._problem.stiffness)
+        return lambda x: systems.multiply(inverses, x).astype(x.dtype, copy=False)
 
     @cached_property
     def _block_scales(self) -> Array:

@@ -30,6 +30,9 @@ class Run:
         The most steps in this stage.
     until
         Ends this stage early when it holds for the stage's steps so far.
+    to_noise
+        Whether, with no `tol`, a penalised fit may end once the rest is negligible beside the
+        noise. That serves predictions, which is all that `complete` is for.
     """
 
     budget: Budget = field(default_factory=Budget)
@@ -38,6 +41,7 @@ class Run:
     tol: float | None = None
     limit: int | None = None
     until: Callable[[list[Step]], bool] | None = None
+    to_noise: bool = False
 
     def but(self, **changes: Any) -> Run:
         return replace(self, **changes)

@@ -66,7 +66,7 @@ def path(
     """Rough fits under a penalty that falls from the strongest useful one to `depth` times that."""
     estimate = Start(problem, run.rng).base
     top = weight = gradient_norm(problem, estimate, run.rng)
-    stage = run.but(limit=thresholds.PATH_STEPS, until=_close_enough)
+    stage = run.but(limit=thresholds.PATH_STEPS, until=_close_enough, to_noise=False)
     while True:
         weight *= thresholds.PATH_RATIO
         knee = _KNEE * weight / problem.cell_curvature

@@ -15,6 +15,7 @@ from manilr.losses import Huber, Squared
 from manilr.observations.base import Observations, Products
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
+from manilr.problems.precision import in_single
 from manilr.problems.terms import Terms
 from manilr.strategy import semidefinite, thresholds
 from manilr.support.summary import robust_scale
@@ -131,6 +132,14 @@ def residual_spectrum(
     A non-smooth loss gives clipped residuals. Rows and columns are scaled by their weights, or
     the busiest would own the singular vectors, and by the `whitening` that evens out their noise.
     """
+    # Without gaps or outliers, the spectrum of least squares is already the answer.
+    final = problem.loss.smooth and problem.observations.is_full
+    if not final and (single := in_single(problem, estimate, rank + _SPARE)):
+        rough = residual_spectrum(
+            single, estimate.astype(np.float32), rank, rng, spread_out, whitening
+        )
+        left, values, right = (x.astype(np.float64) for x in (rough.left, rough.values, rough.right))
+        return Spectrum(left, values, right, rough.edge)
     data, whole = problem.observations, estimate.whole
     residuals = data.residual_sample(*whole)
     if not problem.loss.smooth:

@@ -42,6 +42,7 @@ WORTH_A_ROBUST_ROUND = 0.02  # the same for their median, which a component move
 SLOW = 100  # steps, which a plain fit needs only if some of its components began as noise
 REGROWTH_ROUNDS = 10  # in which they are then found again, a few steps each
 PATIENCE = 200  # steps, after which a plain fit counts as hard however many entries it has
+FEW_ENTRIES = 10_000  # with no more, the digits that predictions do not need take no time
 
 # Paths of penalties.
 PATH_RATIO = 0.6  # between neighbours: one fit then starts the next within a few steps

@@ -16,7 +16,7 @@ from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.krylov import SPARE, top_eigenpairs
 from manilr.problems.terms import Terms
-from manilr.support.types import Array
+from manilr.support.types import Array, dot
 
 _DEPTH = 8  # of the Krylov space: it finds the edge of a spectrum of noise to about a thousandth
 _MOST_REVIVED = 16  # at a time, which bounds the memory of that space
@@ -50,7 +50,10 @@ def pruned(here: Evaluation, rounding: float) -> Estimate | None:
     alive[0] = True
     if alive.all():
         return None
-    kept = (x[:, alive] for x in linalg.balanced(left, right))
+    # A ridge that differs between the sides shares the scale out unevenly.
+    ratio = 1.0 if problem.invariant else (dot(left, left) / (dot(right, right) or 1)) ** 0.25 or 1
+    left, right = linalg.balanced(left, right)
+    kept = left[:, alive] * ratio, right[:, alive] / ratio
     smaller = here.estimate.with_factors(*map(np.ascontiguousarray, kept))
     return smaller if Evaluation(problem, smaller).value <= here.value + rounding else None
 

@@ -1,8 +1,8 @@
 """A line search that usually accepts its first trial, whose gradient the next step needs anyway.
 
 The first trial is the problem's own estimate, which is exact for least squares, times what the
-last search learned about that estimate's bias. On large data it is made from a sample, for as
-long as that proves accurate. A step must lower the cost and flatten the slope.
+last search learned about that estimate's bias. On large data it is made from a sample, with
+longer and longer pauses when that proves inaccurate. A step must lower the cost and flatten the slope.
 Near the minimum, where rounding hides the first of those, the slope decides alone.
 """
 
@@ -33,14 +33,15 @@ class LineSearch:
         self, at: Callable[[Any], Local], rounding: float, flatness: float = _FLATNESS
     ) -> None:
         self._at, self._rounding, self._flatness = at, rounding, flatness
-        self._bias, self._rough, self._steps = 1.0, True, 0
+        self._bias, self._steps, self._exact_until = 1.0, 0, 0
 
     def __call__(
         self, start: Local, direction: Any, slope: float, first: float | None = None
     ) -> Found | None:
         """None if no step lowers the cost. `first` is the first trial, if the caller knows it."""
         manifold, point = start.manifold, start.point
-        guess = first or start.step(direction, slope, self._rough)
+        rough = self._steps >= self._exact_until
+        guess = first or start.step(direction, slope, rough)
         guess = guess or -slope / start.inner(direction, direction)
         length, best, refinements = first or guess * self._bias, None, 0
         low, low_slope, high = 0.0, slope, math.inf  # the minimum lies between low and high
@@ -63,7 +64,8 @@ class LineSearch:
                 best = Found(trial, carried, length, new_slope)
                 self._bias = min(max(secant, length / 2), 2 * length) / guess
             refinements += 1
-            self._rough = self._rough and not (self._steps > 2 and abs(new_slope) > -_ROUGH * slope)
+            if rough and self._steps > 2 and abs(new_slope) > -_ROUGH * slope:
+                self._exact_until = self._steps + 2 + self._steps // 2
             if abs(new_slope) <= -self._flatness * slope or refinements >= _MOST_REFINEMENTS:
                 break
             if new_slope < 0:

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from manilr.problems.cost import Evaluation
 from manilr.problems.objective import Local
 from manilr.solvers.stopping import Monitor
 
 # Without a tolerance from the user, a fit is also done when the step that is left is this small
 # beside the residual that is left. On noisy data, more digits would say nothing.
 _SETTLED = 1e-6
+# For predictions, it is enough that it is this small beside the error that the noise causes.
+_NEGLIGIBLE = 1e-2
 _PATIENCE = 30  # steps that lower neither the cost nor the gradient
 STUCK, FLAT = "no step lowers the cost", "the cost is flat to rounding error"
 UNBOUNDED = "the cost seems unbounded below, since it falls as the point runs off to infinity"
@@ -43,14 +46,31 @@ class Horizon:
         return cost == -math.inf or 0 < first < self._share * size
 
 
+def _noise_variance(here: Evaluation) -> float:
+    """Twice the misfit of an entry, or Pearson's dispersion if that is less: the first may hold
+    constants and outliers, and the second does not know the weights."""
+    problem, data = here.problem, here.problem.observations
+    targets = data.residual_sample(*data.zeros())
+    predictions = targets - data.residual_sample(*here.estimate.whole)
+    slopes = here.loss.slope(predictions, targets).astype(np.float64)
+    dispersion = float(np.mean(slopes**2)) / problem.stiffness
+    dispersion *= data.total / data.count if data.entrywise else 1.0
+    return min(2 * abs(here.misfit.value - problem.floor) / data.count, dispersion)
+
+
 class Progress:
     """Applies a monitor to a sequence of iterates. With `settle`, the user gave no tolerance.
 
     Data gives the gradient a scale. Without any, the gradient is measured against its first value,
     which a far start inflates. So there, by default, the steps must have become short as well.
+
+    Noise moves each of a fit's `unknowns` by its own size. If their number is given, a step that is
+    negligible beside that is not taken.
     """
 
-    def __init__(self, objective: Any, first: Local, monitor: Monitor, settle: bool) -> None:
+    def __init__(
+        self, objective: Any, first: Local, monitor: Monitor, settle: bool, unknowns: int = 0
+    ) -> None:
         if not math.isfinite(first.cost):
             raise ValueError(
                 f"The cost is {first.cost} at the starting point. Check the loss, the penalty "
@@ -63,6 +83,7 @@ class Progress:
         self._monitor, self._rank, self._eps = monitor, objective.rank, objective.eps
         self._lenient = settle
         self._settled = max(_SETTLED, 100 * objective.eps) if settle and self._energy else 0.0
+        self._unknowns, self._variance = unknowns, math.inf
         self._needs_rest = settle and not self._energy
         self._first_size = max(_norms(first.point)) if self._needs_rest else 0.0
         self._lowest, self._idle = (first.cost, first.gradient_norm), 0
@@ -73,10 +94,19 @@ class Progress:
         """Changes in the cost below this cannot be trusted."""
         return 10 * self._eps * (abs(local.cost) + self._energy)
 
+    def _is_lost_in_noise(self, norm: float) -> bool:
+        if not self._unknowns:
+            return False
+        least = (norm / _NEGLIGIBLE) ** 2 / self._unknowns
+        if least <= self._variance:  # it falls as the fit improves, so look again
+            self._variance = _noise_variance(self.latest.evaluation.full)
+        return least <= self._variance
+
     def _record(self, moved: bool, at_rest: bool, inner: int = 0) -> bool:
         cost, norm, monitor = self.latest.cost, self.latest.gradient_norm, self._monitor
         residual = min(math.sqrt(2 * abs(cost - self._floor)), self.scale)
         flat = norm <= max(monitor.tol * self.scale, self._settled * residual)
+        flat = flat or self._is_lost_in_noise(norm)
         self.is_flat = self.is_flat or flat
         met = flat and (at_rest or not norm)
         return monitor.done(
