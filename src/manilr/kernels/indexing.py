@@ -60,9 +60,13 @@ def row_starts(rows: Array, height: int) -> Array:
 def arrange(rows: Array, starts: Array, items: Array) -> Array:
     """`items` in order of their rows: a stable counting sort, with no array of positions."""
     ends, out = starts.copy(), np.empty(items.size, items.dtype)
+    row, at = 0, 0
     for k in range(items.size):
-        out[ends[rows[k]]] = items[k]
-        ends[rows[k]] += 1
+        if rows[k] != row:  # most data comes in order, and would wait for each count to be stored
+            ends[row], row = at, rows[k]
+            at = ends[row]
+        out[at] = items[k]
+        at += 1
     return out
 
 

@@ -113,10 +113,25 @@ def svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
     return u.dot(a), values, v.dot(bt.T)
 
 
+def _orthogonal_lengths(tall: Array) -> Array | None:
+    """The lengths of the columns, if they are orthogonal to rounding error."""
+    with np.errstate(all="ignore"):
+        square = gram(tall)
+        lengths = np.sqrt(square.diagonal())
+        np.fill_diagonal(square, 0)
+        allowed = 100 * _limits(tall.dtype)[0] * lengths[:, None] * lengths
+        return lengths if (np.abs(square) - allowed <= 0).all() else None
+
+
 def singular_values(left: Array, right: Array) -> Array:
     """Those of `svd` alone, in double precision."""
-    core = triangle(left).dot(triangle(right).T)
-    return np.linalg.svd(core, compute_uv=False) if left.size else np.empty(0)
+    if not left.size:
+        return np.empty(0)
+    a = _orthogonal_lengths(right)
+    b = None if a is None else _orthogonal_lengths(left)
+    if a is not None and b is not None:
+        return np.sort(a * b)[::-1]  # as sweeps leave the factors
+    return np.linalg.svd(triangle(left).dot(triangle(right).T), compute_uv=False)
 
 
 def balanced(left: Array, right: Array) -> Pair:
@@ -153,8 +168,10 @@ def distance(new: Pair, old: Pair) -> float:
     else:
         basis, triangle = qr(new[1])
         coordinates = new[0] @ triangle.T
-    within = basis.T @ old[1]
-    along, across = coordinates - old[0] @ within.T, old[1] - basis @ within
+    within = basis.T.dot(old[1])
+    along, across = old[0].dot(within.T), basis.dot(within)
+    along -= coordinates
+    across -= old[1]
     outside = float(np.vdot(gram(across), gram(old[0])))
     return math.sqrt(float(np.vdot(along, along)) + max(outside, 0))
 

@@ -15,13 +15,13 @@ from manilr.observations.sparse import survey
 from manilr.observations.stored import Stored
 from manilr.support.types import Array, Pair
 
-_TILE = 2**16  # cells
+_TILE = 2**16  # cells, or up to four times as many where wide factors make the arithmetic dominate
 _FEWEST_ROWS = 32  # below this, BLAS spends its time packing the right factor
 
 
 @lru_cache
-def _tiles(m: int, n: int, threads: int) -> list[list[Block]]:
-    each = -(-m // max(_FEWEST_ROWS, _TILE // n) // threads)
+def _tiles(m: int, n: int, height: int, threads: int) -> list[list[Block]]:
+    each = -(-m // height // threads)
     bounds = [m * k // (each * threads) for k in range(each * threads + 1)]
     blocks = [Block(a, b, slice(a * n, b * n)) for a, b in pairwise(bounds)]
     return [blocks[k * each : (k + 1) * each] for k in range(threads)]
@@ -40,7 +40,8 @@ class Dense(Stored):
 
     def _shares(self, width: int, fused: bool) -> list[list[Block]]:
         m, n = self.shape
-        return _tiles(m, n, min(threads_for(m * n * (width + 32) / 8), m))
+        height = max(_FEWEST_ROWS, _TILE // n, min(3 * width, 4 * _TILE // n))
+        return _tiles(m, n, height, min(threads_for(m * n * (width + 32) / 8), m))
 
     def _sample(self, block: Block, left: Array, right: Array) -> Array:
         # Unlike matmul, dot stays in BLAS at rank one.
@@ -58,7 +59,7 @@ class Dense(Stored):
         if right is not None:
             np.matmul(tile, right, out=row_sums)
         if left is not None:
-            column_sums += tile.T.dot(left)
+            column_sums += left.T.dot(tile).T
 
     def huber(
         self, cap: float, pair: Pair, by_left: Array | None, by_right: Array | None

@@ -21,7 +21,7 @@ from manilr.support.types import Array, Pair, Shape
 _BLOCK = 2**16  # entries handed to NumPy at a time
 _ROW_COST = 16  # starting a row takes as long as this many entries
 _ROUGH_SAMPLE = 2**14  # the fewest entries that a rough line search reads
-_SPARSEST, _RUN = 16, 16  # it reads at least one entry in so many, in runs of this length
+_SPARSEST, _RUN = 32, 16  # it reads at least one entry in so many, in runs of this length
 _LINE_SUMS = np.array([0, 4, 1, 2, 6])  # e a, e b, a a, a b and b b, among those of the kernel
 _ONE = {np.dtype(kind): np.ones(1, kind) for kind in (np.float32, np.float64)}
 

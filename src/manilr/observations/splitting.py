@@ -30,6 +30,11 @@ class StoredSplitting:
         self._multipliers = np.zeros(data.values.size, data.dtype)
         self.target = data.with_values(np.empty_like(data.values))
 
+    def move_to(self, data: Stored) -> None:
+        """Go on with the same observations in another precision."""
+        self._data, self._multipliers = data, self._multipliers.astype(data.dtype)
+        self.target = data.with_values(self.target.values.astype(data.dtype))
+
     def _at(self, span: slice) -> Any:
         return self._loss.at_targets(self._data.targets(span))
 

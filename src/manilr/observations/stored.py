@@ -26,6 +26,7 @@ from manilr.support.types import Array, Pair, Shape
 SUMMARY_SIZE = 2**16
 PROBE_SIZE = 2**12
 _CHUNK = 2**16
+_GATHERED = 2**14  # numbers of a factor that are looked up at a time, and stay in cache
 _LARGEST_SINGLE = 1e12  # a norm whose cube single precision can still hold
 
 
@@ -39,7 +40,12 @@ def spread(size: int, count: int, slots: int) -> Array | None:
 def residuals(entries: tuple[Array, Array, Array], left: Array, right: Array) -> Array:
     """The values of these (rows, columns, values), less their predictions."""
     rows, columns, values = entries
-    predictions = np.einsum("ij,ij->i", left.take(rows, 0), right.take(columns, 0))
+    predictions = np.empty(rows.size, np.result_type(left, right))
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    size = _GATHERED // (left.shape[1] or 1) + 1
+    for part in (slice(k, k + size) for k in range(0, rows.size, size)):
+        gathered = left.take(rows[part], 0), right.take(columns[part], 0)
+        np.einsum("ij,ij->i", *gathered, out=predictions[part])
     return tagged(values - predictions, extras_of(values))
 
 

@@ -9,8 +9,8 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.support.summary import robust_scale
 
-# Relative to the data. Single precision still has two digits of residuals this small.
-FINEST = 1e-5
+# Relative to the data. Single precision still has more than a digit of residuals this small.
+FINEST = 3e-6
 _WORTH_A_COPY = 1e6  # entries times components
 # Residuals this small leave few steps before that limit, and rounding could swamp a component.
 _ALREADY_FINE = 1e-3

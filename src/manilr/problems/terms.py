@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ class Terms:
 
     def but(self, **changes: Any) -> Terms:
         """These terms with other parts, which the caller vouches for."""
-        kept = {field.name: getattr(self, field.name) for field in fields(Terms)}
+        kept = {name: getattr(self, name) for name in Terms.__dataclass_fields__}
         return Terms(**kept | changes)
 
     def check(self, manifold: type[manifolds.LowRankManifold], rank: int) -> None:

@@ -32,7 +32,7 @@ class Run:
         Ends this stage early when it holds for the stage's steps so far.
     to_noise
         Whether, with no `tol`, a penalised fit may end once the rest is negligible beside the
-        noise. That serves predictions, which is all that `complete` is for.
+        noise, and a split one once its matrix is exact. `complete` and `decompose` need no more.
     """
 
     budget: Budget = field(default_factory=Budget)

@@ -67,7 +67,7 @@ def shrink_update(z: Filled) -> Pair:
     """
     basis = linalg.qr(z.times(z.right))[0]
     right, triangle = linalg.qr(z.transposed_times(basis))
-    u, values, vt = np.linalg.svd(triangle.T)
+    u, values, vt = linalg.small_svd(triangle.T)
     return basis @ (u * z.penalty.shrink(values, z.step)), right @ vt.T
 
 

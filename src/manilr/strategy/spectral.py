@@ -77,7 +77,7 @@ def _capped_qr(factor: Array) -> Pair:
     """A basis near `factor` in which no row is much longer than a typical one, and the
     coordinates of `factor` in it."""
     basis = linalg.qr(factor)[0]
-    lengths = np.linalg.norm(basis, axis=1, keepdims=True)
+    lengths = np.sqrt(np.einsum("ij,ij->i", basis, basis))[:, None]
     cap = 2 * (basis.shape[1] / max(int(np.count_nonzero(lengths)), 1)) ** 0.5
     basis = linalg.qr(basis * (cap / np.maximum(lengths, cap)))[0]
     return basis, basis.T @ factor
@@ -138,7 +138,9 @@ def residual_spectrum(
         rough = residual_spectrum(
             single, estimate.astype(np.float32), rank, rng, spread_out, whitening
         )
-        left, values, right = (x.astype(np.float64) for x in (rough.left, rough.values, rough.right))
+        left, values, right = (
+            x.astype(np.float64) for x in (rough.left, rough.values, rough.right)
+        )
         return Spectrum(left, values, right, rough.edge)
     data, whole = problem.observations, estimate.whole
     residuals = data.residual_sample(*whole)

@@ -211,6 +211,9 @@ class ForeignSplit:
             alike.append(term.recalibrate(probes.stiffness(values, self.units.curvature, each)))
         return all(alike)
 
+    def in_precision(self, point: Any, residual: float) -> Any:
+        return point
+
     def arrays(self, point: Any) -> list[Array]:
         return _arrays(point)
 

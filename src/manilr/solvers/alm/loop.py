@@ -43,6 +43,9 @@ _FIRST_ACCURACY = 0.1
 # An inner problem can be unbounded only because its constraints weigh too little. It is then tried
 # again with a penalty parameter this many times as large.
 _LEAP = 100
+# A matrix that passes through most of the data, this far within the tolerance, is the answer.
+# Further turns would only improve the multipliers, which a caller who wants the matrix can spare.
+_WELL_WITHIN = 0.25
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,7 @@ class ALM(Solver):
             return inner.minimise(problem, start, run)
         split = self._split(problem, start, inner, alternate=self.inner_steps is not None)
         estimate, step, monitor = self.take_turns(split, start, run)
+        estimate = split.in_precision(estimate, 0.0)
         noise = split.data and split.data.noise(*estimate.whole)
         estimate, cost, outliers = split.finish(estimate, step)
         return Fit(problem, estimate, cost, monitor, outliers, noise)
@@ -196,6 +200,7 @@ class ALM(Solver):
         while True:
             step, inner_tol = 1 / penalty_parameter, regime.inner_tol(state.violation)
             inner_run = Run(run.budget.nested(), run.manifold, run.rng, inner_tol, limit, until)
+            x = split.in_precision(x, min(state.violation, step * state.multiplier))
             x, solve = split.improve(before := x, step, inner_run)
             monitor.solver = solve.solver
             if solve.reason == UNBOUNDED or horizon.passed(split.arrays(x), state.loss):
@@ -222,6 +227,10 @@ class ALM(Solver):
             capped = not self.dual_step and penalty_parameter >= largest
             feasible = state.violation <= tol or (at_rest and capped)
             met = valid and feasible and (at_rest or dual.stationarity <= regime.stationary)
+            if valid and solved and run.to_noise and run.tol is None and not met:
+                close = state.violation <= _WELL_WITHIN * tol
+                unfrozen = dual.stationarity <= math.sqrt(regime.stationary)
+                met = close and unfrozen and split.is_exact(least, tol)
             details = {"feasibility": state.violation, "inner_iterations": solve.taken}
             if not monitor.done(state.loss, dual.stationarity, split.rank, met=met, **details):
                 monitor.stop(regime.impasse(monitor.steps))

@@ -17,11 +17,13 @@ import numpy as np
 
 from manilr.kernels import linalg
 from manilr.losses import Equality, Squared
+from manilr.manifolds import Factored
 from manilr.observations.base import Residuals
 from manilr.penalties.quadratic import Quadratic
 from manilr.penalties.sums import total
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
+from manilr.problems.precision import FINEST, in_single
 from manilr.problems.symmetric import is_linear
 from manilr.problems.terms import Terms
 from manilr.solvers.alm.augmentation import mean_square, split_off
@@ -67,13 +69,18 @@ class Split:
     """
 
     default_tol = 1e-7
+    _in_single = False  # whether the split loss is still held in single precision
 
     def __init__(
         self, problem: Terms, start: Estimate, inner: Solver, alternate: bool = False
     ) -> None:
         data, self.problem, self._inner = problem.observations, problem, inner
         self.rank, self.eps = start.rank, float(np.finfo(data.dtype).eps)
-        self.data = None if problem.loss.smooth else data.split(problem.loss)
+        self.data: Any = None
+        if not problem.loss.smooth:
+            single = in_single(problem, start, start.rank) if problem.manifold is Factored else None
+            self._in_single = single is not None
+            self.data = (single or problem).observations.split(problem.loss)
         penalty = problem.penalty
         summands = [] if penalty is None else penalty.summands
         applied = inner.takes_prox and penalty is not None and penalty.prox is not None
@@ -158,6 +165,11 @@ class Split:
         """With a smaller step, typical residuals would count as outliers and X would freeze."""
         return 0.0 if self.data is None else self._unit * self.data.noise(*estimate.whole)
 
+    def is_exact(self, least_step: float, tol: float) -> bool:
+        """Whether the matrix with this `least_step` passes through most of the data."""
+        size = self.data and self._unit * self.problem.observations.summary.size
+        return self.data is not None and least_step <= tol * size
+
     def first_step(self, start: Estimate) -> float:
         if self.data is None:
             return 1.0
@@ -170,6 +182,15 @@ class Split:
 
     def arrays(self, estimate: Estimate) -> Pair:
         return estimate.pair
+
+    def in_precision(self, estimate: Estimate, residual: float) -> Estimate:
+        """`estimate` in the precision that a turn needs, at this relative size of residual."""
+        if not self._in_single:
+            return estimate
+        if not residual > FINEST:
+            self._in_single = False
+            self.data.move_to(self.problem.observations)
+        return estimate.astype(self.data.target.dtype)
 
     def _tether(self, pair: Pair, share: float) -> Quadratic:
         """The term of Rockafellar's proximal method of multipliers. Without it an inner solve

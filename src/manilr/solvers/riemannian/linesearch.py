@@ -2,8 +2,8 @@
 
 The first trial is the problem's own estimate, which is exact for least squares, times what the
 last search learned about that estimate's bias. On large data it is made from a sample, with
-longer and longer pauses when that proves inaccurate. A step must lower the cost and flatten the slope.
-Near the minimum, where rounding hides the first of those, the slope decides alone.
+longer and longer pauses when that proves inaccurate. A step must lower the cost and flatten the
+slope. Near the minimum, where rounding hides the first of those, the slope decides alone.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from manilr.problems.objective import Local
 
-_DECREASE, _FLATNESS, _ROUGH = 1e-4, 0.3, 0.1
+_DECREASE, _FLATNESS, _ROUGH = 1e-4, 0.3, 0.2
 _MOST_TRIALS, _MOST_REFINEMENTS = 60, 6
 
 
@@ -65,7 +65,7 @@ class LineSearch:
                 self._bias = min(max(secant, length / 2), 2 * length) / guess
             refinements += 1
             if rough and self._steps > 2 and abs(new_slope) > -_ROUGH * slope:
-                self._exact_until = self._steps + 2 + self._steps // 2
+                self._exact_until = self._steps + 2 + self._steps // 4
             if abs(new_slope) <= -self._flatness * slope or refinements >= _MOST_REFINEMENTS:
                 break
             if new_slope < 0:
