@@ -45,6 +45,8 @@ _ON_LEAST_SQUARES, _WITH_ENVELOPE = 3, 30
 _LOOSENING = 0.1
 # A turn that moves more scale than this between a component's halves is retried with more weight.
 _MOST_RESCALING = 1.2
+# The multipliers sum the rounding errors of all turns, so they need more room than a descent does.
+_SINGLE_UNTIL = 4 * FINEST
 
 
 def _rescaling(before: Pair, after: Pair) -> float:
@@ -187,7 +189,7 @@ class Split:
         """`estimate` in the precision that a turn needs, at this relative size of residual."""
         if not self._in_single:
             return estimate
-        if not residual > FINEST:
+        if not residual > _SINGLE_UNTIL:
             self._in_single = False
             self.data.move_to(self.problem.observations)
         return estimate.astype(self.data.target.dtype)
