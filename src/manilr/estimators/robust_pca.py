@@ -1,5 +1,6 @@
 """`RobustPCA`: principal components that gross errors in single cells do not move."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -9,7 +10,8 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from manilr.api.recovery import decompose
-from manilr.estimators import choices, entries, results, tables
+from manilr.estimators import choices, entries, online, results, tables
+from manilr.estimators.fitted import updating
 from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
@@ -72,6 +74,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
 
     _kept = ("cutoff", "levels", "columns", "labels", *tables.KEPT)
     _labels: Any = None
+    _history: online.History | None = None  # after `partial_fit`
     _decimal = _symbols = None
 
     def __init__(
@@ -94,22 +97,52 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
 
     def fit(self, X: Any, y: Any = None, *, callback: Callable[[Step], Any] | None = None) -> Self:
         """Split a table with NaN in any gaps. `callback` is as for `manilr.solve`."""
+        self._split(self._read_to_fit(X), callback)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Follow one or more rows as they arrive, with their gaps and outliers, in constant memory.
+
+        It goes on from any earlier fit, and learns how quickly the subspace drifts. Afterwards
+        `low_rank_`, `sparse_` and `outlier_scores_` are those of `X`.
+        """
+        if choices.has_link(self.loss):
+            raise ValueError(f"partial_fit needs a loss on the data's scale, not {self.loss!r}.")
+        with updating(self), using_threads(check_threads(self.n_threads)):
+            new = copy.copy(self)  # so that a failure leaves the model as it was
+            if hasattr(self, "_model"):
+                given = tables.read(self, X, self._columns)
+                values, new._labels = given.values, given.labels()
+                history = online.continued(new, values)
+            else:
+                history = online.started(new, values := new._read_to_fit(X))
+            new._history, table = history, new._scaled(values)
+            new._record(history.stream.result(table), table)
+            self.__dict__.update(vars(new))
+        return self
+
+    def _read_to_fit(self, X: Any) -> Array:
         if self.scale not in (True, False, "auto"):
             raise ValueError(f'scale must be True, False or "auto", not {self.scale!r}.')
         given = tables.read_to_fit(self, X, flags=True)
         given.warn_of_rows_kept()
         given.warn_of_holes_in_columns()
-        values, self._columns, self._labels = given.values, given.columns, given.labels()
+        self._columns, self._labels = given.columns, given.labels()
+        return given.values
+
+    def _split(self, values: Array, callback: Callable[[Step], Any] | None = None) -> None:
         scale, self._levels = (x.astype(values.dtype) for x in self._choose_units(values))
         self.scale_ = self._widened(scale, 1)
         table = self._scaled(values)
         result = decompose(table, callback=callback, **choices.solve_options(self, table.shape))
+        self._history, self.n_iter_ = None, result.history[-1].iteration
+        self._record(result, table)
+
+    def _record(self, result: Result, table: Array) -> None:
         self._adopt(result, self._outliers_in_units(result.outliers))
         residuals = _residuals(table, result)
         self._cutoff = float(np.abs(residuals).max(where=result.outliers == 0, initial=0))
         self.outlier_scores_ = _misfit(table, residuals)
-        self.n_iter_ = result.history[-1].iteration
-        return self
 
     def _choose_units(self, values: Array) -> Pair:
         """What each column is divided by, and the level that is first taken off it. The fit would
@@ -161,6 +194,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
 
     def _adopt(self, result: Result, outliers: Array) -> None:
         self._model, self.sparse_ = replace(result, outliers=None), outliers
+        if self._history:  # its latest rows may be fewer than the components
+            result = replace(result, factors=self._history.stream.typical_rows())
         _, self.singular_values_, components = self._in_units(result).svd()
         self.rank_ = self.n_components_ = self._n_features_out = len(components)
         largest = np.take_along_axis(components, np.abs(components).argmax(1, keepdims=True), 1)
@@ -215,13 +250,14 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         state = super()._state() | entries.to_state(self._model, self)
         for derived in ("components_", "singular_values_", "rank_", "n_components_", "sparse_"):
             del state[derived]
+        state |= self._history.state() if self._history else {}
         cells = np.flatnonzero(self.sparse_)
         return state | {"outliers.cells": cells, "outliers.values": self.sparse_.flat[cells]}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore({"columns": np.arange(state["n_features_in_"])} | state)
         check_positions(self._columns, self.n_features_in_)
-        result = entries.from_state(state)
+        result, self._history = entries.from_state(state), online.History.from_state(state)
         outliers = np.zeros((result.factors.shape[0], self.n_features_in_), result.factors.dtype)
         cells, values = state["outliers.cells"], state["outliers.values"]
         outliers.flat[cells] = values.reshape(cells.shape)  # or NumPy would repeat too few values
@@ -229,13 +265,18 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         height, width = self._model.factors.shape
-        return super()._shapes() | {
-            "columns": (width,),
-            "levels": (width,),
-            "scale_": (self.n_features_in_,),
-            "labels": (height, self.n_features_in_ - width),
-            "outlier_scores_": (height,),
-        }
+        stream = self._history.shapes(self._model.rank, width) if self._history else {}
+        return (
+            super()._shapes()
+            | stream
+            | {
+                "columns": (width,),
+                "levels": (width,),
+                "scale_": (self.n_features_in_,),
+                "labels": (height, self.n_features_in_ - width),
+                "outlier_scores_": (height,),
+            }
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
