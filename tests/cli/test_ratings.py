@@ -92,3 +92,8 @@ def test_an_updated_model_keeps_its_policy_for_repeats(shell, ratings):
 def test_users_that_look_alike_are_reported(shell, ratings):
     ratings.replace({"user": {"01": "Ann", "02": "ann"}}).to_csv("twins.csv", index=False)
     assert "'Ann' and 'ann' count as two users" in shell("recommend twins.csv").err
+
+
+def test_a_marker_among_numbered_users_gives_a_warning(shell):
+    Path("in.csv").write_text("user,item,rating\n1,a,3\n2,a,4\nNULL,b,5\n1,b,2\n")
+    assert "'NULL' counts as one user" in shell("recommend in.csv").err

@@ -131,3 +131,9 @@ def test_a_first_decimal_comma_far_down(read):
 def test_points_that_mark_decimals(read, cells):
     table, _ = read(["a;b", *(f"7;{cell}" for cell in cells)])
     assert table.values["b"].tolist() == list(map(float, cells))
+
+
+def test_a_table_of_long_numbers_is_not_one_of_ids(read):
+    rows = (",".join(map(str, row)) for row in RNG.integers(10**9, 10**10, (30, 6)))
+    table, warned = read(["a,b,c,d,e,f", *rows])
+    assert table.values.shape == (30, 6) and not warned

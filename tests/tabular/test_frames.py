@@ -251,3 +251,9 @@ def test_every_container_gives_the_same_roles_and_fit(tmp_path_factory, names, s
             fits.append(np.array([done[name][:30] for name in quantities], float).T)
     for fit in fits[1:]:
         np.testing.assert_allclose(fit, fits[0], rtol=1e-9)
+
+
+@each_library
+def test_flags_count_as_numbers_in_robust_pca(make):
+    frame = make({"flag": [True, False, True], "x": [2.0, 0.0, 2.0]})
+    np.testing.assert_allclose(RobustPCA(1).fit(frame).components_, [[0.2**0.5, 0.8**0.5]], 1e-3)

@@ -13,6 +13,7 @@ HEADER, BODY = "site,a,b,c", [line(f"S{k}", row) for k, row in enumerate(SEEN)]
 SUMS = np.nansum(SEEN, axis=0)
 AROUND = {
     "units": ([",mg/L,°C,%"], []),
+    "no units": ([",-,-,-"], []),
     "named units": (["unit,(m),-,kg"], []),
     "two rows of units": ([",m,s,kg", ",Avg,Max,Smp"], []),
     "padded footnote": ([], ["Source: national survey,,,"]),
@@ -77,6 +78,11 @@ def test_words_for_numbers_are_not_units(read, first):
 def test_a_file_that_was_cut_off_has_no_footnote(read):
     with pytest.raises(ValueError, match="line 14: expected 4 cells"):
         read([HEADER, *BODY, "S12"])
+
+
+def test_a_short_line_with_a_number_is_no_note_between_rows_of_data(read):
+    with pytest.raises(ValueError, match="line 5: expected 4 cells"):
+        read([HEADER, *BODY[:3], "Source: census, 2020", *BODY[3:]])
 
 
 def body(label, numbers=SEEN):

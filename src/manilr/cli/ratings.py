@@ -70,6 +70,7 @@ def recommend(
     if ratings is None and model is None:
         raise typer.BadParameter("give a file of RATINGS, or a --model.")
     from manilr.io import warn_of_lookalikes, write_table
+    from manilr.io.ids import warn_of_null_ids
     from manilr.support.wording import count
     from manilr.tabular.frames import as_pandas
 
@@ -92,8 +93,9 @@ def recommend(
             _add_news(fitted.set_params(**given(repeats=repeats)), train)
     facts = _describe(fitted) | {"seconds": time.perf_counter() - began}
     if train is not None:
-        warn_of_lookalikes(fitted.users_, "user")
-        warn_of_lookalikes(fitted.items_, "item")
+        for ids, role in ((fitted.users_, "user"), (fitted.items_, "item")):
+            warn_of_lookalikes(ids, role)
+            warn_of_null_ids(ids, role)
     lines = ["{ratings:,} ratings, {users:,} users, {items:,} items: rank {rank}, {seconds:.1f} s"]
     if held is not None:
         facts |= _errors(fitted, _spelled_as(held, fitted.users_, fitted.items_))

@@ -62,20 +62,27 @@ class Body:
 
     def check(self, rows: Iterable[tuple[int, list[str]]]) -> int:
         """Refuse a ragged row that is no note. Return the most cells in a row, empty or not."""
-        fields, in_notes = self.width, False
+        fields, in_notes, cited = self.width, False, None
         for line, row in rows:
             if len(row) == self.width:
-                in_notes = in_notes and not any(map(is_number, row))
+                if in_notes and any(map(is_number, row)):
+                    if cited:  # Between rows of data, its number would be taken for one of them.
+                        raise self._ragged(*cited)
+                    in_notes = False
             else:
-                ragged = filled(row[self.width :]) or (len(row) < self.fewest and filled(row))
-                in_notes = is_footnote(row, self.separator, in_notes)
-                if ragged and not in_notes:
-                    raise ValueError(
-                        f"line {line}: expected {self.width} cells, found {len(row)}. Mend the "
-                        "line, or pass --separator if the columns are split wrongly."
-                    )
+                if filled(row[self.width :]) or (len(row) < self.fewest and filled(row)):
+                    if not (in_notes := is_footnote(row, self.separator, in_notes)):
+                        raise self._ragged(line, row)
+                    if any(map(is_number, row[: self.width])):
+                        cited = cited or (line, row)
                 fields = max(fields, len(row))
         return fields
+
+    def _ragged(self, line: int, row: list[str]) -> ValueError:
+        return ValueError(
+            f"line {line}: expected {self.width} cells, found {len(row)}. Mend the line, or pass "
+            "--separator if the columns are split wrongly."
+        )
 
     def parse(self, fields: int, kinds: dict[int, Kind], split: bool = True) -> pd.DataFrame:
         """Read all records. A column that turns out not to be of its kind is read as `TEXT`."""

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from manilr.io.grid import Grid
 from manilr.support.checks import warn
-from manilr.tabular.notation import INTEGER, is_empty
+from manilr.tabular.notation import INTEGER, MISSING, is_empty, is_number
 
 Ids: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
@@ -98,6 +99,17 @@ def warn_of_lookalikes(distinct: pd.Index, role: str) -> None:
                 "or Unicode form. If they are one, spell them alike."
             )
             return
+
+
+def warn_of_null_ids(distinct: pd.Index, role: str) -> None:
+    """Warn of NA or NULL among ids that are otherwise numbers. Among names, it may well be one."""
+    if distinct.dtype.kind == "O":
+        words = list(islice((x for x in map(str, distinct) if not is_number(x)), 3))
+        if words and len(words) < len(distinct) and all(x.lower() in MISSING for x in words):
+            warn(
+                f"{words[0]!r} counts as one {role}, though the others are numbers. If it means "
+                f"that the {role} is unknown, leave those cells empty."
+            )
 
 
 def _spell(label: Any) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -16,6 +17,7 @@ _TOO_LONG = 1e15  # Spreadsheets round from 16 digits on, and floats soon after.
 _PADDED = re.compile(r"^\s*0[0-9]+\s*$", re.MULTILINE)
 _FEWEST_JUDGED = 8  # values, below which their pattern may be chance
 _ROWS_COMPARED, _COLUMNS_COMPARED = 2000, 30
+_STANDARD_ERRORS = 3.3  # which one of so many correlations seldom passes by chance
 _POSTAL_DIGITS, _PHONE_DIGITS = 5, 9
 
 Verdict = tuple[Role, Doubt | None]
@@ -67,8 +69,8 @@ def numbers_rows(seen: Array) -> bool:
     return len(steps) > 0 and 0 <= seen[0] <= 1 and steps.min() > 0 and np.median(steps) == 1
 
 
-def unnamed_code(name: str, values: Array, others: Sequence[Array]) -> Verdict | None:
-    """Doubts about a count whose name settled nothing. `others` are the table's quantities.
+def unnamed_code(name: str, values: Array, others: "Quantities") -> Verdict | None:
+    """Doubts about a count whose name settled nothing.
 
     Phone numbers and postal codes have a fixed number of digits, and say nothing of the other
     columns. Salaries can be like that too, so a short one stays a count.
@@ -77,18 +79,21 @@ def unnamed_code(name: str, values: Array, others: Sequence[Array]) -> Verdict |
     if len(seen) < _FEWEST_JUDGED:
         return None
     width, has_holes = _common_width(seen), len(seen) < len(values)
-    if width >= _POSTAL_DIGITS and np.mean(seen % 10 == 0) < 0.5 and _is_unrelated(values, others):
+    fixed = width >= (_POSTAL_DIGITS if has_holes else _PHONE_DIGITS)
+    if fixed and np.mean(seen % 10 == 0) < 0.5 and others.are_unrelated_to(values):
         if width >= _PHONE_DIGITS:
             finding = f"is taken for an id: its numbers all have {width} digits, and no pattern"
             return Role.ID, Doubt(finding, Remedy.INCLUDE)
         finding = f"is taken for a count, but could be a code of {width} digits"
+    elif not has_holes:
+        return None
     elif hint_of(name) in (Hint.NUMBER, Hint.ROW_NUMBER) and not is_formula(name):
         finding = "is taken for a count, but its name could be that of an id"
     elif numbers_rows(seen):
         finding = "is taken for a count, but could be the numbers of the rows"
     else:
         return None
-    return (Role.COUNT, Doubt(finding, Remedy.EXCLUDE)) if has_holes else None
+    return Role.COUNT, Doubt(finding, Remedy.EXCLUDE)
 
 
 def _common_width(seen: Array) -> int:
@@ -97,13 +102,27 @@ def _common_width(seen: Array) -> int:
     return low if low == high and seen.min() < seen.max() else 0
 
 
-def _is_unrelated(values: Array, others: Sequence[Array]) -> bool:
-    """Whether no other column has a rank correlation with `values` that is beyond chance."""
-    step = len(values) // _ROWS_COMPARED + 1
-    rivals = [other for other in others[: _COLUMNS_COMPARED + 1] if other is not values]
-    for rival in rivals:
-        pair = pd.DataFrame({0: values[::step], 1: rival[::step]}).dropna()
-        correlation = pair.rank().corr().iat[0, 1]
-        if abs(correlation) > min(0.9, 3.3 / np.sqrt(max(len(pair), 1))):
-            return False
-    return bool(rivals)
+class Quantities:
+    """A table's measurements and counts, to compare each with the others."""
+
+    def __init__(self, columns: Sequence[Array]) -> None:
+        self.columns = columns[: _COLUMNS_COMPARED + 1]
+
+    @cached_property
+    def _ranks(self) -> Array:
+        return np.array([_centred_ranks(column) for column in self.columns])
+
+    def are_unrelated_to(self, values: Array) -> bool:
+        """Whether no other column has a rank correlation with `values` that is beyond chance."""
+        rivals = self._ranks[[column is not values for column in self.columns]]
+        own = _centred_ranks(values)
+        both = ~np.isnan(rivals * own)
+        x, y = np.where(both, rivals, 0), np.where(both, own, 0)
+        chance = np.minimum(0.9, _STANDARD_ERRORS / np.sqrt(np.maximum(both.sum(axis=1), 1)))
+        lengths = np.linalg.norm(x, axis=1) * np.linalg.norm(y, axis=1)
+        return len(rivals) > 0 and bool(np.all(np.abs((x * y).sum(axis=1)) <= chance * lengths))
+
+
+def _centred_ranks(values: Array) -> Array:
+    ranks = pd.Series(values[:: len(values) // _ROWS_COMPARED + 1]).rank()
+    return (ranks - ranks.mean()).to_numpy()

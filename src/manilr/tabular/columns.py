@@ -23,12 +23,15 @@ def describe(cells: Sequence[pd.Series], names: Sequence[str], notation: Notatio
     if any(names) and not names[0]:  # the index of pandas or R, of whatever type
         columns[0] = Column("", Role.ID, columns[0].holes)
     quantities = [c.values for c in columns if c.role.is_quantity and c.values is not None]
+    others, suspects = codes.Quantities(quantities), {}
     for at, column in enumerate(columns):
         if column.role is not Role.COUNT or not column.name or column.values is None:
             continue
-        if verdict := codes.unnamed_code(column.name, column.values, quantities):
-            columns[at] = replace(column, role=verdict[0], doubt=verdict[1])
-    return columns
+        if verdict := codes.unnamed_code(column.name, column.values, others):
+            suspects[at] = replace(column, role=verdict[0], doubt=verdict[1])
+    if len(suspects) > max(3, len(quantities) / 2):  # Then that is just what the data is like.
+        return columns
+    return [suspects.get(at, column) for at, column in enumerate(columns)]
 
 
 def describe_one(cells: pd.Series, name: str, notation: Notation) -> Column:

@@ -55,6 +55,8 @@ def _series(column: Any) -> pd.Series:
         return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy().copy(), gaps))
     if dtype.is_float() or dtype in (nw.Datetime, nw.Date, nw.Duration):
         return pd.Series(column.to_numpy(), copy=False)
+    if dtype == nw.Boolean:
+        return pd.Series(column.to_list(), dtype="boolean")
     coded = dtype in (nw.Categorical, nw.Enum)
     return pd.Series(column.to_list(), dtype="category" if coded else object)
 

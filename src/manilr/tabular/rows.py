@@ -72,7 +72,8 @@ class _Table:
         self.text: list[int] = []
         self._labels: dict[int, list[str]] = {}
         for at, column in enumerate(self.columns):
-            if column.dtype.kind in "iuf":
+            # Labels stand at the sides of a wide table.
+            if column.dtype.kind in "iuf" or min(at, len(self.columns) - at) > _COLUMNS_JUDGED:
                 self.numeric.append(at)
             elif column.dtype.kind == "O":
                 values, words = self.read(at, self.sample)
@@ -84,19 +85,20 @@ class _Table:
     def read(self, column: int, rows: Array | slice | list[int]) -> tuple[Array, Array]:
         return self.notation.numbers(self.columns[column].iloc[rows])
 
+    def cells(self, row: int) -> dict[int, object]:
+        """A row's cells, by column. Of a wide table, only those where a remark would stand."""
+        first = sorted({*range(len(self.columns))[:_COLUMNS_JUDGED], *self.text[:_COLUMNS_JUDGED]})
+        return {at: self.columns[at].iat[row] for at in first}
+
     def words(self, row: int) -> dict[int, str]:
-        """A row's cells of text, by column."""
-        cells = ((at, x.iat[row]) for at, x in enumerate(self.columns) if x.dtype.kind == "O")
-        return {
-            at: cell.strip()
-            for at, cell in cells
-            if isinstance(cell, str) and self.notation.number(cell) is None
-        }
+        """Those of its cells that are text."""
+        texts = ((at, cell) for at, cell in self.cells(row).items() if isinstance(cell, str))
+        return {at: text.strip() for at, text in texts if self.notation.number(text) is None}
 
     @cached_property
     def without_numbers(self) -> Array:
         """The rows that have nothing but words and holes in the columns of numbers."""
-        typed = {at: self.columns[at].dtype.kind != "O" for at in self.numeric}
+        typed = {at: self.columns[at].dtype.kind in "iuf" for at in self.numeric}
         first, *others = sorted(self.numeric, key=lambda at: not typed[at])  # Those are quicker.
         if typed[first] and not self.notation.missing:
             rows = np.flatnonzero(self.columns[first].isna())
@@ -133,17 +135,21 @@ class _Table:
         """The rows just below the header that have words, found nowhere else, over the numbers."""
         found: list[int] = []
         for row in self.without_numbers[:_MOST_UNIT_ROWS].tolist():
-            words = self.words(row)
-            over = {at: word for at, word in words.items() if at in self.numeric}
-            lone = (
-                len(over) == 1 and len(words) > 1 and not re.match(r"[(\[%°]", min(over.values()))
-            )
-            if row > len(found) or not over or lone or any(map(_stands_for_number, over.values())):
-                break
-            if any(word in self.labels(at) for at, word in list(over.items())[:_COLUMNS_JUDGED]):
+            if row > len(found) or not self._holds_units(row):
                 break
             found.append(row)
         return found
+
+    def _holds_units(self, row: int) -> bool:
+        words = self.words(row)
+        over = {at: word for at, word in words.items() if at not in self.text}
+        if not words:  # A dash is a hole in a row with a label, and else the unit of a pure number.
+            return bool(self.text) and "-" in map(str, self.cells(row).values())
+        if not over or any(map(_stands_for_number, over.values())):
+            return False
+        if len(over) == 1 < len(words) and not re.match(r"[(\[%°]", min(over.values())):
+            return False  # One word beside a label is more likely a fault in a row of data.
+        return not any(word in self.labels(at) for at, word in over.items())
 
     def notes(self, first: int) -> list[int]:
         """The footnotes, and the remarks and headings between the rows from `first` on."""
@@ -157,14 +163,11 @@ class _Table:
         below_gap = False
         for row in range(start, self.height):
             if not (words := self.words(row)):
-                below_gap = below_gap or (row > 0 and not self._holds_anything(row))
-            elif found or (below_gap and start) or self._is_remark(words, at_end=True):
+                below_gap |= start > 0 and all(map(_is_null, self.cells(row).values()))
+            elif found or below_gap or row not in empty or self._is_remark(words, at_end=True):
                 found.append(row)
         inner = [row for row in sorted(empty) if first <= row < start][:_ROWS_JUDGED]
         return found + [row for row in inner if self._is_remark(self.words(row), at_end=False)]
-
-    def _holds_anything(self, row: int) -> bool:
-        return any(not _is_null(column.iat[row]) for column in self.columns)
 
     def _cites_a_number(self, row: int) -> bool:
         """As "Source: census, 2020" does, once its comma has split it."""
@@ -187,16 +190,13 @@ class _Table:
         if column not in self.text:
             return is_remark(text)
         labels = self.labels(column)
-        if (
-            not at_end
-            and len(words) == 1
-            and is_heading(text.partition("(")[0])
-            and text not in labels
-        ):
+        if text in labels:
+            return False
+        if not at_end and len(words) == 1 and is_heading(text.partition("(")[0]):
             return True  # A second header, over the labels alone
         if _MARKED.match(text) and not self._has_marked_labels(column):
             return True
-        if not labels or text in labels or self._has_every_label(words):
+        if not labels or self._has_every_label(words):
             return False
         if at_end and is_remark(text) and len(text) > max(map(len, labels)):
             return True
@@ -233,6 +233,7 @@ class _Table:
             return []
         columns = self.numeric[:_COLUMNS_JUDGED]
         values = np.column_stack([self.read(at, rows)[0] for at in columns]).astype(np.float64)
+        values[np.abs(values) > 1e100] = np.nan  # Their squares would overflow.
         named = {int(np.searchsorted(rows, row)): label for row, label in labels.items()}
         found = totals.labelled_totals(values, named)
         for at in set(ends) - found:
