@@ -162,7 +162,7 @@ def _without(train: Any, held: Any) -> Any:
 
 def _add_news(model: Any, frame: Any) -> None:
     """Add the ratings that the model lacks, so that its own file leaves it as it was."""
-    from manilr.estimators.ratings import Ratings, as_triplets
+    from manilr.estimators.recommender.ratings import Ratings, as_triplets
 
     offered = Ratings.gather(
         as_triplets([x for _, x in frame.items()], None), model.repeats
@@ -185,8 +185,8 @@ def _describe(model: Any) -> dict[str, Any]:
 
 
 def _errors(model: Any, held: Any) -> dict[str, Any]:
-    from manilr.estimators.offsets import bias_only
-    from manilr.estimators.ratings import Ratings, as_ids
+    from manilr.estimators.recommender.offsets import bias_only
+    from manilr.estimators.recommender.ratings import Ratings, as_ids
 
     known = Ratings(model.users_, model.items_, model.ratings_)
     users, items, truth = as_ids(held["user"]), as_ids(held["item"]), held["rating"].to_numpy()

@@ -8,9 +8,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from manilr.estimators import ranking, results
-from manilr.estimators.offsets import tempered
-from manilr.estimators.ratings import Ratings
+from manilr.estimators import results
+from manilr.estimators.recommender import ranking
+from manilr.estimators.recommender.offsets import tempered
+from manilr.estimators.recommender.ratings import Ratings
 from manilr.result import Result
 from manilr.support.types import Array, Pair
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from manilr.estimators.ratings import Ratings
+from manilr.estimators.recommender.ratings import Ratings
 from manilr.result import Offsets, Result
 from manilr.support.types import Array
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from manilr.estimators.ratings import Triplets, as_triplets
+from manilr.estimators.recommender.ratings import Triplets, as_triplets
 from manilr.observations.numbers import as_numbers
 from manilr.support.checks import warn
 from manilr.support.wording import count, listing

@@ -11,10 +11,11 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.api.recovery import complete
-from manilr.estimators import choices, entries, ranking, results
-from manilr.estimators.fitted import Fitted, updating
-from manilr.estimators.logs import columns_of, triplets_of
-from manilr.estimators.ratings import Ratings, Triplets, as_ids, as_pairs, look_up
+from manilr.estimators import choices, entries, results
+from manilr.estimators.recommender import ranking
+from manilr.estimators.recommender.fitted import Fitted, updating
+from manilr.estimators.recommender.logs import columns_of, triplets_of
+from manilr.estimators.recommender.ratings import Ratings, Triplets, as_ids, as_pairs, look_up
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.observations import observe
