@@ -115,3 +115,17 @@ def test_filling_in_place_keeps_the_other_sheets(shell):
 def test_crossed_bounds_are_a_mistake_in_the_arguments(shell):
     outcome = shell("complete in.csv --min 3 --max 1 -o out.csv")
     assert outcome.code == 2 and "--min 3 is above --max 1" in outcome.error
+
+
+def test_measurements_are_filled_and_nothing_else(shell):
+    lines = ["site,NO,NO2,postal_code,phone,profit", ",ppb,ppb,,,"]
+    for k in range(30):
+        profit = f"(${10 - k}.50)" if k < 11 else f"${k - 11}.50"
+        lines.append(
+            f"S{k},{10 + k},{20 + 2 * k},{10_000 + 7919 * k % 80_000},20255501{k:02},{profit}"
+        )
+    lines.append("Source: national survey,,,,,")
+    Path("in.csv").write_text("\n".join([*lines[:4], "S2,,24,,,", *lines[5:]]))
+    outcome = shell("complete in.csv -o out.csv")
+    assert Path("out.csv").read_text() == "\n".join([*lines[:4], "S2,12,24,,,($8.50)", *lines[5:]])
+    assert "postal_code (1, id), phone (1, id)" in outcome.err

@@ -137,3 +137,8 @@ def test_a_table_of_long_numbers_is_not_one_of_ids(read):
     rows = (",".join(map(str, row)) for row in RNG.integers(10**9, 10**10, (30, 6)))
     table, warned = read(["a,b,c,d,e,f", *rows])
     assert table.values.shape == (30, 6) and not warned
+
+
+@pytest.mark.parametrize("header, data", [("NO,NO2", 2), ("no,nox", 2), ("No,NO2", 1)])
+def test_nitric_oxide_among_the_other_oxides_is_no_row_number(read, header, data):
+    assert read([header, *(f"{k},{SIZE[k]}" for k in K)])[0].values.shape[1] == data

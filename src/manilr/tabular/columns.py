@@ -9,7 +9,7 @@ import pandas as pd
 from manilr.support.types import Array
 from manilr.support.wording import brief
 from manilr.tabular import codes, times, units
-from manilr.tabular.names import Hint, hint_of
+from manilr.tabular.names import Hint, hint_of, nitric_oxide
 from manilr.tabular.notation import Notation, hashable
 from manilr.tabular.roles import Column, Doubt, Remedy, Role
 
@@ -22,6 +22,9 @@ def describe(cells: Sequence[pd.Series], names: Sequence[str], notation: Notatio
     columns = [describe_one(*pair, notation) for pair in zip(cells, names, strict=True)]
     if any(names) and not names[0]:  # the index of pandas or R, of whatever type
         columns[0] = Column("", Role.ID, columns[0].holes)
+    for at in nitric_oxide(names):
+        if columns[at].values is not None:
+            columns[at] = replace(columns[at], role=Role.MEASUREMENT, doubt=None)
     quantities = [c.values for c in columns if c.role.is_quantity and c.values is not None]
     others, suspects = codes.Quantities(quantities), {}
     for at, column in enumerate(columns):

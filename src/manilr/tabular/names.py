@@ -1,6 +1,7 @@
 """What the name of a column suggests. The values have the last word, in `codes` and `times`."""
 
 import re
+from collections.abc import Sequence
 from enum import Enum, auto
 
 
@@ -83,6 +84,13 @@ def hint_of(name: str) -> Hint:
 def is_formula(name: str) -> bool:
     """Whether the name ends in nitric oxide, and is not merely all in capitals."""
     return name.strip() == "NO" or (name.endswith("NO") and not name.isupper())
+
+
+def nitric_oxide(names: Sequence[str]) -> list[int]:
+    """The columns called "NO" or "no" in a table that has the other oxides too."""
+    plain = [name.strip().lower() for name in names]
+    oxides = {"no2", "nox"}.intersection(plain)
+    return [at for at, name in enumerate(plain) if oxides and name == "no" and names[at] != "No"]
 
 
 def is_heading(name: str) -> bool:
