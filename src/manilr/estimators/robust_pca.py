@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from manilr.api.recovery import decompose
 from manilr.estimators import choices, entries, online, results, tables
-from manilr.estimators.fitted import updating
+from manilr.estimators.recommender.fitted import updating
 from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
