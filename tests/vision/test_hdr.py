@@ -3,7 +3,8 @@ import pytest
 from vision import scenes
 from vision.scenes import log_error
 
-from manilr.vision import merge_hdr
+from manilr.vision import Merged, merge_hdr
+from manilr.vision.levels import find_levels
 
 TIMES = 3.0 ** np.arange(-2, 3)
 IMAGES, RADIANCE = scenes.exposures(TIMES)
@@ -76,3 +77,39 @@ def test_the_people_in_arch_are_left_out(data_dir):
     assert merged.ghosts[3][people].mean() > 0.95
     empty = merge_hdr(images[[2, 4]], merged.exposure_times[[2, 4]])
     assert log_error(merged.radiance[people], empty.radiance[people]) < 0.25
+
+
+@pytest.mark.parametrize(
+    "black, white, gamma, dtype", [(2048, 16383, 1, "u2"), (16, 235, 2.2, "u1"), (0.1, 1, 1, "f4")]
+)
+def test_black_and_white_levels_are_found(black, white, gamma, dtype):
+    light = np.minimum(np.multiply.outer(TIMES, RADIANCE), 1) ** (1 / gamma)
+    light += np.random.default_rng(0).normal(0, 0.002, light.shape)
+    merged = merge_hdr((black + (white - black) * light).astype(dtype), TIMES)
+    assert merged.ghosts.mean() < 0.001
+    assert log_error(merged.radiance, RADIANCE) < 0.03
+    assert np.median(merged.radiance / RADIANCE) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("haze", [0, 0.15])
+@pytest.mark.parametrize("toe", [0, 0.1])
+@pytest.mark.parametrize("times", [TIMES, TIMES[2:], [1, 1]])
+def test_haze_or_a_toe_is_not_taken_for_a_black_level(haze, toe, times):
+    light = np.minimum(np.multiply.outer(times, RADIANCE.ravel() + haze), 1) ** (1 / 2.2)
+    sample = np.rint(255 * (light - toe * np.sin(2 * np.pi * light)))
+    assert find_levels(sample, 255) == (0, 255)
+
+
+def test_the_preview_neither_clips_nor_deepens_bright_colours():
+    radiance = np.full((40, 40, 3), 0.01, np.float32)
+    radiance[:10], radiance[0, :8] = [1.3, 1, 0.8], 5
+    red, green, blue = Merged(radiance, None, None).tone_mapped()[5, 5].astype(int)
+    assert 255 > red > green > blue > red - 15
+
+
+def test_the_floor_of_arch_keeps_its_colour(data_dir):
+    images = scenes.read_all(data_dir / "hdr/arch", "*.jpg")[:, ::2, ::2]
+    picture, floor = merge_hdr(images).tone_mapped(), np.s_[420:470, 50:250]
+    assert np.mean(picture.max(axis=2) == 255) < 0.01
+    ours, cameras = (np.diff(x[floor].mean(axis=(0, 1))) for x in (picture, images[2]))
+    assert np.all((cameras < ours) & (ours < cameras / 3))  # paler, since it is shown brighter

@@ -10,6 +10,7 @@ import numpy as np
 from manilr.kernels.threads import run_over_rows, using_threads
 from manilr.support.types import Array
 from manilr.vision.ghosts import find_ghosts
+from manilr.vision.levels import find_levels
 from manilr.vision.response import BLACK, SATURATED, Response, estimate_times, fit_response
 from manilr.vision.stack import Stack, as_type, check_stack, opencv, spread
 
@@ -38,18 +39,20 @@ class Merged:
     exposure_times: Array
 
     def tone_mapped(self) -> Array:
-        """An 8-bit picture for a screen, by Reinhard's operator on the luminance."""
-        radiance = np.atleast_3d(self.radiance)
-        channels = radiance.shape[2]
-        luminance = radiance @ np.full((channels, 1), 1 / channels, np.float32)
-        sample = luminance.ravel()[spread(luminance.size, _SAMPLES)]
-        grey = np.exp(np.mean(np.log(sample))) / 0.18
-        white = max(float(np.quantile(sample, 0.999) / grey), 1.0)
-        luminance /= grey
-        picture = radiance * ((1 + luminance / white**2) / (1 + luminance) / grey)
+        """An 8-bit picture for a screen, by Reinhard's operator on each channel.
+
+        Bright colours fade towards white, as they do on film. One factor for a whole pixel would
+        keep their full saturation, and then clip the strongest channel.
+        """
+        pixels = self.radiance.reshape(-1, np.atleast_3d(self.radiance).shape[2])
+        sample = pixels[spread(len(pixels), _SAMPLES)]
+        grey = np.exp(np.mean(np.log(sample.mean(axis=1)))) / 0.18
+        white = max(float(np.quantile(sample.max(axis=1), 0.999) / grey), 1.0)
+        picture = self.radiance / grey
+        picture *= (1 + picture / white**2) / (1 + picture)
         np.power(picture, 1 / 2.2, out=picture)
         picture *= 255
-        return as_type(picture, np.uint8).reshape(self.radiance.shape)
+        return as_type(picture, np.uint8)
 
 
 def _check_times(times: Any, count: int) -> Array:
@@ -64,19 +67,18 @@ def _check_times(times: Any, count: int) -> Array:
     return checked
 
 
-def _coded(stack: Stack) -> tuple[Array, Array]:
-    """The pictures as indices into a table of levels, and that table, in which white is 1."""
+def _coded(stack: Stack) -> tuple[Array, int]:
+    """The pictures as whole numbers, and the greatest that the camera could have recorded."""
     pixels = stack.pixels[..., :3]  # a fourth channel is alpha, which is not light
     if stack.known is not None:
         at = ", ".join(map(str, np.unravel_index(stack.known.argmin(), stack.shape)))
         raise ValueError(f"images[{at}] is missing, but exposures must be complete.")
     if pixels.dtype == np.uint8:
-        return pixels, np.arange(256) / 255
+        return pixels, 255
     if pixels.dtype != np.uint16:
         scale = 65535 / max(float(pixels.max()), 1e-30)
         pixels = np.array([as_type(image * np.float32(scale), np.uint16) for image in pixels])
-    white = max(int(pixels.max()), 1)  # a 12-bit sensor saturates far below its type's limit
-    return pixels, np.arange(white + 1) / white
+    return pixels, max(int(pixels.max()), 1)  # a 12-bit sensor stops far below its type's limit
 
 
 def _check_order(sample: Array, times: Array) -> None:
@@ -125,8 +127,9 @@ def merge_hdr(images: Any, exposure_times: Any = None) -> Merged:
     Parameters
     ----------
     images : array of images x height x width, with optional channels, or a list of images
-        From a camera that stood still, in any order. White is 255 in uint8, and otherwise the
-        greatest value. The camera's response is estimated.
+        From a camera that stood still, in any order. Its response and its black and white
+        levels are estimated. If nothing saturates, white is 255 in uint8, and otherwise the
+        greatest value.
     exposure_times : sequence of numbers, optional
         By default they are estimated, for a camera with a gamma of 2.2.
 
@@ -145,10 +148,13 @@ def merge_hdr(images: Any, exposure_times: Any = None) -> Merged:
     if count > MOST_EXPOSURES:
         raise ValueError(f"At most {MOST_EXPOSURES} exposures can be merged, not {count}.")
     times = None if exposure_times is None else _check_times(exposure_times, count)
-    codes, levels = _coded(stack)
+    codes, greatest = _coded(stack)
     with using_threads():
         y, x, channel = np.unravel_index(spread(codes[0].size, _SAMPLES), codes.shape[1:])
-        sample = levels[codes[:, y, x, channel]]
+        sample = codes[:, y, x, channel]
+        black, white = find_levels(sample, greatest)
+        levels = np.clip((np.arange(greatest + 1) - black) / (white - black), 0, 1)
+        sample = levels[sample]
         times = estimate_times(sample) if times is None else times
         _check_order(sample, times)
         response = fit_response(sample, times)
