@@ -20,6 +20,7 @@ import pytest
 import manilr
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(<!-- not run -->\s*)?^( *)```python\n(.*?)^\2```", re.MULTILINE | re.DOTALL)
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
@@ -54,23 +55,23 @@ def sandbox(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "page",
-    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(page)],
-    ids=lambda page: page.name,
-)
-def test_the_examples_of_a_page(page, monkeypatch):
+def run_examples(page, examples, monkeypatch):
     # As `__main__`, an example's functions are pickled by value, as they would be in a script.
     script = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
-    for line, code in blocks(page):
+    for line, code in examples:
         if code.startswith(">>>"):
             example = doctest.DocTestParser().get_doctest(code, vars(script), "", str(page), line)
             run_doctest(example)
             vars(script).update(example.globs)
         else:
             exec(compile("\n" * line + code, page, "exec"), vars(script))
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_the_examples_of_a_page(page, monkeypatch):
+    run_examples(page, blocks(page), monkeypatch)
 
 
 @pytest.mark.parametrize("name", list(modules_with_examples()))
