@@ -18,6 +18,7 @@ from manilr.cli import app
 from manilr.problems.objective import Local
 from manilr.solvers import lookup
 from manilr.solvers.sweeps import Filled
+from manilr.support.caching import cached_property
 from manilr.support.summary import Summary
 
 STORED = Path(__file__).with_name("public_interface.txt")
@@ -78,7 +79,7 @@ def members(kind):
         for name, member in vars(owner).items():
             if name[0] == "_" or any(hasattr(base, name) for base in bases):
                 continue
-            if isinstance(member, property | functools.cached_property):
+            if isinstance(member, property | functools.cached_property | cached_property):
                 found[name] = ""
             elif inspect.isroutine(member) and not name.endswith("_request"):  # scikit-learn's
                 found[name] = signature(getattr(kind, name))

@@ -160,6 +160,22 @@ def hdr():
         print(f"manilr's peak memory: {in_new_process(code)[1] / 1e9:.2f} GB")
 
 
+def hdr_levels():
+    """Room with a black level: the share called ghosts, and the change of the log radiance."""
+    room, pictures = read_stack(list_pictures([data_folder() / "hdr/room"]))
+    times = exposure_times(pictures)
+    clean = vision.merge_hdr(room, times)
+    print(f"as recorded: {clean.ghosts.mean():.2%}")
+    for black, white, dtype in (16, 235, np.uint8), (2048, 16383, np.uint16):
+        merged = vision.merge_hdr(
+            np.rint(black + (white - black) / 255 * room).astype(dtype), times
+        )
+        error = scenes.log_error(merged.radiance, clean.radiance)
+        print(f"{black} to {white}: {merged.ghosts.mean():.2%}, {error:.3f}")
+    picture = vision.merge_hdr(scenes.read_all(data_folder() / "hdr/arch", "*.jpg")).tone_mapped()
+    print(f"arch's preview: {np.mean(picture.max(axis=2) == 255):.2%} of the pixels clip")
+
+
 def _ecc(views, family):
     """Each view against the first, with OpenCV's default stopping rule."""
     motion = cv2.MOTION_HOMOGRAPHY if family == "homography" else cv2.MOTION_AFFINE
@@ -183,6 +199,20 @@ def alignment():
             print(f"  {name}: {np.median(errors):.3f}, {errors.max():.3f} in {seconds:.1f} s")
 
 
+def alignment_rank():
+    """Yan's rank 1 beside the default: the mean's gain in sharpness, and what the fit leaves."""
+    for name in "dummy", "digits":
+        images = scenes.read_all(data_folder() / "alignment" / name, "*.bmp")
+        for rank in "auto", 1:
+            seconds, result = timed(partial(vision.align, images, rank=rank))
+            before, after = (np.var(np.diff(x.mean(axis=0))) for x in (images, result.aligned))
+            print(
+                f"{name}, rank {rank}: {after / before:.2f} times sharper, scores "
+                f"{np.median(result.scores):.2f} and {result.scores.min():.2f}, residual "
+                f"{scenes.relative_error(result.low_rank, result.aligned):.3f}, {seconds:.1f} s"
+            )
+
+
 if __name__ == "__main__":
     main(
         background,
@@ -192,5 +222,7 @@ if __name__ == "__main__":
         faces,
         photographs,
         hdr,
+        hdr_levels,
         alignment,
+        alignment_rank,
     )

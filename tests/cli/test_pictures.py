@@ -81,6 +81,21 @@ def test_align_writes_pictures_and_transforms(capsys, tmp_path):
     assert np.median(np.abs(first - last)) < 3
 
 
+def test_align_names_a_stray_picture_and_takes_a_start_for_it(capsys, tmp_path):
+    photo = scenes.photograph(size=(200, 134), grey=True)
+    save([photo[50:114, x : x + width] for x, width in [(20, 64), (22, 66), (19, 64), (80, 64)]])
+    line = "align in -o out --transform translation"
+    assert main(line.split()) == 0
+    assert "4.png (score 0.0" in capsys.readouterr().err
+    record = json.loads((tmp_path / "out/transforms.json").read_text())
+    record[3]["transform"] = [[1, 0, -30], [0, 1, 0], [0, 0, 1]]
+    save([photo[50:114, x : x + width] for x, width in [(20, 64), (22, 66), (19, 64), (48, 64)]])
+    (tmp_path / "start.json").write_text(json.dumps(record[::-1]))
+    found = facts(capsys, f"{line} --initial start.json --region 30,4,32,56")["transforms"]
+    assert min(entry["score"] for entry in found) > 0.8
+    assert found[0]["transform"][0][2] - found[3]["transform"][0][2] == pytest.approx(28, abs=0.1)
+
+
 @pytest.mark.parametrize(
     "line, message",
     [
@@ -101,6 +116,9 @@ def test_align_writes_pictures_and_transforms(capsys, tmp_path):
         ("hdr in -o out.jpg", ".hdr"),
         ("hdr in -o out.hdr --times 1,2,3", "2 images, but 3"),
         ("align in small.png -o out", "small.png is 4 x 3"),
+        ("align in -o out --region face", "X,Y,WIDTH,HEIGHT"),
+        ("align in -o out --region small.png", "mask of the common frame of 96 x 64"),
+        ("align in -o out --initial small.png", "JSON list"),
         ("align in -o out --transform bent", "affine"),
     ],
 )

@@ -127,6 +127,20 @@ def warped_views(count, side, family="affine", reach=0.05, name="china", grey=Tr
     return views, transforms
 
 
+def turning_faces(count=6, side=128, seed=0):
+    """A round patch that moves before a still background: the views, and its transforms."""
+    rng, scene = np.random.default_rng(seed), photograph(size=(side, side), grey=True)
+    face = cv2.resize(
+        photograph("flower", grey=True)[110:330, 200:420], (side, side), None, 0, 0, 3
+    )
+    outline = cv2.circle(np.zeros_like(scene), (side // 2,) * 2, side // 4, 1, -1)
+    transforms = np.array([random_warp("similarity", side, 0.04, rng) for _ in range(count)])
+    layers = (
+        [cv2.warpPerspective(x, t, (side, side)) for t in transforms] for x in (outline, face)
+    )
+    return np.where(*layers, scene), transforms
+
+
 def corner_errors(found, truth, side):
     """Images x corners, in pixels, after removing the one transform common to all."""
     common = np.linalg.inv(found) @ truth

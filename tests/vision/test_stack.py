@@ -13,7 +13,6 @@ JOBS = [vision.separate_background, vision.restore, vision.merge_hdr, vision.ali
 @pytest.mark.parametrize(
     "images, message",
     [
-        ([np.ones((9, 9)), np.ones((9, 9)), np.ones((9, 8))], r"\[2\] has shape \(9, 8\)"),
         ([np.ones((9, 9), "u1"), np.ones((9, 9), "u2")], r"\[1\] is uint16"),
         (np.where(np.arange(162).reshape(2, 9, 9) == 84, np.inf, 1), r"\[1, 0, 3\] is infinite"),
         (np.full((2, 9, 9), np.nan), "No pixel"),
@@ -27,6 +26,12 @@ JOBS = [vision.separate_background, vision.restore, vision.merge_hdr, vision.ali
 def test_impossible_pictures_are_refused(job, images, message):
     with pytest.raises((ValueError, TypeError), match=message):
         job(images)
+
+
+@pytest.mark.parametrize("job", [job for job in JOBS if job is not vision.align])
+def test_sizes_that_differ_are_refused(job):
+    with pytest.raises(ValueError, match=r"\[2\] has shape \(9, 8\)"):
+        job([np.ones((9, 9)), np.ones((9, 9)), np.ones((9, 8))])
 
 
 @pytest.mark.parametrize("job", [vision.separate_background, vision.merge_hdr, vision.align])

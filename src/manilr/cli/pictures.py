@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
@@ -54,17 +55,21 @@ def positive_numbers(text: str, flag: str) -> list[Fraction]:
     return numbers
 
 
+def _white_in(mask: Any) -> Array:
+    levels = mask.pixels.max(axis=2)
+    if mask.alpha is not None and levels.min() == levels.max():  # drawn with an eraser
+        levels = mask.alpha
+    return levels > levels.max() / 2
+
+
 def _known(mask: Path, shape: tuple[int, ...]) -> Array:
     from manilr.io.images import read_picture
 
-    picture = read_picture(mask)
-    levels = picture.pixels.max(axis=2)
-    if levels.shape != shape:
-        sizes = (f"{width} x {height}" for height, width in (levels.shape, shape))
+    known = _white_in(read_picture(mask))
+    if known.shape != shape:
+        sizes = (f"{width} x {height}" for height, width in (known.shape, shape))
         raise ValueError("The mask {} is {}, but the picture is {}.".format(mask, *sizes))
-    if picture.alpha is not None and levels.min() == levels.max():  # drawn with an eraser
-        levels = picture.alpha
-    return levels > levels.max() / 2
+    return known
 
 
 def restore(
@@ -174,6 +179,42 @@ def hdr(
     report({**facts, "ghosts": ghosts}, lines, [output, picture], as_json)
 
 
+def _region(text: str) -> Any:
+    """A box, or the mask in the file of that name."""
+    from manilr.io.images import read_picture
+
+    with suppress(ValueError):
+        if len(box := [float(word) for word in text.replace(",", " ").split()]) == 4:
+            return box
+    if not Path(text).is_file():
+        raise typer.BadParameter(
+            f"{text!r} is neither X,Y,WIDTH,HEIGHT nor a picture file.", param_hint="--region"
+        )
+    return _white_in(read_picture(text))
+
+
+def _initial(record: Path, paths: Sequence[Path]) -> list[Any]:
+    """A matrix for each of `paths`, from a list of them or from the record of an earlier run."""
+    try:
+        entries = json.loads(record.read_bytes())
+        if not any(isinstance(entry, dict) for entry in entries):
+            return entries
+        named = [(Path(entry["file"]), entry["transform"]) for entry in entries]
+    except (ValueError, TypeError, KeyError):
+        raise ValueError(
+            f'{record} must be a JSON list of matrices, or of objects with a "file" and a '
+            '"transform", as transforms.json is.'
+        ) from None
+    matrices = []
+    for path in paths:
+        found = [matrix for file, matrix in named if file.resolve() == path.resolve()][:1]
+        found = found or [matrix for file, matrix in named if file.name == path.name]
+        if len(found) != 1:
+            raise ValueError(f"{record} must hold one transform for {path}, not {len(found)}.")
+        matrices += found
+    return matrices
+
+
 def align(
     files: Pictures,
     output: Folder,
@@ -181,31 +222,50 @@ def align(
         str, typer.Option(metavar="NAME", help="translation, similarity, affine or homography.")
     ] = "affine",
     rank: Rank = None,
+    region: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X,Y,W,H", help="The part to align: a box, or a picture that is white there."
+        ),
+    ] = None,
+    initial: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Transforms to start from, as in transforms.json."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Warp pictures of one thing into a common frame, despite occlusions."""
-    from manilr import vision
     from manilr.io import images
     from manilr.io.pixels import describe
+    from manilr.vision.alignment import align_named
     from manilr.vision.stack import as_type
 
     check_folder(output)
+    area = None if region is None else _region(region)
     paths = images.list_pictures(files)
-    pixels, pictures = images.read_stack(paths)
-    parts = {x: _members(output / x, paths, pixels) for x in ("aligned", "low_rank", "outliers")}
+    starts = None if initial is None else _initial(initial, paths)
+    pictures = images.read_any_sizes(paths)
+    first, names = pictures[0].pixels, list(map(str, paths))
+    parts = {x: _members(output / x, paths, first) for x in ("aligned", "low_rank", "outliers")}
     with working("Aligning"):
-        result = vision.align(pixels, transform, rank=rank or "auto")
+        pixels = [picture.pixels for picture in pictures]
+        result = align_named(pixels, names, transform, rank or "auto", area, starts)
         layers = result.aligned, result.low_rank, np.abs(result.outliers)
         for (name, members), layer in zip(parts.items(), layers, strict=True):
             (output / name).mkdir(parents=True, exist_ok=True)
             for path, image, source in zip(members, layer, pictures, strict=True):
-                images.write_picture(path, as_type(image, pixels.dtype), profile=source.profile)
+                images.write_picture(path, as_type(image, first.dtype), profile=source.profile)
     transforms: list[dict[str, Any]] = [
-        {"file": str(path), "transform": matrix.tolist()}
-        for path, matrix in zip(paths, result.transforms, strict=True)
+        {"file": str(path), "transform": matrix.tolist(), "score": score}
+        for path, matrix, score in zip(
+            paths, result.transforms, result.scores.tolist(), strict=True
+        )
     ]
     record = output / "transforms.json"
     with atomic_write(record) as file:
         file.write(json.dumps(transforms).encode())
-    summary = f"Aligned {len(paths)} pictures of {describe(pixels[0])}."
+    summary = (
+        f"Aligned {len(paths)} pictures of {describe(as_type(result.aligned[0], first.dtype))}, "
+        f"with scores from {result.scores.min():.2f} to {result.scores.max():.2f}."
+    )
     report({"transforms": transforms}, [summary], [*chain(*parts.values()), record], as_json)

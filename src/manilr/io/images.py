@@ -77,6 +77,24 @@ def read_stack(paths: Sequence[Path]) -> tuple[Array, list[Picture]]:
     return stack, pictures
 
 
+def read_any_sizes(paths: Sequence[Path]) -> list[Picture]:
+    """Each file's picture, provided that it has the depth and the channels of the first."""
+    pictures: list[Picture] = []
+    for path in paths:
+        pictures.append(read_picture(path))
+        first, last = pictures[0].pixels, pictures[-1].pixels
+        if len(pictures) == 1:
+            check_memory(
+                len(paths) * first.nbytes, f"Reading {len(paths)} such pictures", "Use fewer."
+            )
+        if (last.dtype, last.shape[2]) != (first.dtype, first.shape[2]):
+            raise ValueError(
+                f"{path} is {describe(last)}, but {paths[0]} is {describe(first)}. "
+                "They must match in all but size."
+            )
+    return pictures
+
+
 def exposure_times(pictures: Sequence[Picture]) -> list[float] | None:
     """EXIF's times, corrected to the first picture's aperture and ISO, or None if any lacks one."""
     exposures = [picture.exposure or 0.0 for picture in pictures]

@@ -43,37 +43,56 @@ def _detail(image: Array, blur: float) -> Array:
 class _Level:
     """The images at one resolution, and the points of the common frame that are compared."""
 
-    def __init__(self, images: list[Array], to_pixels: Array, blur: float) -> None:
-        height, width = images[0].shape
-        self.images = [_detail(image, blur) for image in images]
-        self.to_pixels, self.size = to_pixels, np.array([[width], [height]])
+    def __init__(
+        self,
+        images: list[Array],
+        to_pixels: Array,
+        blur: float,
+        region: Array,
+        known: list[Array] | None,
+    ) -> None:
+        self.images, self.known = [_detail(image, blur) for image in images], known
+        self.to_pixels, self.size = to_pixels, np.array(images[0].shape)[::-1, None]
         most = max(int((_CELLS / len(images)) ** 0.5), 5 * _RUN)
+        left, top, width, height = warps.box(region)
         (ys, inner_y), (xs, inner_x) = _runs(height, most), _runs(width, most)
+        ys, xs = ys + top, xs + left
         self.grid, self.inner = (len(ys), len(xs)), np.outer(inner_y, inner_x).ravel()
+        self.region = region[np.ix_(ys, xs)].ravel()
         pixels = np.reshape([*np.meshgrid(xs, ys), np.ones(self.grid)], (3, -1))
         self.points = np.linalg.solve(to_pixels, pixels)
         self.velocities = warps.velocities(self.points.astype(np.float32)) * float(to_pixels[0, 0])
 
     def sample(self, k: int, transform: Array) -> tuple[Array, Array]:
-        """Image `k` at the points, and which of them fall inside it."""
+        """Image `k` at the points, and which of them fall inside both it and the region."""
         cv2, at = opencv(), warps.moved(self.to_pixels @ transform, self.points)
         x, y = at.astype(np.float32).reshape(2, *self.grid)
         values = cv2.remap(self.images[k], x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
         # Blurring has mixed the outermost pixels with made-up ones.
-        return values.ravel(), np.all((at >= 1) & (at <= self.size - 2), axis=0)
+        inside = np.all((at >= 1) & (at <= self.size - 2), axis=0) & self.region
+        if self.known is not None:
+            inside &= cv2.remap(self.known[k], x, y, cv2.INTER_NEAREST).ravel() > 0
+        return values.ravel(), inside
 
     def gradient(self, values: Array) -> Array:
         return np.reshape(np.gradient(values.reshape(self.grid))[::-1], (2, -1))
 
 
-def _pyramid(images: list[Array]) -> list[_Level]:
+def _pyramid(
+    images: list[Array], region: Array | None = None, known: list[Array] | None = None
+) -> list[_Level]:
     """Levels from the coarsest to the finest."""
-    cv2, to_pixels = opencv(), warps.to_pixels(*images[0].shape)
-    levels = [_Level(images, to_pixels, 0.8)]
-    while min(images[0].shape) >= 2 * _COARSEST:
+    cv2, region = opencv(), np.ones(images[0].shape, bool) if region is None else region
+    left, top, width, height = warps.box(region)
+    to_pixels, levels = warps.shift(left, top) @ warps.to_pixels(height, width), []
+    known = None if known is None or all(mask.all() for mask in known) else known
+    while True:
+        inner = known and [cv2.erode(mask.astype(np.uint8), None) for mask in known]
+        levels.append(_Level(images, to_pixels, 0.8, region, inner))
+        if min(warps.box(region[::2, ::2])[2:]) < _COARSEST:
+            return [_Level(images, to_pixels, 1.5, region, inner), *reversed(levels)]
         images, to_pixels = [cv2.pyrDown(x) for x in images], np.diag([0.5, 0.5, 1]) @ to_pixels
-        levels.append(_Level(images, to_pixels, 0.8))
-    return [_Level(images, to_pixels, 1.5), *reversed(levels)]
+        region, known = region[::2, ::2], known and [mask[::2, ::2] for mask in known]
 
 
 def _step(
@@ -129,10 +148,19 @@ def _refined(
     return transforms
 
 
-def register(images: list[Array], family: str, rank: int) -> Array:
-    """For grey float32 images, the transforms from the common frame's pixels to each one's."""
+def register(
+    images: list[Array],
+    family: str,
+    rank: int,
+    region: Array | None = None,
+    known: list[Array] | None = None,
+) -> Array:
+    """For grey float32 images, the transforms from the common frame's pixels to each one's.
+
+    Boolean masks may limit the comparison: `region` in the common frame, and `known` in each image.
+    """
     free, transforms = warps.FAMILIES[family], np.tile(np.eye(3), (len(images), 1, 1))
-    first, *levels = _pyramid(images)
+    first, *levels = _pyramid(images, region, known)
     # Few parameters and rank 1 come first: a richer model would absorb the misalignment.
     for count in sorted({2, min(free, 4)}):
         transforms = _refined(first, transforms, count)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from manilr.support.checks import check_count, is_auto
+from manilr.support.checks import check_count, check_memory, is_auto
 from manilr.support.extras import require
 from manilr.support.types import Array
 
@@ -101,6 +101,35 @@ def _stacked(images: Any, name: str) -> Any:
         if array.ndim > 1 and array.dtype != arrays[0].dtype:  # their whites would differ
             raise ValueError(f"{name}[{k}] is {array.dtype}, but {name}[0] is {arrays[0].dtype}.")
     return np.ma.stack(arrays) if any(map(np.ma.isMaskedArray, arrays)) else np.stack(arrays)
+
+
+def padded(images: Any) -> tuple[Any, list[tuple[int, ...]] | None]:
+    """Pictures of several sizes, each repeated to fill the largest, and their heights and widths.
+
+    Anything else comes back with None, for `check_stack` to judge.
+    """
+    if isinstance(images, str | bytes) or not np.iterable(images):
+        return images, None
+    if hasattr(images, "__array__") and getattr(images, "dtype", None) != np.dtype(object):
+        return images, None
+    arrays = [_as_array(image) for image in images]
+    sizes = [array.shape[:2] for array in arrays]
+    if len(set(sizes)) < 2 or not all(x.size and x.ndim in (2, 3) for x in arrays):
+        return arrays, None
+    for k, array in enumerate(arrays):
+        if array.shape[2:] != arrays[0].shape[2:]:
+            raise ValueError(
+                f"Pictures may differ in size but not in channels, as {array.shape} at index {k} "
+                f"does from {arrays[0].shape}."
+            )
+    height, width = np.max(sizes, axis=0).tolist()
+    check_memory(
+        4 * len(arrays) * height * width * arrays[0][:1, :1].nbytes,
+        f"Holding {len(arrays)} pictures of up to {width} x {height}",
+        "Use fewer or smaller.",
+    )
+    rows, columns = np.arange(height), np.arange(width)
+    return [x.take(rows, 0, mode="wrap").take(columns, 1, mode="wrap") for x in arrays], sizes
 
 
 def _mask(mask: Any, given: tuple[int, ...], layout: tuple[int, ...]) -> Array:

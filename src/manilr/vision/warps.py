@@ -3,6 +3,7 @@
 import numpy as np
 
 from manilr.support.types import Array
+from manilr.vision.stack import opencv
 
 
 def _generator(*cells: tuple[int, int, int]) -> Array:
@@ -38,6 +39,35 @@ def moved(transform: Array, points: Array) -> Array:
     """Where `transform` takes the columns of `points`, as rows of x and y."""
     images = transform @ points
     return images[..., :2, :] / images[..., 2:, :]
+
+
+def shift(x: float, y: float) -> Array:
+    return np.array([[1, 0, x], [0, 1, y], [0, 0, 1]], float)
+
+
+def warped(image: Array, transform: Array, shape: tuple[int, ...]) -> Array:
+    """`image` in a frame of that height and width, whose pixels `transform` takes to its own.
+
+    Beyond its edge, a picture repeats its outermost pixels and a boolean mask is False.
+    """
+    cv2, size, shape = opencv(), (shape[1], shape[0]), (*shape[:2], *image.shape[2:])
+    if image.dtype == bool:
+        flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+        mask = cv2.warpPerspective(image.view(np.uint8), transform, size, flags=flags)
+        return mask.view(bool).reshape(shape)
+    area = abs(np.linalg.det(transform / transform[2, 2]))
+    if area > 2:  # pixels would be skipped, and fine patterns would alias
+        image = cv2.GaussianBlur(image, (0, 0), 0.4 * (area - 1) ** 0.5)
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    result = cv2.warpPerspective(
+        image, transform, size, flags=flags, borderMode=cv2.BORDER_REPLICATE
+    )
+    return result.reshape(shape)
+
+
+def box(mask: Array) -> tuple[int, int, int, int]:
+    """The x, y, width and height of the smallest rectangle around a boolean mask."""
+    return opencv().boundingRect(np.ascontiguousarray(mask).view(np.uint8))
 
 
 def velocities(points: Array) -> Array:
