@@ -4,10 +4,11 @@ import tempfile
 import warnings
 
 import numpy as np
-from timing import in_new_process, main
+from timing import in_new_process, main, timed
 
 import manilr
 from manilr.datasets import make_low_rank
+from manilr.kernels.threads import using_threads
 
 PROBLEMS = {
     "6000 x 4000, 4 % seen, rank 10": ((6000, 4000), 10, 0.04),
@@ -37,11 +38,27 @@ def seconds_a_step(data, rank, loss):
     return (history[-1].time - history[1].time) / (len(history) - 2)
 
 
+def seconds_a_pass(data, rank, loss):
+    rng, loss = np.random.default_rng(0), manilr.losses.resolve(loss)
+    pair = [rng.normal(0, rank**-0.25, (size, rank)) for size in data.shape]
+    with using_threads(2):
+        return timed(lambda: data.misfit(loss, *pair).gradient, 5)[0]
+
+
 def step():
     """The mean time of a step of conjugate gradients, line search included."""
+    compare(seconds_a_step)
+
+
+def one_pass():
+    """The cost and its gradient alone, in double precision."""
+    compare(seconds_a_pass)
+
+
+def compare(seconds):
     for name, (shape, rank, seen) in PROBLEMS.items():
         data, losses = flags(shape, rank, seen), ("squared", "logistic", logistic)
-        rounds = [[seconds_a_step(data, rank, loss) for loss in losses] for _ in range(5)]
+        rounds = [[seconds(data, rank, loss) for loss in losses] for _ in range(5)]
         squared, built_in, python = np.min(rounds, axis=0)
         print(
             f"{name}: {1e3 * python:.2f} ms, {python / built_in:.2f} times the built-in loss, "
@@ -69,4 +86,4 @@ print(f"{seconds(loss) - seconds(loss):.2f} s")
 
 
 if __name__ == "__main__":
-    main(step, first_call)
+    main(step, one_pass, first_call)

@@ -142,6 +142,13 @@ class Observations(ABC):
         """Along both factors at once the errors are e + t a + t**2 b. These are the weighted
         sums of e a, e b, a a, a b and b b. If `rough`, they may be estimated from a sample."""
 
+    def sampled_line(
+        self, loss: Any, pair: Pair, direction: Pair
+    ) -> tuple[float, Callable[[float], float]] | None:
+        """From a few thousand entries, if that is quick: the sum of a a in `line`, and how much the
+        slope of the loss along that line has risen at t."""
+        return None
+
     @abstractmethod
     def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
         """Products of W * values**power."""

@@ -10,7 +10,7 @@ import numpy as np
 from manilr.kernels.expressions import weighted
 from manilr.observations.base import Products
 from manilr.support.caching import cached_property
-from manilr.support.types import Array
+from manilr.support.types import Array, Pair
 
 if TYPE_CHECKING:
     from manilr.observations.stored import Stored
@@ -19,6 +19,27 @@ if TYPE_CHECKING:
 def _slopes_and_sums(evaluate: Any, prediction: Any, target: Any, weights: Any) -> Any:
     values, slopes, gradient = evaluate(prediction, target, weights)
     return [weighted(weights, slopes)], [weighted(weights, values), *gradient]
+
+
+def _rise(evaluate: Any, p: Any, target: Any, weights: Any, a: Any, b: Any, t: Any) -> Any:
+    _, first, gradient = evaluate(p, target, weights)
+    later = evaluate(p + t * (a + t * b), target, weights)[1]
+    return [], [weighted(weights, (later - first) * a + later * (2 * t * b)), *gradient]
+
+
+def sampled_line(
+    loss: Any, entries: tuple[Any, ...], scale: float, pair: Pair, direction: Pair
+) -> tuple[float, Callable[[float], float]]:
+    """`Observations.sampled_line`, from these rows, columns, targets and weights."""
+    rows, columns, targets, weights = entries
+    (u, v), (du, dv) = ((x.take(rows, 0), y.take(columns, 0)) for x, y in (pair, direction))
+    p, a, c, b = (np.einsum("ij,ij->i", *two) for two in ((u, v), (du, v), (u, dv), (du, dv)))
+    a, fused = a + c, loss.fused(_rise)
+
+    def rise(t: float) -> float:
+        return scale * float(fused(p, targets, weights, a, b, np.full_like(p, t))[1][0])
+
+    return scale * float(weighted(weights, a) @ a.astype(np.float64)), rise
 
 
 class StoredMisfit:

@@ -16,7 +16,7 @@ import numpy as np
 
 from manilr.kernels import elementwise
 from manilr.observations.base import Misfit, Products, Rule, Splitting
-from manilr.observations.misfit import StoredMisfit
+from manilr.observations.misfit import StoredMisfit, sampled_line
 from manilr.observations.scanning import Scanned
 from manilr.observations.splitting import StoredSplitting
 from manilr.support.summary import Summary
@@ -93,7 +93,7 @@ class Stored(Scanned):
     def _any_value(self) -> Any:
         return self.values[np.argmax(self.weights)]
 
-    def weights_of(self, span: slice) -> Array | None:
+    def weights_of(self, span: slice | Array) -> Array | None:
         return self.weights[span] if self.weights.size else None
 
     def weighted(self, span: slice, entries: Array) -> Array:
@@ -136,6 +136,13 @@ class Stored(Scanned):
 
         linear = np.concatenate((d_left, left), 1), np.concatenate((right, d_right), 1)
         return self.scan(visit, [(left, right), linear, (d_left, d_right)])[0]
+
+    def sampled_line(self, loss: Any, pair: Pair, direction: Pair) -> Any:
+        if not self.entrywise or self.count < 16 * PROBE_SIZE:  # a trial on all is then as quick
+            return None
+        rows, columns, positions = self._probe
+        entries = rows, columns, self._tagged(positions), self.weights_of(positions)
+        return sampled_line(loss, entries, self.count / positions.size, pair, direction)
 
     def _powers(self, span: slice, power: int) -> Array:
         if power == 0:

@@ -15,6 +15,7 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.preconditioner import Preconditioner, Recent
 from manilr.problems.predictions import PenalisedMisfit
 from manilr.problems.quartic import best_step
+from manilr.problems.secant import flat_step
 from manilr.problems.terms import Terms
 from manilr.support.caching import cached_property
 from manilr.support.deadline import check_deadline
@@ -139,10 +140,14 @@ class Evaluation:
         """The best step along `direction`, on which the cost starts with `slope`. For the squared
         loss it is exact, unless it may be `rough`."""
         problem, move, bend = self.problem, self._extend(direction)[:2], 0.0
-        sums = problem.observations.line(self._whole, move, rough).tolist()[1:]
         if problem.penalty is not None:
             bend = self._penalty.curvature_along(*self.estimate.pair, direction[:2])
             bend *= problem.penalty_scale
         if problem.prediction_penalty is not None:
             bend += self.misfit.curvature_along(move)
-        return best_step(problem, slope, sums, bend)
+        data, loss = problem.observations, self.loss
+        if loss.cap is None and (sampled := data.sampled_line(loss, self._whole, move)):
+            squares, rise = sampled
+            if first := best_step(problem, slope, (0, squares, 0, 0), bend):
+                return flat_step(slope, lambda t: rise(t) + bend * t, first)
+        return best_step(problem, slope, data.line(self._whole, move, rough).tolist()[1:], bend)
