@@ -1,1 +1,1 @@
-"""All numba code, all threading, and the linear algebra of tall factors. Nothing is public."""
+"""All compiled code, all threading, and the linear algebra of tall factors. None is public."""

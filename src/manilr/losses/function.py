@@ -21,6 +21,10 @@ from manilr.support.types import Array
 
 _PROBES = 256  # entries on which a function is tried
 _FOR_KINKS = np.s_[::16]  # of those
+_UNTRACED = (
+    "To be compiled, it must apply element-wise functions of numpy or scipy.special to its "
+    f"arguments as they come, without asarray or scipy.stats. Failing that: {ADVICE}"
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class FunctionLoss(Loss):
 
     def value(self, prediction: Array, target: Array) -> Array:
         extras = {name: extras_of(target)[name] for name in self.extras}
+        if isinstance(prediction, np.ndarray):  # the function may write to them
+            prediction, target = prediction.copy(), target.copy()
         plain = target if isinstance(target, Symbol) else np.asarray(target)
         return self.function(prediction, plain, **extras)
 
@@ -124,7 +130,7 @@ class FunctionLoss(Loss):
                 return True, f"returns {found} for {target.size} entries. {elementwise}"
             slopes = self.slope(prediction, target)
         except Exception as error:
-            return True, f"fails as loss(prediction, target) on arrays: {error!r}. {ADVICE}"
+            return True, f"fails as loss(prediction, target) on arrays: {error!r}. {_UNTRACED}"
         if np.isnan(values).any() or np.isinf(values).all():
             at = np.argmax(~np.isfinite(values))
             return False, (
@@ -135,12 +141,14 @@ class FunctionLoss(Loss):
         finite = np.isfinite(values)
         if not np.allclose(self.value(prediction[::3], target[::3]), values[::3], 1e-9, 0):
             return True, f"couples its entries. {elementwise}"
+        compiled = self.as_formula().evaluate(prediction, target, None) is not None
+        advice = "Write it as a smooth function of the prediction." if compiled else _UNTRACED
         if np.isnan(slopes[finite]).any():
-            return True, f"has a derivative that is NaN. {ADVICE}"
+            return True, f"has a derivative that is NaN. {advice}"
         prediction, target, slopes = prediction[finite], target[finite], slopes[finite]
         wrong = disagreement(lambda t: self.value(prediction + t, target), slopes, scale)
         if wrong.mean() > 0.02 or not slopes.any():
-            return True, f"has a wrong or zero derivative under autograd. {ADVICE}"
+            return True, f"has a wrong or zero derivative. {advice}"
         return bool(finite.all()), ""
 
 

@@ -43,9 +43,8 @@ class Problem(Terms):
     ----------
     observations : Observations, or anything that `observe` takes
     loss : str, object from `manilr.losses`, or function, default "squared"
-        A function is element-wise in ``(prediction, target)`` and written with
-        ``autograd.numpy``. An object with ``value(residual)`` and ``prox(v, step)`` is a
-        non-smooth loss.
+        A function is element-wise in ``(prediction, target)`` and written with NumPy. An
+        object with ``value(residual)`` and ``prox(v, step)`` is a non-smooth loss.
     penalty : None, str, object from `manilr.penalties`, or function
         A function takes ``(left, right)``. A list adds up terms of any kind.
     offsets : bool, default False

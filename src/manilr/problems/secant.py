@@ -22,6 +22,7 @@ def flat_step(slope: float, rise: Callable[[float], float], first: float) -> flo
         if here < 0:
             bend, low, low_slope = (here - low_slope) / (t - low or math.inf), t, here
         else:
+            low_slope /= 1 if high == math.inf else 2  # the Illinois rule, or `high` would creep
             high, high_slope = t, here if here < math.inf else math.inf  # or it is NaN
         if high == math.inf:
             t = min(t - here / bend, _GROWTH * t) if bend > 0 else _GROWTH * t

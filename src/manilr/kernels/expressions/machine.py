@@ -120,4 +120,6 @@ def load(text: str) -> Any:
     name, engine = f"loop_{sha256(repr(identity).encode()).hexdigest()[:40]}", _engine()[1]
     engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(text, name)))
     engine.finalize_object()
-    return _LOOP(engine.get_function_address(name))
+    if not (address := engine.get_function_address(name)):
+        raise Untraceable("this system cannot load its code")
+    return _LOOP(address)
