@@ -8,13 +8,13 @@ import typer
 from typer.core import TyperCommand
 
 import manilr
-from manilr.cli import demo, interrupts, pictures, ratings, tables, video
+from manilr.cli import completion, demo, interrupts, pictures, ratings, tables, video
 from manilr.cli.files import expand_wildcards
 from manilr.cli.options import with_groups
 from manilr.cli.output import announcing_compiles, note
 
 _COMMANDS = (
-    *(demo.demo, ratings.recommend, tables.complete, tables.decompose, tables.cluster),
+    *(demo.demo, ratings.recommend, completion.complete, tables.decompose, tables.cluster),
     *(video.background, pictures.restore, pictures.hdr, pictures.align),
 )
 _SELF_EXPLAINING = ValueError, OSError, ImportError, MemoryError, NotImplementedError

@@ -1,4 +1,4 @@
-"""`manilr complete`, `decompose` and `cluster`: commands on a table whose rows are samples."""
+"""`manilr decompose` and `cluster`: commands on a table whose rows are samples."""
 
 import time
 from pathlib import Path
@@ -7,51 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import manilr
-from manilr.cli.files import check_distinct, check_folder, check_outputs, open_model
+from manilr.cli.files import check_folder, check_outputs, open_model
 from manilr.cli.lazy import np
 from manilr.cli.options import Fitting, Json, Model, Reading, Save, as_arguments, given
-from manilr.cli.output import note, report, working
+from manilr.cli.output import report, working
+from manilr.cli.table_files import TableFile, describe, in_table_order, read, since, values_for
 
 if TYPE_CHECKING:
     from manilr.io import Table
-
-TableFile = Annotated[
-    Path,
-    typer.Argument(
-        metavar="TABLE", help="Delimited text, Excel, Parquet, .npy, .npz, .mat or Matrix Market."
-    ),
-]
-_SHOWN = 20  # columns whose held-out error is listed
-
-
-def _read(path: Path, reading: Reading, model: Any = None) -> "Table":
-    from manilr.io import read_table
-
-    table = read_table(path, reading.options(), _modelled(model) or ())
-    note(table.description)
-    return table
-
-
-def _modelled(model: Any) -> list[str] | None:
-    """The names of the columns of numbers that a model knows, if it has names."""
-    if (names := getattr(model, "feature_names_in_", None)) is None:
-        return None
-    return names[np.union1d(model._columns, getattr(model, "_empty", [])).astype(int)].tolist()
-
-
-def _values_for(model: Any, table: "Table") -> Any:
-    """The table's numbers, with the columns in the order that a saved model knows."""
-    if (names := _modelled(model)) is None:
-        return table.values.to_numpy()
-    if strange := set(names) ^ set(table.values.columns):
-        raise ValueError(f"The model and the table differ in the columns {sorted(strange)[:5]}.")
-    # One that was fitted in Python may expect its frame's labels too, which it only passes on.
-    return table.values.reindex(columns=model.feature_names_in_, fill_value=0)
-
-
-def _in_table_order(values: Any, model: Any, table: "Table") -> Any:
-    places = {name: at for at, name in enumerate(getattr(model, "feature_names_in_", table.values))}
-    return np.asarray(values)[:, [places[name] for name in table.values]]
 
 
 def _beside_labels(table: "Table", columns: dict[str, Any]) -> Any:
@@ -63,69 +26,6 @@ def _beside_labels(table: "Table", columns: dict[str, Any]) -> Any:
     )
     clashes = {name: f"{name} (input)" for name in columns}
     return labels.rename(columns=clashes).assign(**columns)
-
-
-def complete(
-    table: TableFile,
-    *,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The filled table.")
-    ],
-    std: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write each cell's standard deviation.")
-    ] = None,
-    robust: Annotated[
-        bool, typer.Option("--robust", help="Do not learn from implausible cells.")
-    ] = False,
-    low: Annotated[
-        float | None, typer.Option("--min", metavar="X", help="Fill in nothing below this.")
-    ] = None,
-    high: Annotated[
-        float | None, typer.Option("--max", metavar="X", help="Fill in nothing above this.")
-    ] = None,
-    save: Save = None,
-    model: Model = None,
-    as_json: Json = False,
-    reading: Reading,
-    fitting: Fitting,
-) -> None:
-    """Fill the holes in a table, and leave every other cell as it is.
-
-    It hides some cells first, to report each column's error beside that of filling in the mean.
-
-    Example: manilr complete sensors.csv --missing -200 -o filled.csv
-    """
-    if low is not None and high is not None and low > high:
-        raise typer.BadParameter(f"--min {low:g} is above --max {high:g}.")
-    from manilr.support.wording import count
-
-    check_outputs([output, std], save, data=[], model=model, original=table)
-    check_distinct([std, save], [table])  # only the filled table may replace its source
-    imputer = open_model(model, "LowRankImputer", fitting.settings()) if model else None
-    source, began = _read(table, reading, imputer), time.perf_counter()
-    source.check_output(output)
-    settings = given(robust=robust or None, min_value=low, max_value=high)
-    with working("Filling") as callback:
-        if imputer is None:
-            imputer = manilr.LowRankImputer(**settings, **fitting.settings())
-            imputer.fit(source.values, callback=callback)
-        found = imputer.set_params(**settings).transform(_values_for(imputer, source), bool(std))
-    filled, seconds = _in_table_order(found[0] if std else found, imputer, source), _since(began)
-    cells = source.write(output, filled, bounds=(low, high))
-    if std:
-        source.write(std, _in_table_order(found[1], imputer, source), keep_observed=False)
-    if save:
-        imputer.save(save)
-    lines = [f"Filled {count(cells, 'cell')} at rank {imputer.rank_} in {seconds:.1f} s"]
-    errors = imputer.report_
-    # A saved model's errors are those of the table that it was fitted on.
-    if not model and len(measured := errors[errors["held_out"] > 0]):
-        names = {"rmse": "held-out RMSE", "mean_rmse": "with the mean"}
-        shown = measured.drop(columns="held_out").rename(columns=names).rename_axis(None)
-        lines.append(shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN))
-    facts = _describe(source, imputer.rank_, seconds)
-    facts |= {"filled": cells, "held_out": errors.to_dict("index")}
-    report(facts, lines, [output, std, save], as_json)
 
 
 def decompose(
@@ -166,7 +66,7 @@ def decompose(
     check_folder(output)
     settings = given(scale=scale) | fitting.settings()
     pca = open_model(model, "RobustPCA", settings) if model else None
-    source = _read(table, reading, pca)
+    source = read(table, reading, pca)
     output.mkdir(parents=True, exist_ok=True)
     check_outputs(paths, save, data=[table], model=model)
     began = time.perf_counter()
@@ -176,13 +76,13 @@ def decompose(
             pca.fit(source.values, callback=callback)
             (low_rank, sparse), scores = (pca.low_rank_, pca.sparse_), pca.outlier_scores_
         else:
-            values = _values_for(pca, source)
+            values = values_for(pca, source)
             (low_rank, sparse), scores = pca.decompose(values), -pca.score_samples(values)
-    seconds, axes = _since(began), [f"component {k + 1}" for k in range(len(pca.components_))]
+    seconds, axes = since(began), [f"component {k + 1}" for k in range(len(pca.components_))]
     for path, part in zip(paths, (low_rank, sparse), strict=False):
-        source.write(path, _in_table_order(part, pca, source), keep_observed=False)
-    components = _in_table_order(pca.components_, pca, source)
-    along = components @ _in_table_order(low_rank, pca, source).T
+        source.write(path, in_table_order(part, pca, source), keep_observed=False)
+    components = in_table_order(pca.components_, pca, source)
+    along = components @ in_table_order(low_rank, pca, source).T
     coordinates = dict(zip(axes, along, strict=True))
     write_table(_beside_labels(source, {"outlier_score": scores} | coordinates), paths[2])
     write_table(pd.DataFrame(components, axes, source.values.columns), paths[3], index=True)
@@ -194,7 +94,7 @@ def decompose(
         f"({outliers / source.values.count().sum():.1%} of the cells) in {seconds:.1f} s",
         f"Rows that fit worst: {', '.join(map(str, worst))}",
     ]
-    facts = _describe(source, pca.n_components_, seconds)
+    facts = describe(source, pca.n_components_, seconds)
     report(facts | {"outliers": outliers, "worst_rows": worst}, lines, [*paths, save], as_json)
 
 
@@ -224,11 +124,11 @@ def cluster(
     from manilr.io import write_table
 
     check_outputs([output], save, data=[table])
-    source, began = _read(table, reading), time.perf_counter()
+    source, began = read(table, reading), time.perf_counter()
     with working("Clustering"):
         model = manilr.SubspaceClustering(clusters, rank=rank or "auto", random_state=seed)
         labels = model.fit_predict(source.values)
-    seconds, sizes = _since(began), np.bincount(labels)
+    seconds, sizes = since(began), np.bincount(labels)
     lines = [f"Clusters of {', '.join(f'{size:,}' for size in sizes)} rows in {seconds:.1f} s"]
     if output:
         columns = {"cluster": labels, "outlier_score": model.outlier_scores_}
@@ -237,17 +137,8 @@ def cluster(
         lines.append("To write each row's cluster, add -o FILE.")
     if save:
         model.save(save)
-    facts = _describe(source, model.rank_, seconds) | {"sizes": sizes, "labels": labels}
+    facts = describe(source, model.rank_, seconds) | {"sizes": sizes, "labels": labels}
     report(facts, lines, [output, save], as_json)
-
-
-def _since(began: float) -> float:
-    return time.perf_counter() - began
-
-
-def _describe(table: "Table", rank: int, seconds: float) -> dict[str, Any]:
-    rows, columns = table.values.shape
-    return {"rows": rows, "columns": columns, "rank": rank, "seconds": seconds}
 
 
 def _output_suffix(table: Path, chosen: str | None) -> str:

@@ -11,7 +11,8 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.api.recovery import complete
-from manilr.estimators import choices, entries, filling, holdout, results, screening, tables
+from manilr.estimators import choices, entries, results, screening, tables
+from manilr.estimators.imputer import filling, holdout
 from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.result import Result, Step

@@ -1,0 +1,60 @@
+"""What the commands on tables share: reading one, and matching its columns with a model's."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from manilr.cli.lazy import np
+from manilr.cli.options import Reading
+from manilr.cli.output import note
+
+if TYPE_CHECKING:
+    from manilr.io import Table
+
+TableFile = Annotated[
+    Path,
+    typer.Argument(
+        metavar="TABLE", help="Delimited text, Excel, Parquet, .npy, .npz, .mat or Matrix Market."
+    ),
+]
+
+
+def read(path: Path, reading: Reading, model: Any = None) -> "Table":
+    from manilr.io import read_table
+
+    table = read_table(path, reading.options(), modelled(model) or ())
+    note(table.description)
+    return table
+
+
+def modelled(model: Any) -> list[str] | None:
+    """The names of the columns of numbers that a model knows, if it has names."""
+    if (names := getattr(model, "feature_names_in_", None)) is None:
+        return None
+    return names[np.union1d(model._columns, getattr(model, "_empty", [])).astype(int)].tolist()
+
+
+def values_for(model: Any, table: "Table") -> Any:
+    """The table's numbers, with the columns in the order that a saved model knows."""
+    if (names := modelled(model)) is None:
+        return table.values.to_numpy()
+    if strange := set(names) ^ set(table.values.columns):
+        raise ValueError(f"The model and the table differ in the columns {sorted(strange)[:5]}.")
+    # One that was fitted in Python may expect its frame's labels too, which it only passes on.
+    return table.values.reindex(columns=model.feature_names_in_, fill_value=0)
+
+
+def in_table_order(values: Any, model: Any, table: "Table") -> Any:
+    places = {name: at for at, name in enumerate(getattr(model, "feature_names_in_", table.values))}
+    return np.asarray(values)[:, [places[name] for name in table.values]]
+
+
+def since(began: float) -> float:
+    return time.perf_counter() - began
+
+
+def describe(table: "Table", rank: int, seconds: float) -> dict[str, Any]:
+    rows, columns = table.values.shape
+    return {"rows": rows, "columns": columns, "rank": rank, "seconds": seconds}

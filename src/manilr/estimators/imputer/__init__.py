@@ -1,0 +1,3 @@
+"""From a table with holes to a filled one, with error bars and multiple imputations."""
+
+from manilr.estimators.imputer.estimator import LowRankImputer as LowRankImputer
