@@ -37,3 +37,17 @@ def test_a_singular_system_gets_a_finite_solution():
     squares = systems.outer(vectors)
     solutions = systems.multiply(systems.invert(squares, np.zeros((3, 3))), vectors)
     np.testing.assert_allclose(systems.multiply(squares, solutions), vectors)
+
+
+@pytest.mark.parametrize("rows", [12, 3000])
+@pytest.mark.parametrize("values", [[2], [1, 1, 1], [1e-9, 1, 1e-4, 3], [1e40, 1e39], [1, 0, 2]])
+def test_the_gauge_balances_the_factors(rows, values):
+    rng, rank = np.random.default_rng(0), len(values)
+    u, v, turn = (np.linalg.qr(rng.standard_normal((k, rank)))[0] for k in (rows, 9, rank))
+    left, right = 5 * u * values @ turn, v @ turn / 5
+    a, b, found = linalg.gauge(left, right)
+    close = {"rtol": 0, "atol": 1e-13 * max(values)}
+    np.testing.assert_allclose(found, sorted(values, reverse=True), **close)
+    np.testing.assert_allclose((left @ a) @ (right @ b).T, left @ right.T, **close)
+    np.testing.assert_allclose(linalg.gram(left @ a), np.diag(found), atol=1e-7 * max(values))
+    np.testing.assert_allclose(linalg.singular_values(u * values, v), found, **close)

@@ -14,10 +14,16 @@ def _root(parents: Array, node: int) -> int:
     return node
 
 
-@kernel
 def survey(starts: Array, columns: Array, width: int) -> tuple[Array, Array]:
     """Each column's count, and a label that columns linked by rows have in common."""
-    counts, parents = np.zeros(width, np.int32), np.arange(width).astype(np.int32)
+    # Making arrays inside a kernel would double its compile time.
+    counts, parents = np.zeros(width, np.int32), np.arange(width, dtype=np.int32)
+    _survey(starts, columns, counts, parents)
+    return counts, parents
+
+
+@kernel
+def _survey(starts: Array, columns: Array, counts: Array, parents: Array) -> None:
     for row in range(starts.size - 1):
         root = -1
         for k in range(starts[row], starts[row + 1]):
@@ -28,9 +34,8 @@ def survey(starts: Array, columns: Array, width: int) -> tuple[Array, Array]:
                 root = other if root < 0 else root
                 parents[max(root, other)] = root = min(root, other)
                 parents[column] = root
-    for node in range(width):
-        parents[node] = _root(parents, parents[node])
-    return counts, parents
+    for node in range(parents.size):  # a parent precedes its children, so it has its root already
+        parents[node] = parents[parents[node]]
 
 
 @kernel
@@ -70,16 +75,20 @@ def arrange(rows: Array, starts: Array, items: Array) -> Array:
     return out
 
 
-@kernel
 def compress(values: Array, seen: Array, count: int) -> tuple[Array, Array, Array]:
     """The CSR starts, columns and values of the cells of a dense array where `seen` holds."""
     starts = np.zeros(len(values) + 1, np.int64)
     # One spare slot lets the loop write always and advance sometimes, without a branch.
     columns, kept = np.empty(count + 1, np.int32), np.empty(count + 1, values.dtype)
+    _compress(values, seen, starts, columns, kept)
+    return starts, columns[:count], kept[:count]
+
+
+@kernel
+def _compress(values: Array, seen: Array, starts: Array, columns: Array, kept: Array) -> None:
     at = 0
     for row in range(values.shape[0]):
         for column in range(values.shape[1]):
             columns[at], kept[at] = column, values[row, column]
             at += seen[row, column]
         starts[row + 1] = at
-    return starts, columns[:count], kept[:count]

@@ -11,7 +11,7 @@ from manilr.kernels import small
 from manilr.support.types import Array, Pair, dot
 
 _SMALL = 100**2  # cells. SciPy holds the GIL, so larger matrices go to NumPy.
-_FEW_PRODUCTS = 30_000  # which a plain loop makes in the time that calling LAPACK takes
+_FEW_PRODUCTS = 50_000  # which a plain loop makes in the time that calling LAPACK takes
 
 
 def symmetric(square: Array) -> Array:
@@ -141,21 +141,30 @@ def balanced(left: Array, right: Array) -> Pair:
     return u * root, v * root
 
 
-def _quick_triangle(tall: Array) -> Array:
-    """`triangle`, for what runs at every step and so is worth compiling a kernel for."""
-    rank = tall.shape[1]
-    if tall.size * rank > _FEW_PRODUCTS:
-        return triangle(tall)
-    small.triangle(np.array(tall.T, np.float64, order="C"), out := np.zeros((rank, rank)))
-    return out
+def _small_gauge(left: Array, right: Array) -> tuple[Array, Array, Array] | None:
+    """`gauge` in one kernel call, unless a singular value is lost in rounding."""
+    r, (eps, least) = left.shape[1], _limits(np.float64)
+    columns, out = (
+        [np.array(x.T, np.float64, order="C") for x in (left, right)],
+        np.empty((2 * r + 1, r)),
+    )
+    converged, values = small.gauge(*columns, np.zeros((4, r, r)), out), out[-1].tolist()
+    if not (
+        converged and math.isfinite(sum(values)) and min(values) > max(eps * max(values), least)
+    ):
+        return None
+    out = out.take(sorted(range(r), key=values.__getitem__, reverse=True), 1)
+    return out[:r], out[r:-1], out[-1]
 
 
 def gauge(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """A, B and s in double precision, with `left @ A` and `right @ B` the balanced factors."""
-    first, second = _quick_triangle(left), _quick_triangle(right)
+    few = 0 < (left.size + right.size + 30 * left.shape[1] ** 2) * left.shape[1] <= _FEW_PRODUCTS
+    if few and (found := _small_gauge(left, right)):
+        return found
+    first, second = triangle(left), triangle(right)
     u, values, vt = small_svd(first.dot(second.T))
-    eps, least = _limits(values.dtype)
-    values = np.maximum(values, max(eps * values[0], least)) if values.size else values
+    values = floored(values)
     root = np.sqrt(values)
     return vt.dot(second).T / root, first.T.dot(u) / root, values
 

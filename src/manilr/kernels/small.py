@@ -11,6 +11,8 @@ from typing import Any
 from manilr.kernels.compiler import inline, kernel
 from manilr.support.types import Array
 
+_ORTHOGONAL, _MOST_SWEEPS = 1e-15, 30  # a cosine, which about six sweeps of rotations reach
+
 
 @kernel
 def huber(ends: Array, data: Array, cap: float, rank: int, x: Array, gradient: Array) -> float:
@@ -110,18 +112,60 @@ def precondition(
 
 
 @kernel
-def triangle(columns: Array, out: Array) -> None:
+def _dot(x: Array, a: int, b: int, length: int) -> float:
+    total = 0.0
+    for i in range(length):
+        total += x[a, i] * x[b, i]
+    return total
+
+
+@kernel
+def _triangle(columns: Array, out: Array) -> None:
     """The triangle of a QR factorisation by modified Gram-Schmidt, which is as accurate as
     Householder's. It overwrites the `columns`, which are given as rows."""
     rank, length = columns.shape
     for a in range(rank):
-        inverse = 0.0
+        inverse = 1 / math.sqrt(_dot(columns, a, a, length))
         for b in range(a, rank):
-            product = 0.0
-            for i in range(length):
-                product += columns[a, i] * columns[b, i]
-            if b == a:
-                inverse = 1 / math.sqrt(product) if product else 0.0
-            out[a, b] = product * inverse
+            out[a, b] = _dot(columns, a, b, length) * inverse
             for i in range(length if b > a else 0):
                 columns[b, i] -= out[a, b] * inverse * columns[a, i]
+
+
+@kernel
+def gauge(left: Array, right: Array, work: Array, out: Array) -> bool:
+    """`linalg.gauge` of the transposed factors, which it overwrites, by Jacobi's rotations of the
+    rows of the core. `work` is zeros for the triangles. `out` gets A, then B, then s.
+
+    The values come in any order, and may be NaN at a lower rank. It returns whether it converged.
+    """
+    r, first, second = len(left), work[0], work[1]
+    _triangle(left, first)
+    _triangle(right, second)
+    # Each row holds one of the core, and one of the first triangle, which turns along with it.
+    rows = work[2:].reshape(r, 2 * r)
+    for a in range(r):
+        for b in range(r):
+            rows[a, r + b] = first[a, b]
+            for c in range(r):
+                rows[a, b] += first[a, c] * second[b, c]
+    sweeps, turned = 0, True
+    while turned and sweeps < _MOST_SWEEPS:
+        sweeps, turned = sweeps + 1, False
+        for a in range(r):
+            for b in range(a):
+                aa, bb, ab = _dot(rows, a, a, r), _dot(rows, b, b, r), _dot(rows, a, b, r)
+                if abs(ab) > _ORTHOGONAL * math.sqrt(aa) * math.sqrt(bb):
+                    turned, angle = True, 0.5 * math.atan(2 * ab / (aa - bb))
+                    cos, sin = math.cos(angle), math.sin(angle)
+                    for c in range(2 * r):
+                        x, y = rows[a, c], rows[b, c]
+                        rows[a, c], rows[b, c] = cos * x + sin * y, cos * y - sin * x
+    for a in range(r):
+        out[2 * r, a] = value = math.sqrt(_dot(rows, a, a, r))
+        for b in range(r):
+            out[r + b, a], total = rows[a, r + b] / math.sqrt(value), 0.0
+            for c in range(r):
+                total += rows[a, c] * second[c, b]
+            out[b, a] = total / value / math.sqrt(value)
+    return not turned

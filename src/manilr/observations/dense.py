@@ -72,6 +72,15 @@ class Dense(Stored):
         value = elementwise.huber(tile.ravel(), self.values, self.weights, self.dtype.type(cap))
         return value, (tile.dot(right), tile.T.dot(left))
 
+    def products(self, by_left: Array | None, by_right: Array | None, power: int) -> Products:
+        if self.values.size > _TILE or not power:
+            return super().products(by_left, by_right, power)
+        tile = np.asarray(self._powers(slice(None), power), self.dtype).reshape(self.shape)
+        return (
+            None if by_right is None else tile.dot(np.asarray(by_right, self.dtype)),
+            None if by_left is None else tile.T.dot(np.asarray(by_left, self.dtype)),
+        )
+
     def line(self, pair: Pair, direction: Pair, rough: bool) -> Array:
         if self.values.size > _TILE:
             return super().line(pair, direction, rough)

@@ -21,7 +21,7 @@ from manilr.observations.scanning import Scanned
 from manilr.observations.splitting import StoredSplitting
 from manilr.support.summary import Summary
 from manilr.support.targets import COLUMN, OBSERVED, Extras, extras_of, tagged
-from manilr.support.types import Array, Pair, Shape
+from manilr.support.types import Array, Pair, Shape, dot
 
 SUMMARY_SIZE = 2**16
 PROBE_SIZE = 2**12
@@ -40,9 +40,11 @@ def spread(size: int, count: int, slots: int) -> Array | None:
 def residuals(entries: tuple[Array, Array, Array], left: Array, right: Array) -> Array:
     """The values of these (rows, columns, values), less their predictions."""
     rows, columns, values = entries
+    if not left.shape[1]:
+        return tagged(values - np.zeros(1, left.dtype), extras_of(values))
     predictions = np.empty(rows.size, np.result_type(left, right))
     left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
-    size = _GATHERED // (left.shape[1] or 1) + 1
+    size = _GATHERED // left.shape[1] + 1
     for part in (slice(k, k + size) for k in range(0, rows.size, size)):
         gathered = left.take(rows[part], 0), right.take(columns[part], 0)
         np.einsum("ij,ij->i", *gathered, out=predictions[part])
@@ -211,8 +213,8 @@ class Stored(Scanned):
 
     @cached_property
     def norm(self) -> float:
-        zeros = self.zeros()
-        return math.sqrt(2 * self.huber(np.inf, zeros, *zeros)[0])
+        chunks = ((span, self._observed(span).astype(float, copy=False)) for span in self._chunks())
+        return math.sqrt(sum(dot(self.weighted(span, y), y) for span, y in chunks))
 
     @cached_property
     def lipschitz(self) -> float:

@@ -68,7 +68,7 @@ class Spectral(Penalty):
 
     def value(self, left: Array, right: Array) -> float:
         s = self._known[2] if self._known else linalg.floored(linalg.singular_values(left, right))
-        return float(np.add.reduce(self._phi(s)))
+        return float(sum(self._phi(s).tolist()))
 
     def gradient(self, left: Array, right: Array) -> Pair:
         (a, b), dtype = self._near(left, right).ridges, left.dtype
@@ -112,7 +112,7 @@ class Nuclear(Spectral):
         return self.weight * s
 
     def _slope(self, s: Array) -> Array:
-        return np.full(s.shape, self.weight, s.dtype)
+        return 0 * s + self.weight
 
     def _differences(self, s: Array, t: Array) -> Array:
         return -self.weight / (s * t) / (s + t)

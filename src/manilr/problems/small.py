@@ -10,7 +10,6 @@ import math
 from typing import Any
 
 import numpy as np
-from pymanopt.manifolds import Euclidean
 
 from manilr.kernels import small
 from manilr.problems.cost import Evaluation
@@ -38,15 +37,25 @@ def is_small(problem: Terms, rank: int) -> bool:
     return 7 * data.count * (rank + 2) + sum(data.shape) * each_row <= _MOST_WORK
 
 
+class _Flat:
+    """All that a first-order descent asks of a Euclidean space."""
+
+    retraction = np.add
+
+    def transport(self, start: Array, end: Array, vector: Array) -> Array:
+        return vector
+
+
 class SmallObjective:
     """An `Objective` for the problems that `is_small` accepts."""
+
+    manifold = _Flat()
 
     def __init__(self, problem: Terms, rank: int) -> None:
         data: Any = problem.observations
         self.problem, self.rank, self.m = problem, rank, data.shape[0]
         self.scale, self.floor = problem.scale, problem.floor
         self.eps = float(np.finfo(data.dtype).eps)
-        self.manifold = Euclidean(sum(data.shape), rank + problem.offsets)
         self.entries = data.edges()
         self.totals = problem.stiffness * np.concatenate(data.totals, dtype=np.float64)
         self.no_metrics, self.work = np.zeros((2, 2, rank, rank))
@@ -61,6 +70,9 @@ class SmallObjective:
     def factors(self, x: Array) -> Pair:
         both = x[:, :-1].copy() if self.problem.offsets else x
         return both[: self.m], both[self.m :]
+
+    def line(self, point: Array, move: Array) -> Any:
+        return small.line(*self.entries, self.rank, point, move)
 
     def at(self, point: Array) -> SmallLocal:
         return SmallLocal(self, point)
@@ -84,7 +96,8 @@ class SmallLocal:
             self.cost += scale * self._penalty.value(*pair)
             if math.isfinite(self.cost):
                 pulls = np.concatenate(self._penalty.gradient(*pair))
-                self.gradient[:, :rank] += pulls if scale == 1 else scale * pulls
+                factors = self.gradient[:, :rank]
+                factors += pulls if scale == 1 else scale * pulls
 
     @cached_property
     def evaluation(self) -> Evaluation:
@@ -117,7 +130,7 @@ class SmallLocal:
 
     def step(self, vector: Array, slope: float, rough: bool = False) -> float | None:
         objective, bend = self._objective, 0.0
-        sums = small.line(*objective.entries, objective.rank, self.point, vector)
+        sums = objective.line(self.point, vector)
         if self._penalty is not None:
             bend = self._penalty.curvature_along(*self._pair, objective.factors(vector))
         problem = objective.problem

@@ -16,10 +16,11 @@ from manilr.observations.base import Observations, Products
 from manilr.problems.cost import Evaluation
 from manilr.problems.estimate import Estimate
 from manilr.problems.precision import in_single
+from manilr.problems.small import SmallObjective, is_small
 from manilr.problems.terms import Terms
 from manilr.strategy import semidefinite, thresholds
 from manilr.support.summary import robust_scale
-from manilr.support.types import Array, Pair
+from manilr.support.types import Array, Pair, dot
 
 _SPARE = 4  # extra columns, which make the last wanted ones converge
 _MOST_SWEEPS = 15
@@ -105,7 +106,7 @@ def leading_triplets(
         for sweep in range(1, _MOST_SWEEPS + 1):
             u, before = qr(a * products(None, b * v)[0])
             v, core = qr(b * products(a * u, None)[1])
-            slow = np.linalg.norm(core) <= (1 + accuracy / 2) * np.linalg.norm(before)
+            slow = dot(core, core) <= (1 + accuracy / 2) ** 2 * dot(before, before)
             if sweep >= fewest and slow:
                 break
         p, values, qt = linalg.small_svd(core.T)
@@ -153,7 +154,8 @@ def residual_spectrum(
         products = partial(_negated_values, data)
     sides = [data.totals[0] + data.totals[1]] * 2 if problem.manifold.equal_factors else data.totals
     a, b = (
-        (0.8 * totals / totals[totals > 0].mean() + 0.2) ** -0.5 * (totals > 0) for totals in sides
+        (totals * float(0.8 * np.count_nonzero(totals) / totals.sum()) + 0.2) ** -0.5 * (totals > 0)
+        for totals in sides
     )
     thin = data.entrywise and not data.tiled
     spread_out = spread_out and thin
@@ -175,15 +177,24 @@ def residual_spectrum(
     return Spectrum(-u * a[:, None], values / problem.cell_curvature, v * b[:, None], edge)
 
 
+def _line_sums(problem: Terms, start: Estimate, move: Estimate) -> Any:
+    """Those of `quartic.best_step`, for a move of the factors alone."""
+    if is_small(problem, start.rank):  # the descent will need this kernel, and not the other
+        objective = SmallObjective(problem, start.rank)
+        return objective.line(objective.point(start), objective.point(move))
+    whole = start.whole
+    room = (0, 0), (0, whole[0].shape[1] - start.rank)
+    padded = np.pad(move.left, room), np.pad(move.right, room)
+    return problem.observations.line(whole, padded, False).tolist()[1:]
+
+
 def extended(problem: Terms, estimate: Estimate, left: Array, right: Array) -> Estimate:
     """`estimate` with more components from a spectrum, which on thin data overstates them badly.
     So for least squares they are shortened to the length that fits best."""
     if problem.least_squares and not problem.observations.tiled:
-        larger = estimate.extended(0 * left, right).whole
-        move = np.zeros_like(larger[0])
-        move[:, estimate.rank : estimate.rank + left.shape[1]] = left
-        line = problem.observations.line(larger, (move, 0 * larger[1]), False)
-        shrink = float(np.clip(-line[0] / (line[2] or 1), 0.01, 1)) ** 0.5
+        move = Estimate(0 * estimate.left, 0 * estimate.right).extended(left, right)
+        eb, _, _, bb = _line_sums(problem, estimate.extended(0 * left, 0 * right), move)
+        shrink = min(max(-eb / (bb or 1), 0.01), 1) ** 0.5
         left, right = shrink * left, shrink * right
     return estimate.extended(left, right)
 
