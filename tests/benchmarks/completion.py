@@ -9,6 +9,7 @@ import pandas as pd
 import pymanopt
 import scipy.sparse
 from scipy.sparse.linalg import svds
+from threadpoolctl import threadpool_limits
 from timing import data_folder, in_new_process, main, timed
 
 import manilr
@@ -29,9 +30,9 @@ def one_pass():
         slopes = scipy.sparse.csr_array((errors, data.indices, data.indptr), data.shape)
         return slopes @ right, slopes.T @ left, errors @ errors / 2
 
-    def ours(threads):
+    def ours(threads, seen=seen, pair=(left, right)):
         with using_threads(threads):
-            return seen.misfit(manilr.losses.Squared(), left, right).gradient
+            return seen.misfit(manilr.losses.Squared(), *pair).gradient
 
     peer, expected = timed(plain, 3)
     (one, _), (two, found) = (timed(lambda n=n: ours(n), 20) for n in (1, THREADS))
@@ -39,6 +40,15 @@ def one_pass():
     for name, seconds in (("NumPy and SciPy", peer), ("one thread", one), ("two threads", two)):
         print(f"{name}: {seconds * 1e9 / data.nnz:.1f} ns an entry")
     print(f"{peer / two:.1f} times NumPy; two threads are {one / two:.2f} times one")
+    single = manilr.observe(data.astype(np.float32)), (np.float32(left), np.float32(right))
+    rounded, square = timed(lambda: ours(THREADS, *single), 20)[0], np.ones((2000, 2000))
+    with threadpool_limits(THREADS):
+        peak = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[0]
+    print(f"BLAS in float64: {peak / 1e9:.0f} GFLOP/s; float32: {rounded * 1e9 / data.nnz:.1f} ns")
+    work = 6 * left.shape[1] * data.nnz  # three products, each a multiply and an add
+    print(
+        f"the pass has {work / two / peak:.0%} of that, and {work / rounded / peak:.0%} in float32"
+    )
 
 
 def stock_pymanopt(data, rank):
@@ -168,7 +178,7 @@ def movielens():
     for name, settings in peers.items():
         times[name], model = timed(lambda s=settings: CMF(nthreads=THREADS, **s).fit(entries), 5)
         print(f"cmfrec, {name}: {times[name]:.3f} s, RMSE {rmse(model.predict, test):.4f}")
-    for tol in (None, 1e-3, 1e-2):
+    for tol in (None, 1e-7, 1e-2):
         seconds, result = timed(lambda tol=tol: fit(train, weight, tol=tol), 10)
         ratios = ", ".join(f"{peer / seconds:.1f} times {name}" for name, peer in times.items())
         print(

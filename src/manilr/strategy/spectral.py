@@ -185,7 +185,9 @@ def _line_sums(problem: Terms, start: Estimate, move: Estimate) -> Any:
     whole = start.whole
     room = (0, 0), (0, whole[0].shape[1] - start.rank)
     padded = np.pad(move.left, room), np.pad(move.right, room)
-    return problem.observations.line(whole, padded, False).tolist()[1:]
+    # On thin data a few entries may hold most of a new component, and a sample could miss them.
+    rough = problem.observations.count > thresholds.THIN * start.rank * sum(problem.shape)
+    return problem.observations.line(whole, padded, rough).tolist()[1:]
 
 
 def extended(problem: Terms, estimate: Estimate, left: Array, right: Array) -> Estimate:
