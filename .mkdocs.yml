@@ -70,7 +70,7 @@ plugins:
           # Members that only the library calls. tests/test_public_interface.py reads these too.
           filters:
             - "!^_"
-            - "!^(at_targets|extra_names|by_column|learners|predict_in|prepare_for|view_of|for_descent|where)$"
+            - "!^(as_formula|at_targets|extra_names|by_column|fused|learners|predict_in|prepare_for|view_of|for_descent|where)$"
             - "!^(but|cell_curvature|check|floor|invariant|is_least_at_the_data|least_squares|scale|smooth|(parameter_)?stiffness)$"
             - "!^(block_preconditioner|outer_scale|outer_stiffness|prediction_penalty|penalty_scale|row_inverses)$"
             - "!^(explore|keep|kept_side|minimise|most|search|shrink|factor_velocity)$"
