@@ -34,7 +34,12 @@ class Compaction:
         if not isinstance(data, Sparse) or sum(data.shape) <= _FEW_LINES:
             return None
         placed = problem.penalty is not None or problem.loss.by_column or data.extra_names
-        if placed or task.start is not None or task.run.manifold is not Factored:
+        if (
+            placed
+            or task.has_features
+            or task.start is not None
+            or task.run.manifold is not Factored
+        ):
             return None
         used = [totals > 0 for totals in data.totals]
         if sum(data.shape) <= _EMPTY_PER_USED * sum(map(np.count_nonzero, used)):

@@ -94,11 +94,11 @@ def _regress(
     work, found = bundles.zeros(3 * width, old), bundles.zeros(2, old)
     scale = bundles.zeros(3, old)  # of the data and of the covariance, and then 0
     bundles.load(prior[0], 0, stiffness)
-    bundles.load(prior[1], 0, centre)
     for first in range(0, len(old), mean.shape[1]):
         bundles.load(sums[0], first, gram)
         bundles.load(sums[1], first, by_values)
         bundles.load(old, first, mean)
+        bundles.load(prior[1], first, centre)
         bundles.load(scales, first, scale[:2])
         for at in range(size):
             bundles.copy(system, at, stiffness, at, stiffness, 0)
@@ -138,7 +138,7 @@ def _regress(
 class Regressions:
     """The Gaussian posteriors of some rows, which `solve` finds a run of rows at a time.
 
-    The `prior` is a precision matrix, which each row multiplies by its level, and a mean. The
+    The `prior` is a precision matrix, which each row multiplies by its level, and their means. The
     `flags` say whether there are offsets, and whether the factor's means are held as they are.
     """
 
@@ -149,14 +149,15 @@ class Regressions:
         self._old, self._flags, self._levels = for_kernels(old, dtype), flags, levels
         # Each row's system is divided by its prior's level.
         self._scales = np.column_stack([precisions / levels, 1 / levels]).astype(dtype)
-        self._prior = tuple(for_kernels(x[None], dtype) for x in (pack(prior[0]), prior[1]))
+        self._stiffness, self._centres = for_kernels(pack(prior[0])[None], dtype), prior[1]
         self._out = [np.empty((count, k), dtype) for k in (width, packed_size(width), width, 2)]
 
     def solve(self, rows: slice, sums: Pair) -> None:
         """From the other side's `moments`, summed over these rows' entries by `each_row_sums`."""
         own, out = (self._old[rows], self._scales[rows]), tuple(x[rows] for x in self._out)
         floor = bundles.pivot_floor(self._old.dtype)
-        _regress(sums, *own, self._prior, self._flags, floor, out)
+        prior = self._stiffness, for_kernels(self._centres[rows], self._old.dtype)
+        _regress(sums, *own, prior, self._flags, floor, out)
 
     def found(self) -> tuple[Array, ...]:
         """The means, the covariances and their log-determinants; and the sums of each row's

@@ -61,7 +61,11 @@ def _is_exact(new: Fit, old: Fit) -> bool:
 
 
 def _may_be_exact(task: Task, fit: Fit | None) -> Any:
-    tried = fit is None and not task.names_bayes and task.problem.is_least_at_the_data
+    tried = (
+        fit is None
+        and not (task.names_bayes or task.has_features)
+        and task.problem.is_least_at_the_data
+    )
     return tried and "the data may have no noise"
 
 

@@ -26,6 +26,8 @@ class ModelSearch:
 
     def __init__(self, task: Task, posterior: Posterior, *, settled: bool = False) -> None:
         self._task, self._data = task, task.distinct
+        for side, features in enumerate(task.features):
+            posterior = posterior.with_side(side, posterior.sides[side].with_features(features))
         self._loop = BayesLoop(self._data, posterior, task.inner, task.run)
         self._monitor = task.run.monitor("bayes", 0, _MOST_TURNS)
         self._monitor.solver = "row-sweeps" if task.inner is None else task.inner.name
@@ -125,14 +127,17 @@ class ModelSearch:
     def _add_components(self, least: int) -> int:
         """A block of them if the residuals show signal, and else `least`. Says how many."""
         task, posterior, sites = self._task, self._posterior, self._loop.sites
-        count = min(task.most - posterior.rank, max(posterior.rank // 2, thresholds.BLOCK))
+        block = 3 * posterior.rank if task.bound else posterior.rank // 2
+        count = min(task.most - posterior.rank, max(block, thresholds.BLOCK))
         problem, noise = task.problem.but(observations=sites, loss=Squared()), posterior.noise
         whitening = [np.sqrt(np.asarray(levels.precisions)) for levels in noise.levels]
         found = residual_spectrum(
             problem, posterior.estimate, count, task.run.rng, False, whitening
         )
         edge = noise_edge(sites, math.sqrt(noise.variance * sites.count / sites.total))
-        count = count if replace(found, edge=edge).signal else min(count, least)
+        weakest = components.strengths(posterior, sites)[-1:] * math.sqrt(math.prod(sites.extent))
+        fades = least and not self._has_few_entries() and np.any(weakest < thresholds.GAP * edge)
+        count = count if fades or replace(found, edge=edge).signal else min(count, least)
         if count:
             self._loop.restart(components.extended(posterior, *found.factors(count)))
             self._age = 0

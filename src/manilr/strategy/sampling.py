@@ -44,9 +44,11 @@ def first_fit(route: Sequence[Rule], task: Task) -> Fit | None:
     plain = task.learns and problem.least_squares and task.start is None
     if share > thresholds.MOST_SAMPLED or not plain:
         return None
-    sample = _in_rows(data, task.run.rng.random(data.shape[0]) < share)
+    chosen, (of_rows, of_columns) = task.run.rng.random(data.shape[0]) < share, task.features
+    sample = problem.but(observations=_in_rows(data, chosen))
+    features = None if of_rows is None else np.asarray(of_rows)[chosen], of_columns
     run = task.run.but(budget=task.run.budget.nested())
-    part = replace(task, problem=problem.but(observations=sample), run=run, stages=[])
+    part = replace(task, problem=sample, run=run, stages=[], features=features)
     fit = follow(route, part)
     reason, steps = "a sample of the rows shows the columns well", run.budget.iterations
     last = next(stage for stage in reversed(part.stages) if stage.kept)

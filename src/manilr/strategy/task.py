@@ -35,6 +35,7 @@ class Task:
     choice: Any
     start: Result | LowRank | None
     stages: list[Stage] = field(default_factory=list)
+    features: tuple[Any, Any] = (None, None)  # of the rows and of the columns, standardised
 
     @property
     def search(self) -> RankSearch | None:
@@ -43,6 +44,10 @@ class Task:
     @property
     def names_bayes(self) -> bool:
         return isinstance(self.choice, VariationalBayes)
+
+    @property
+    def has_features(self) -> bool:
+        return any(features is not None for features in self.features)
 
     @property
     def options(self) -> VariationalBayes:

@@ -96,7 +96,8 @@ def doubled(
     In the coordinates that `root` colours, a row of the group has the mean `row @ link` in the
     second copy, and any other row has `row @ link.T` in the first. The prior fills in the rest.
     """
-    r, rows, same = posterior.rank, posterior.rows, np.eye(posterior.rank)
+    rows, columns = (replace(side, structure=None) for side in posterior.sides)
+    r, same = posterior.rank, np.eye(posterior.rank)
     mean, halves = rows.prior_mean[:r], []
     for turn, other in ((link, slice(r, 2 * r)), (link.T, slice(0, r))):
         change = np.hstack([same, same])
@@ -107,7 +108,7 @@ def doubled(
         rest[other, other] = root @ (same - turn.T @ turn) @ root.T
         half.covariances[:] += systems.pack(rest) / rows.levels.precisions[:, None]
         halves.append(half)
-    own = [posterior.columns.transformed(np.eye(r, 2 * r, shift)) for shift in (0, r)]
+    own = [columns.transformed(np.eye(r, 2 * r, shift)) for shift in (0, r)]
     left = _merged(halves[0], halves[1], group[0], data.totals[0] > 0)
     right = _merged(own[0], own[1], group[1], data.totals[1] > 0)
     used = np.eye(2 * r)[:, right.factor.any(axis=0)]  # a second doubling leaves some empty

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from manilr.kernels import linalg, systems
+from manilr.solvers.bayes.features import FeaturePrior
 from manilr.solvers.bayes.levels import Levels, padded
 from manilr.support.blocks import answers, by_rows, mapped
 from manilr.support.types import Array
@@ -24,7 +25,10 @@ _CHUNK = 4096
 
 @dataclass(frozen=True, eq=False)
 class Gaussians:
-    """One side's posteriors, and the prior that they share."""
+    """One side's posteriors, and the prior of a row of which nothing is known.
+
+    With a `structure`, each of these rows has a narrower prior with a mean of its own.
+    """
 
     means: Array
     covariances: Array
@@ -33,6 +37,7 @@ class Gaussians:
     offsets: bool
     levels: Levels
     log_determinants: Array | None = None  # of the covariances, where an update has left them
+    structure: FeaturePrior | None = None
 
     @classmethod
     def around(cls, factor: Array, offsets: Array | None) -> Gaussians:
@@ -55,19 +60,52 @@ class Gaussians:
         arrays = {
             name: getattr(self, name) for name in ("means", "covariances", "log_determinants")
         }
-        here = {name: np.asarray(x) for name, x in arrays.items() if x is not None}
-        return replace(self, levels=self.levels.fetched(), **here)  # type: ignore[arg-type]
+        here: Any = {name: np.asarray(x) for name, x in arrays.items() if x is not None}
+        if structure := self._own_priors:
+            here["structure"] = replace(structure, features=np.asarray(structure.features))
+        return replace(self, levels=self.levels.fetched(), **here)
 
     def regressors(self) -> Array:
         """E[z], and then the offset if there is one."""
         return np.insert(self.means, self.rank, 1, axis=1) if self.offsets else self.means
 
+    @property
+    def _own_priors(self) -> FeaturePrior | None:
+        return self.structure if self.structure and self.structure.features is not None else None
+
+    def with_features(self, features: Any) -> Gaussians:
+        """Under a prior that regresses on these. It keeps any weights that were learned before."""
+        if features is None:
+            return self
+        if self.structure is not None:
+            return replace(self, structure=replace(self.structure, features=features))
+        unused = FeaturePrior.unused(features, self.prior_mean, self.prior_covariance)
+        return replace(self, structure=unused)
+
+    def with_weights_past(self, before: Gaussians, momentum: float) -> Gaussians:
+        """With the features' weights carried on by this share of their change."""
+        if not (self.structure and before.structure):
+            return self
+        now = self.structure.weights
+        ahead = now + momentum * (now - before.structure.weights)
+        return replace(self, structure=replace(self.structure, weights=ahead))
+
+    def prior_centres(self) -> Any:
+        """The mean of each row's prior."""
+        if structure := self._own_priors:
+            return structure.centres
+        return np.broadcast_to(self.prior_mean, self.means.shape)
+
+    def prior_spread(self) -> Array:
+        """Its covariance, at the level 1."""
+        return structure.covariance if (structure := self._own_priors) else self.prior_covariance
+
     def prior_precision(self) -> Array:
-        """An offset has the units of a factor's square, so it is scaled for the inverse."""
-        units, r = np.ones(self.means.shape[1]), self.rank
-        units[r:] = np.sqrt(np.trace(self.prior_covariance[:r, :r])) or 1.0
+        """The inverse of that. An offset has the units of a factor's square, so it is scaled."""
+        units, r, spread = np.ones(self.means.shape[1]), self.rank, self.prior_spread()
+        units[r:] = np.sqrt(np.trace(spread[:r, :r])) or 1.0
         scales = np.outer(units, units)
-        return linalg.inverse(self.prior_covariance / scales) / scales
+        return linalg.inverse(spread / scales) / scales
 
     def uncertainty(self, shares: Array) -> Array:
         """The average covariance, with these shares of the rows."""
@@ -80,8 +118,8 @@ class Gaussians:
 
     def distances(self) -> Any:
         """Each row's expected squared distance from the prior's mean, in the prior's metric."""
-        distances = partial(_distances, self.prior_mean, self.prior_precision())
-        return mapped(distances, self.means, self.covariances)
+        distances = partial(_distances, self.prior_precision())
+        return mapped(distances, self.prior_centres(), self.means, self.covariances)
 
     def with_learned_prior(self, seen: Any, price: float | None = None) -> Gaussians:
         """Under the prior that maximises the bound, for the rows that have `seen` something. With
@@ -90,7 +128,19 @@ class Gaussians:
         if width and (price is not None or not levels.even):
             counts = mapped(lambda seen: seen * float(width), seen)
             levels = levels.learned(self.distances(), counts, 1.0, price)[0]
-        parts = answers(_scatter, self.means, self.covariances, levels.precisions, seen)
+        mean, covariance, count = self._likeliest(self.means, levels, seen)
+        if structure := self._own_priors if width else None:
+            precision = self.prior_precision()
+            structure = structure.regressed(self.means, levels.precisions, seen, precision)
+            rest = mapped(np.subtract, self.means, structure.explained)
+            centre, spread, _ = self._likeliest(rest, levels, seen)
+            structure = structure.around(centre, spread + structure.ridge / count)
+        prior: Any = {"prior_mean": mean, "prior_covariance": covariance, "levels": levels}
+        return replace(self, structure=structure or self.structure, **prior)
+
+    def _likeliest(self, means: Any, levels: Levels, seen: Any) -> tuple[Array, Array, int]:
+        """The mean and covariance that suit rows with these means best, and how many there are."""
+        parts = answers(_scatter, means, self.covariances, levels.precisions, seen)
         counts, weights, centres, scatters = map(np.array, zip(*parts, strict=True))
         weights, average = weights / counts.sum(), weights @ centres / weights.sum()
         spread = scatters.sum(axis=0) / counts.sum()
@@ -100,15 +150,16 @@ class Gaussians:
             mean[-1] -= spread[-1, :-1] @ linalg.inverse(spread[:-1, :-1]) @ mean[:-1]
             mean[:-1] = 0
         covariance = spread + weights.sum() * np.outer(average - mean, average - mean)
-        return replace(self, prior_mean=mean, prior_covariance=covariance, levels=levels)
+        return mean, covariance, counts.sum()
 
     def divergence(self, seen: Any) -> float:
         """The Kullback-Leibler divergence of those rows from that learned prior."""
-        own, prior = self.log_determinants, np.linalg.slogdet(self.prior_covariance)[1]
+        own, prior = self.log_determinants, np.linalg.slogdet(self.prior_spread())[1]
         if own is None:
             own = mapped(partial(_log_determinants, self.means.shape[1]), self.covariances)
         total = sum(answers(lambda own, seen: np.sum(prior - own[seen]), own, seen))
-        return float(total) / 2 - self.levels.score
+        price = structure.price * self.means.shape[1] if (structure := self._own_priors) else 0.0
+        return float(total) / 2 - self.levels.score + price
 
     def towards(self, other: Gaussians, length: float) -> Gaussians:
         """The share `length` of the way to `other`."""
@@ -116,12 +167,12 @@ class Gaussians:
             return other
         pairs = (self.means, other.means), (self.covariances, other.covariances)
         means, covariances = (mapped(lambda a, b: a + length * (b - a), *pair) for pair in pairs)
-        return self._with_rows(means, covariances, self.levels)
+        return replace(self, means=means, covariances=covariances, log_determinants=None)
 
     def _with_rows(self, means: Array, covariances: Array, levels: Levels) -> Gaussians:
-        return replace(
-            self, means=means, covariances=covariances, levels=levels, log_determinants=None
-        )
+        structure = self.structure and replace(self.structure, features=None)
+        prior = self.prior_mean, self.prior_covariance
+        return Gaussians(means, covariances, *prior, self.offsets, levels, None, structure)
 
     def taken(self, rows: Array) -> Gaussians:
         return self._with_rows(self.means[rows], self.covariances[rows], self.levels.taken(rows))
@@ -156,17 +207,18 @@ class Gaussians:
         whole = np.zeros((rank + self.offsets, new.stop + self.offsets))
         whole[:rank, :kept], whole[rank:, new.stop :] = change, 1
         (means, covariances), _ = by_rows(partial(_changed, whole), self.means, self.covariances)
-        prior = whole.T @ self.prior_covariance @ whole
-        if extra is not None:
-            prior[new, new] = extra
-        return Gaussians(
-            means, covariances, self.prior_mean @ whole, prior, self.offsets, self.levels
-        )
+        added = np.zeros((whole.shape[1],) * 2)
+        added[new, new] = 0 if extra is None else extra
+        prior = self.prior_mean @ whole, whole.T @ self.prior_covariance @ whole + added
+        structure = self.structure and self.structure.transformed(whole, added)
+        return Gaussians(means, covariances, *prior, self.offsets, self.levels, None, structure)
 
 
-def _distances(centre: Array, stiffness: Array, means: Array, covariances: Array) -> Array:
-    centred = means - centre
-    traces = covariances @ systems.pack(stiffness * (2 - np.eye(len(centre)))).astype(means.dtype)
+def _distances(stiffness: Array, centres: Array, means: Array, covariances: Array) -> Array:
+    centred = means - centres
+    traces = covariances @ systems.pack(stiffness * (2 - np.eye(len(stiffness)))).astype(
+        means.dtype
+    )
     return np.maximum(np.einsum("ij,ij->i", centred @ stiffness, centred) + traces, 1e-12)
 
 

@@ -9,8 +9,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from manilr.kernels import systems
 from manilr.losses import Squared
 from manilr.observations import Observations
@@ -70,7 +68,7 @@ def _quadratic(data: Observations, posterior: Posterior, side: int) -> Pair:
     r, size = own.rank, systems.packed_size(own.rank)
     stiffness = posterior.noise.variance * own.prior_precision()
     blur = data.sums_for(side, other.covariances)
-    pulls = np.tile(stiffness[:r] @ own.prior_mean, (len(blur), 1))
+    pulls = own.prior_centres() @ stiffness[:, :r]
     levels = own.levels.precisions[:, None]
     pulls = levels * (pulls - own.means[:, r:] @ stiffness[r:, :r]) - (
         blur[:, size:-1] if own.offsets else 0

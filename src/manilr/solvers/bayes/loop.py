@@ -77,7 +77,7 @@ class BayesLoop:
         """Go on from `posterior`, whose bound is not known until the next turn."""
         self.posterior, self._sites = posterior, posterior.likelihood.sites(self._data, posterior)
         self.bound, self.gain, self.moved = Bound(), math.inf, math.inf
-        self._velocity: Any = None
+        self._before: Any = None  # the last turn's start, for momentum
         self._streak, self._length = 0, 1.0
 
     @property
@@ -114,11 +114,15 @@ class BayesLoop:
     def _attempt(self, momentum: float, prices: Prices | None) -> tuple[Posterior, Sites, Bound]:
         old = start = self.posterior
         if momentum:
-            ahead = old.columns.means + momentum * self._velocity
-            start = replace(old, columns=replace(old.columns, means=ahead))
+            rows, columns = (
+                x.with_weights_past(y, momentum)
+                for x, y in zip(old.sides, self._before.sides, strict=True)
+            )
+            ahead = columns.means + momentum * (columns.means - self._before.columns.means)
+            start = replace(old, rows=rows, columns=replace(columns, means=ahead))
         new, score = self._updated(start, prices and prices.noise)
         for side, seen in enumerate(self._seen):
-            own = old.sides[side].towards(new.sides[side], self._length)
+            own = start.sides[side].towards(new.sides[side], self._length)
             new = new.with_side(side, own.with_learned_prior(seen, prices and prices.prior))
         sites = new.likelihood.sites(self._data, new)
         score = score if sites.score is None else sites.score
@@ -160,7 +164,7 @@ class BayesLoop:
             bound,
             math.inf if releveled else bound - self.bound,
         )
-        self._velocity = new.columns.means - old.columns.means
+        self._before = old
         (before, then), (after, now) = old.whole, new.whole
         parts = (
             answers(lambda a, b: linalg.distance((a, now), (b, then)), after, before)

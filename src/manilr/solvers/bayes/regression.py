@@ -37,8 +37,9 @@ def _solved_rows(start: Any, tables: Pair, sites: Observations, *own: Array) -> 
     return regressions.found(), None
 
 
-def _started(prior: Any, flags: Any, variance: float, means: Array, *levels: Array) -> Regressions:
-    return Regressions(means, levels[0], levels[1] / variance, prior, flags)
+def _started(stiffness: Array, flags: Any, variance: float, *lines: Array) -> Regressions:
+    means, centres, levels, precisions = lines
+    return Regressions(means, levels, precisions / variance, (stiffness, centres), flags)
 
 
 def regressed(
@@ -47,9 +48,8 @@ def regressed(
     """The posteriors on `side`, and the sums that `squared_errors` needs. With `hold_factor`, only
     the covariances and the offsets are updated."""
     own, other, noise = posterior.sides[side], posterior.sides[1 - side], posterior.noise
-    prior, flags = (own.prior_precision(), own.prior_mean), (own.offsets, hold_factor)
-    start = partial(_started, prior, flags, noise.variance)
-    lines = own.means, own.levels.precisions, noise.levels[side].precisions
+    start = partial(_started, own.prior_precision(), (own.offsets, hold_factor), noise.variance)
+    lines = own.means, own.prior_centres(), own.levels.precisions, noise.levels[side].precisions
     others = other.means, other.covariances, noise.levels[1 - side].precisions
     if side == 0:
         tables = moments(*others, own.offsets)
