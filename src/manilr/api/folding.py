@@ -15,15 +15,18 @@ from manilr.losses import L1, Squared
 from manilr.losses.mixture import InliersAndOutliers
 from manilr.lowrank import LowRank
 from manilr.observations import Observations, observe
+from manilr.observations.implicit import Implicit
 from manilr.observations.numbers import check_not_tiny
 from manilr.penalties import Penalty
 from manilr.penalties.factors import Separable
 from manilr.penalties.sums import total
+from manilr.penalties.weighted import WeightedRidge
 from manilr.problems.estimate import Estimate
 from manilr.problems.projection import solve_side
 from manilr.problems.terms import Terms
 from manilr.result import Result, Step
 from manilr.solvers import ALM
+from manilr.solvers.alternating import solved_rows
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.bayes.certain import Certain
 from manilr.solvers.bayes.new_rows import fitted_rows
@@ -208,6 +211,15 @@ def _by_inference(result: Result, data: Observations) -> Result:
     )
 
 
+def _by_alternating(result: Result, data: Observations) -> Result:
+    if not isinstance(data, Implicit):
+        raise ValueError("This fit had unobserved, so give the new rows the same, in observe.")
+    right = result.factors.right.astype(data.dtype, copy=False)
+    left = solved_rows(data, right, result.penalty.strength)
+    cost = data.misfit(result.loss, left, right).value
+    return replace(result, factors=LowRank(left, result.factors.right), cost=cost)
+
+
 def fold_in(result: Result, data: Any) -> Result:
     """Fit new rows to the columns of an earlier result, which stay as they are.
 
@@ -246,5 +258,7 @@ def fold_in(result: Result, data: Any) -> Result:
     if getattr(result.loss, "groups", None) == "columns":
         raise ValueError("New rows cannot be folded in under a loss that groups by columns.")
     fold = _by_inference if isinstance(result._posterior, Posterior) else _by_optimising
+    fold = _by_alternating if isinstance(result.penalty, WeightedRidge) else fold
+    seen.check_loss(result.loss)
     with using_threads():
         return replace(fold(result, seen), history=(), stages=())

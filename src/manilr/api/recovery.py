@@ -13,7 +13,7 @@ from manilr.losses.function import Kinked
 from manilr.problems.problem import Problem
 from manilr.result import Result
 from manilr.solvers.base import Fit
-from manilr.strategy import completion, declared, decomposition, sampling, thresholds
+from manilr.strategy import completion, declared, decomposition, implicit, sampling, thresholds
 from manilr.strategy.rank import trimmed
 from manilr.strategy.semidefinite import is_semidefinite_program
 from manilr.strategy.stages import follow
@@ -27,6 +27,8 @@ def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
         task = replace(task, run=task.run.but(to_noise=True))
     if problem.penalty is not None or is_semidefinite_program(problem):
         return follow(declared.ROUTE, task)
+    if problem.observations.unobserved:
+        return follow(implicit.route() if choose_penalty else declared.ROUTE, task)
     # A function with a kink has no scale for the convex model, so it goes as a smooth one does.
     kinked = isinstance(problem.loss, Kinked)
     if kinked and choose_penalty and not robust:
@@ -54,6 +56,8 @@ def _recover(
         problem = Problem(
             data, loss=loss, penalty=None if is_auto(penalty) else penalty, offsets=offsets
         )
+        if robust and problem.observations.unobserved:
+            raise ValueError("With unobserved, there are no outliers to split off. Use complete.")
         task = session.task(problem, rank)
         compaction = Compaction.of(task)
         task = compaction.shrunk(task) if compaction else task

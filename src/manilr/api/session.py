@@ -73,6 +73,10 @@ def _check_bayes(problem: Terms, options: VariationalBayes) -> None:
             "column_noise=True needs the squared loss. Under another, the evidence chooses the "
             "noise's levels."
         )
+    if data.unobserved:
+        raise ValueError(
+            "With unobserved, VariationalBayes has no model of the noise. Use another solver."
+        )
     if problem.penalty is not None or not (data.entrywise and data.count):
         raise ValueError(
             "VariationalBayes needs entries of the matrix, and learns its own penalty. For "

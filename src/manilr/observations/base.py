@@ -111,6 +111,7 @@ class Observations(ABC):
     dtype: np.dtype[Any]
     entrywise = True  # each observation is one cell, so rows can be solved for one at a time
     in_memory = True  # of this process, and not of a cluster
+    unobserved = 0.0  # the weight of the zero that stands in each cell without an entry
     tiled = False  # held as a dense array, where filling in the gaps costs nothing
 
     def __repr__(self) -> str:
@@ -191,6 +192,9 @@ class Observations(ABC):
     @abstractmethod
     def as_matrix(self, rule: Rule, pairs: Sequence[Pair]) -> Any:
         """What `rule` returns, as a matrix like the outliers of a `Splitting`."""
+
+    def check_loss(self, loss: Any) -> None:  # noqa: B027
+        """Raise a `ValueError` if this loss cannot be summed over these observations."""
 
     def in_single(self) -> Observations | None:
         """A copy in single precision, or None if passes over it would be no quicker."""

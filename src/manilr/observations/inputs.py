@@ -10,6 +10,7 @@ from manilr.kernels import indexing
 from manilr.observations.base import Observations
 from manilr.observations.dense import Dense
 from manilr.observations.extras import named, of_entries, with_cell_extras
+from manilr.observations.implicit import with_unobserved
 from manilr.observations.linear import Linear
 from manilr.observations.numbers import (
     as_mask,
@@ -36,7 +37,12 @@ MOST_LINES = 5_000_000
 
 
 def observe(
-    data: Any, mask: Any = None, weights: Any = None, *, extras: Any = None
+    data: Any,
+    mask: Any = None,
+    weights: Any = None,
+    *,
+    extras: Any = None,
+    unobserved: float | None = None,
 ) -> Observations:
     """Observations of a matrix that has gaps.
 
@@ -53,6 +59,9 @@ def observe(
     extras : dict of arrays, optional
         What else a loss may know of an entry, such as a censoring limit. Each is a row, a column
         or a matrix. A loss function gets those that it names as further arguments.
+    unobserved : float, optional
+        For clicks and other implicit feedback: every other cell is a zero of this weight. Those
+        cells cost two Gram matrices, and are never stored. It needs the squared loss.
 
     Examples
     --------
@@ -65,11 +74,11 @@ def observe(
             raise ValueError(
                 "data is already observed: give mask, weights and extras to that first call."
             )
-        return data
+        return with_unobserved(data, unobserved)
     if is_dask(data):
         from manilr.observations import sharded
 
-        return sharded.observe(data, mask, weights, extras)
+        return with_unobserved(sharded.observe(data, mask, weights, extras), unobserved)
     data, mask, weights = map(from_any_frame, (data, mask, weights))
     extras = {name: from_any_frame(extra) for name, extra in extras.items()}
     check_same_labels(mask, "mask", data)
@@ -80,7 +89,7 @@ def observe(
 
         cells = as_sparse(data)
     read = _observe_sparse if scipy.sparse.issparse(cells) else _observe_dense
-    return with_cell_extras(read(cells, mask, weights), extras, data)
+    return with_unobserved(with_cell_extras(read(cells, mask, weights), extras, data), unobserved)
 
 
 def _observe_dense(data: Any, mask: Any, weights: Any) -> Stored:
@@ -121,6 +130,7 @@ def observe_entries(
     *,
     weights: Any = None,
     extras: Any = None,
+    unobserved: float | None = None,
 ) -> Observations:
     """Observations from triplets: ``values[k]`` was seen in cell ``(rows[k], cols[k])``.
 
@@ -136,17 +146,22 @@ def observe_entries(
     weights : 1-D array, optional
     extras : dict of 1-D arrays, optional
         As for `observe`, with a value for each entry.
+    unobserved : float, optional
+        As for `observe`.
 
     Examples
     --------
     >>> observe_entries([0, 0, 2], [1, 3, 0], [4.0, 0.0, 2.5])
     Observations(shape=(3, 4), count=3, dtype=float64)
     """
+    seen: Observations
     if is_dask(values):
         from manilr.observations import sharded
 
-        return sharded.observe_entries(rows, cols, values, shape, weights, named(extras))
-    return _observe_entries(rows, cols, values, shape, weights, named(extras))
+        seen = sharded.observe_entries(rows, cols, values, shape, weights, named(extras))
+    else:
+        seen = _observe_entries(rows, cols, values, shape, weights, named(extras))
+    return with_unobserved(seen, unobserved)
 
 
 def _observe_entries(

@@ -72,6 +72,7 @@ class Problem(Terms):
         if data.count:
             check_not_tiny(data.summary)
         loss = losses.resolve(loss)
+        data.check_loss(loss)
         if loss != losses.Squared():  # which needs no summary, and so no pass over the data
             loss = loss.prepare_for(data)
         _warn_of_unused(data.extra_names, loss)

@@ -27,7 +27,9 @@ _MOST_WORK = 300_000
 def is_small(problem: Terms, rank: int) -> bool:
     """Whether these kernels can take the problem, and are the quicker way."""
     data, penalty = problem.observations, problem.penalty
-    if not (data.count and data.entrywise and data.in_memory) or problem.loss.cap is None:
+    if not (data.count and data.entrywise and data.in_memory) or data.unobserved:
+        return False
+    if problem.loss.cap is None:
         return False
     if problem.block_preconditioner or problem.row_inverses or problem.prediction_penalty:
         return False

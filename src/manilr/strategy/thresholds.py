@@ -79,3 +79,15 @@ UNLINKED = 0.1  # of the noise's variance: a smaller doubt about some cells is w
 TIED = 0.05  # the chance that two values are equal, above which the data is not continuous
 COINCIDENCE = 7  # untied values, in all of which two lines agree by chance less than once in 1e9
 FEWEST_DISTINCT = 10  # with fewer lines left, the copies are themselves the low rank
+
+# Implicit feedback. A score is the mean logarithm of a hidden entry's place in its row's list.
+FIRST_WEIGHT = 2.5  # the unobserved cells' total over the observed ones'; the best is 1 to 6
+FIRST_STRENGTH = 0.01  # of a row's total weight, for values of size 1
+FIRST_FACTOR = 0.5  # the length of a row of a random start, for such values
+FIRST_RANK, RANK_RATIO, MOST_FOR_LISTS = 16, 4, 256  # time and memory grow faster than gains do
+WEIGHT_RATIO, STRENGTH_RATIO = 2.0, 1.5  # between neighbours, whose scores differ by about 1 %
+MOST_MOVES = 8  # of one setting at one rank
+BETTER_PLACE = 0.002  # a gain in the score below this is noise
+FEWEST_ASKED, MOST_ASKED = 20, 4000  # rows with a hidden entry
+MOST_SEARCHED = 2_000_000  # entries, beyond which the search takes a sample of the rows
+FINAL_GAIN = 0.015  # the last fit's tolerance; trials, which only need ranking, stop sooner
