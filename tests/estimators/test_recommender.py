@@ -164,9 +164,9 @@ def test_any_scale_works(model, scale, shift):
     assert np.abs(back - model.predict(TEST[PAIR])).mean() < 0.02
 
 
-@pytest.mark.parametrize("value", [0, 1, 4.5])
-def test_equal_ratings(value):
-    model = Recommender().fit(TRAIN[PAIR], np.full(len(TRAIN), value))
+@pytest.mark.parametrize(("value", "feedback"), [(0, "auto"), (1, "ratings"), (4.5, "auto")])
+def test_equal_ratings(value, feedback):
+    model = Recommender(feedback=feedback).fit(TRAIN[PAIR], np.full(len(TRAIN), value))
     assert set(model.predict(TEST[PAIR])) == {value}
     assert model.recommend(0, 3).score.tolist() == [value] * 3
     assert np.isfinite(model.similar_items(0).score).all()
@@ -306,7 +306,7 @@ def test_it_works_in_a_grid_search(model):
         ([], [], "no ratings"),
         ([(1, 2, 3)], [1], "two columns"),
         ([1, 2], [1, 2], "a user and an item"),
-        ([(1, 2)], None, "as y"),
+        ([(1, 2, 3, 4)], None, "as y"),
     ],
 )
 def test_bad_ratings_are_named(X, y, message):

@@ -18,29 +18,53 @@ from manilr.tabular.notation import Notation, is_empty
 from manilr.tabular.roles import Role
 
 
-def columns_of(X: Any, *, rated: bool, fitted: Sequence[str] = ()) -> list[Any]:
+def columns_of(
+    X: Any, *, rated: bool, fitted: Sequence[str] = (), clicks: bool = False
+) -> list[Any]:
     """The user's and the item's column, and then the rating's if `X` is `rated`.
 
     A frame's go by the names that the model was `fitted` on, or else as the command takes a file's.
-    Where that leaves too many or too few, all are returned, for the caller to refuse.
+    Where that leaves too many or too few, all are returned, for the caller to refuse. Times are
+    never ratings, and in `clicks` only a name or a lone column of numbers gives counts.
     """
     if scipy.sparse.issparse(X):
         raise TypeError("X must list user and item ids. For a sparse matrix, use manilr.complete.")
     X = as_pandas(X)
     if isinstance(X, pd.DataFrame):
-        return [X.iloc[:, at] for at in _positions(X, rated, fitted)]
+        return [X.iloc[:, at] for at in _positions(X, rated, fitted, clicks)]
     # Left to itself, NumPy would turn the ids in [(1, "a")] into text.
     table = np.asarray(X) if hasattr(X, "__array__") else np.array(list(X), dtype=object)
     if table.shape == (0,):
         return [table, table]
     if table.ndim != 2:
         raise ValueError(f"X must have a user and an item in each row, not shape {table.shape}.")
+    if rated and table.shape[1] == 3 and _is_spare(pd.Series(table[:, 2]), "", clicks):
+        return list(table.T[:2])
     return list(table.T)
 
 
-def _positions(frame: pd.DataFrame, rated: bool, fitted: Sequence[str]) -> Sequence[int]:
-    names, wanted = dict(enumerate(map(str, frame.columns))), 2 + rated
+def _is_spare(cells: pd.Series, name: str, clicks: bool) -> bool:
+    """Whether a column that no name marks as the rating holds times, or text beside clicks."""
+    # Under this name, numbers pass for times only if they are those of a clock or a calendar.
+    role = describe_one(cells[:1000].infer_objects(), name or "created", Notation()).role
+    return role is Role.TIME or (clicks and not role.is_quantity)
+
+
+def _positions(
+    frame: pd.DataFrame, rated: bool, fitted: Sequence[str], clicks: bool
+) -> Sequence[int]:
+    names = dict(enumerate(map(str, frame.columns)))
     found = _by_names(names, fitted)
+    if rated and found.rating is None:
+        rest = found.others[2 - len(found.named) :]
+        rest += found.times if len(names) == 3 else []
+        given = {at: name if at in found.times else "" for at, name in names.items()}
+        rest = [at for at in rest if not _is_spare(frame.iloc[:, at], given[at], clicks)]
+        # An unnamed column may be the row numbers, unless there are only three.
+        alone = len(names) == 3 and len(found.named + found.others + found.times) < 3
+        if not (rest or (alone and not found.named)) or (clicks and len(rest) > 1):
+            rated, found = False, found._replace(others=found.others[: 2 - len(found.named)])
+    wanted = 2 + rated
     named = [at for at in found[:wanted] if at is not None]
     spare = [at for at in names if at not in named]
     if len(names) > wanted:
@@ -48,10 +72,6 @@ def _positions(frame: pd.DataFrame, rated: bool, fitted: Sequence[str]) -> Seque
     if len(named) + len(spare) != wanted:
         return list(names)
     chosen = found.completed(spare, rated)
-    if rated and chosen[2] in found.times:
-        column = describe_one(frame.iloc[:, chosen[2]], names[chosen[2]], Notation())
-        if column.role is Role.TIME:
-            raise ValueError(f"X has no ratings: the column {column.name} holds times.")
     if chosen != sorted(chosen) and None in (found.user, found.item):
         warn(
             f"{names[chosen[0]]} is taken for the user and {names[chosen[1]]} for the item, by the "

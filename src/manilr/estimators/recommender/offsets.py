@@ -39,7 +39,7 @@ def tempered(result: Result, ratings: Ratings) -> Result:
     return replace(result, offsets=Offsets(mean, *sides))
 
 
-def bias_only(ratings: Ratings, users: pd.Index, items: pd.Index) -> Array:
+def bias_only(ratings: Ratings, users: pd.Index, items: pd.Index, clip: bool = True) -> Array:
     """The usual baseline: the mean, plus ridge-penalised offsets of the user and the item."""
     entries, (m, n) = ratings.matrix.tocoo(), ratings.matrix.shape
     mean, (rows, cols) = entries.data.mean(), entries.coords
@@ -50,4 +50,5 @@ def bias_only(ratings: Ratings, users: pd.Index, items: pd.Index) -> Array:
         by_item = np.bincount(cols, entries.data - mean - by_user[rows], n + 1) / (counts[1] + 5)
         by_user = np.bincount(rows, entries.data - mean - by_item[cols], m + 1) / (counts[0] + 5)
     rows, cols = ratings.users.get_indexer(users), ratings.items.get_indexer(items)
-    return np.clip(mean + by_user[rows] + by_item[cols], entries.data.min(), entries.data.max())
+    predictions = mean + by_user[rows] + by_item[cols]
+    return np.clip(predictions, entries.data.min(), entries.data.max()) if clip else predictions

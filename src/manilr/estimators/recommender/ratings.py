@@ -23,6 +23,11 @@ class Triplets(NamedTuple):
     items: pd.Index
     values: Array
 
+    def where(self, kept: Array) -> Triplets:
+        return (
+            self if kept.all() else Triplets(self.users[kept], self.items[kept], self.values[kept])
+        )
+
 
 def _is_coded(labels: Any) -> bool:
     return isinstance(labels.dtype, pd.CategoricalDtype)
@@ -57,7 +62,7 @@ def as_pairs(columns: list[Any]) -> tuple[pd.Index, pd.Index]:
 
 
 def as_triplets(columns: list[Any], y: Any) -> Triplets:
-    """Checked ratings. Rows whose rating is missing are left out."""
+    """Checked ratings, with NaN where one is missing."""
     if y is None:
         if len(columns) != 3:
             raise ValueError(
@@ -72,11 +77,9 @@ def as_triplets(columns: list[Any], y: Any) -> Triplets:
     values = values.ravel()
     if np.isinf(values).any():
         raise ValueError(f"The rating in row {np.isinf(values).argmax()} is infinite.")
-    rated = ~np.isnan(values)
-    if not rated.any():
+    if np.isnan(values).all():
         raise ValueError("There are no ratings: X is empty, or every rating is missing.")
-    keep = slice(None) if rated.all() else rated
-    return Triplets(users[keep], items[keep], values[keep])
+    return Triplets(users, items, values)
 
 
 def look_up(ids: pd.Index, known: pd.Index, kind: str) -> Array:
@@ -149,9 +152,8 @@ class Ratings:
 
     @classmethod
     def gather(cls, new: Triplets, repeats: str, old: Ratings | None = None) -> Ratings:
-        """`new` ratings after any `old` ones, with repeated pairs settled by `repeats`."""
-        if repeats not in REPEATS:
-            raise ValueError(f"repeats must be one of {REPEATS}, not {repeats!r}.")
+        """`new` ratings after any `old` ones, with repeated pairs settled by `repeats`, which
+        may also be "sum"."""
         rows, users = _numbered(new.users, old and old.users, "user")
         cols, items = _numbered(new.items, old and old.items, "item")
         values, shape = new.values, (len(users), len(items))
@@ -187,6 +189,14 @@ class Ratings:
         places = self.matrix.copy()  # numbered from 1, as an absent cell reads 0
         places.data = np.arange(1, places.nnz + 1)
         return np.append(np.nan, self.matrix.data)[places[rows, cols] * (rows >= 0) * (cols >= 0)]
+
+    def among(self, users: pd.Index, items: pd.Index) -> scipy.sparse.csr_array:
+        """The rows and columns of these ids, which are empty for an unknown one."""
+        (m, n), matrix = self.matrix.shape, self.matrix
+        starts = np.append(matrix.indptr, matrix.indptr[-1:])
+        padded = scipy.sparse.csr_array((matrix.data, matrix.indices, starts), (m + 1, n + 1))
+        rows = padded[self.users.get_indexer(users)]
+        return rows[:, :n] if items is self.items else rows[:, self.items.get_indexer(items)]
 
     def to_state(self) -> dict[str, Array]:
         matrix = self.matrix

@@ -1,0 +1,77 @@
+"""What a log's values are, ratings or clicks, and how much each says that a user wants an item."""
+
+import numpy as np
+import scipy.sparse
+
+from manilr.observations.sparse import Sparse
+from manilr.support.checks import warn
+from manilr.support.types import Array
+
+FEEDBACK = ("auto", "ratings", "implicit")
+
+_DISLIKE = -0.5  # the target of the lowest rating, where that of the highest is 1
+_UNRATED = 0.5  # about that of a typical rating
+_JUDGED = 2**16  # values, which show a distribution's shape
+_MOST_STARS = 10
+_SKEWED = 2.0  # an exponential's skewness. Ratings lean the other way.
+
+
+def _sample(values: Array) -> Array:
+    sample = values[:: 1 + len(values) // _JUDGED]
+    return sample[~np.isnan(sample)].astype(np.float64)
+
+
+def are_counts(values: Array) -> bool:
+    """Whether they have no negative value, and a long upper tail beyond any scale of stars."""
+    sample = _sample(values)
+    if not sample.size or sample.min() < 0 or sample.max() <= _MOST_STARS:
+        return False
+    return bool(np.mean((sample - sample.mean()) ** 3) > _SKEWED * sample.std() ** 3)
+
+
+def _code_for_unrated(values: Array) -> float | None:
+    """A 0 or -1 just below a scale whose ratings thin out towards it, or stop short of it."""
+    levels, counts = np.unique(_sample(values), return_counts=True)
+    if len(levels) < 4 or levels[0] not in (-1, 0) or levels[1] < 0 or levels[-1] < 4:
+        return None
+    steps, rising = np.diff(levels), levels[1:][counts[1:].argmax()] > levels[-1] / 2
+    apart = levels[0] < 0 and steps[0] > 1.5 * steps[1:].min() and counts[0] > 1
+    common = rising and len(levels) <= 22 and counts[0] > max(2 * counts[1], 10)
+    return float(levels[0]) if apart or common else None
+
+
+def warn_if_not_ratings(values: Array) -> None:
+    if are_counts(values):
+        warn(
+            "The values look like counts, whose few large ones would rule a fit of ratings. For "
+            'good lists, use feedback="implicit" (--feedback implicit).'
+        )
+    elif (code := _code_for_unrated(values)) is not None:
+        warn(
+            f"{np.count_nonzero(values == code):,} ratings are {code:g}, which looks like a code "
+            f'for "seen, but not rated". If it is, make them NaN (--missing {code:g}): they then '
+            "count as seen."
+        )
+
+
+def preferences(matrix: scipy.sparse.csr_array, counted: bool) -> Sparse:
+    """The target and the weight of each entry, in a model of what users pick and like.
+
+    A count says "yes", more surely as its logarithm grows. A rating says how much, and a low one
+    counts against the item. NaN is an item that was seen and not rated.
+    """
+    values, weights = matrix.data, None
+    low, high = np.nanmin(values), np.nanmax(values)
+    if counted:
+        targets = np.where(values < 0, _DISLIKE, values != 0)
+        sizes = np.abs(np.nan_to_num(values))
+        if low < high:
+            unit = np.median(sizes[sizes > 0])
+            weights = ((1 + np.log2(1 + sizes / unit)) / 2).astype(np.float32)
+    elif low < high:
+        targets = _DISLIKE + (1 - _DISLIKE) * (values - low) / (high - low)
+        targets[np.isnan(targets)] = _UNRATED
+    else:
+        targets = np.ones(len(values))
+    columns = matrix.indices.astype(np.int32, copy=False)
+    return Sparse(matrix.shape, matrix.indptr, columns, targets.astype(np.float32), weights)

@@ -1,0 +1,41 @@
+"""A recommender's state as the entries of a model file, and back."""
+
+from typing import Any
+
+from manilr.estimators import entries
+from manilr.estimators.recommender.fitted import Fitted
+from manilr.estimators.recommender.interest import Interest
+from manilr.estimators.recommender.ratings import Ratings
+from manilr.penalties.weighted import WeightedRidge
+
+
+def to_state(fitted: Fitted, model: Any) -> dict[str, Any]:
+    """It includes the model of interest, so that no list needs a fit after loading."""
+    state: dict[str, Any] = {"count_at_fit": fitted.count_at_fit, "constant": fitted.constant}
+    state |= fitted.ratings.to_state()
+    if fitted.found is not None:
+        state |= entries.to_state(fitted.found, model)
+    elif not isinstance(fitted.result.penalty, WeightedRidge):
+        state["interest.penalty"] = model.penalty
+    if not fitted.singular:
+        state |= fitted.with_interest().to_state()
+    if fitted.history is not fitted.ratings:
+        state |= {f"history.{name}": x for name, x in fitted.history.to_state().items()}
+    return state
+
+
+def from_state(state: dict[str, Any], model: Any) -> Fitted:
+    ratings = history = Ratings.from_state(state)
+    if "history.users" in state:
+        history = Ratings.from_state(
+            {name: state[f"history.{name}"] for name in ratings.to_state()}
+        )
+    found = entries.from_state(state) if "left" in state or "interest.left" not in state else None
+    if found is not None and ratings.matrix.shape != found.factors.shape:
+        raise ValueError("its ids do not match its factors")
+    fitted = Fitted(ratings, history, found, state["count_at_fit"], seed=model.random_state)
+    fitted.constant, fitted.singular = state.get("constant"), "interest.left" not in state
+    if not fitted.singular:
+        penalty = state.get("interest.penalty", "auto")
+        fitted.interest = Interest.from_state(state, history, fitted.preferences(), penalty)
+    return fitted
