@@ -1,7 +1,6 @@
 """`LowRankImputer`: fills the holes in a table from the other cells of each row."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -10,12 +9,13 @@ import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from manilr.api.recovery import complete
-from manilr.estimators import choices, entries, results, screening, tables
+from manilr.estimators import choices, tables
 from manilr.estimators.imputer import filling, holdout
+from manilr.estimators.imputer.model import Model, Predictive
+from manilr.estimators.imputer.subspace import Subspace
 from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
-from manilr.result import Result, Step
+from manilr.result import Step
 from manilr.solvers import VariationalBayes
 from manilr.support.checks import check_count, check_number, check_threads, generator, is_auto, warn
 from manilr.support.types import Array, Pair, Seed
@@ -24,16 +24,10 @@ from manilr.support.wording import MOST_NAMES
 _FEWEST_HELD = 10  # cells, below which a column's held-out error says too little to warn about
 _HELPFUL = 0.95  # of the error of mean filling
 _REPORT_TOL = 3e-3  # for a fit that only has to give two digits of its error, and a start
-_SCREENINGS = 3
-_EXACT = 1e-10  # a noise below this share of a column's variance
 
 
-def _start(earlier: Result | None, table: Array) -> Result | None:
-    """`earlier`, extended to these rows, if Bayes can go on from it. It would stop at once at an
-    exact fit, and learn nothing from the cells that that fit had not seen."""
-    if earlier is None or (posterior := results.posterior_of(earlier)) is None:
-        return None
-    return results.folded(earlier, table) if posterior.noise.by_column.max() > _EXACT else None
+def _restored(state: dict[str, Any]) -> Model:
+    return Subspace.from_state(state)
 
 
 def _listed(names: list[Any]) -> str:
@@ -128,9 +122,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             self._centre, self._scale = np.zeros_like(self._centre), np.ones_like(self._scale)
         with using_threads(check_threads(self.n_threads)):
             trial = self._measure(values, callback)
-            result = self._learn(values, trial.bound, trial.model, callback=callback)
-        self._model, self.rank_ = results.without_rows(result), result.rank
-        self.n_iter_ = result.history[-1].iteration
+            self._model = self._learn(values, trial.bound, trial.model, callback=callback)
+        self.rank_, self.n_iter_ = self._model.rank, self._model.steps
         return self
 
     def _names(self, columns: Array) -> list[Any]:
@@ -139,34 +132,12 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     def _standardised(self, values: Array) -> Array:
         return (values - self._centre) / np.where(self._scale > 0, self._scale, np.inf)
 
-    def _learn(
-        self, values: Array, bound: Any, earlier: Result | None = None, **given: Any
-    ) -> Result:
-        """Fit `values`. An `earlier` fit gives Bayes its start, or `robust` its first screening."""
-        table = self._standardised(values[~np.isnan(values).all(axis=1)])
-        options = choices.solve_options(self, table.shape, rank=bound, column_noise=True)
-        options |= {"offsets": choices.has_link(self.loss), **given}
-        gaussian = choices.is_least_squares(self.loss)
-        if self.robust and not (gaussian and isinstance(options["solver"], VariationalBayes)):
-            raise ValueError("robust=True needs the default loss, penalty, manifold and solver.")
+    def _learn(self, values: Array, bound: Any, earlier: Any = None, **given: Any) -> Model:
+        return Subspace.fitted(self._standardised(values), self, bound, earlier, **given)
 
-        def fit(cells: Array, init: Result | None = None) -> Result:
-            return complete(cells, init=init, **options)
-
-        if not self.robust:
-            return fit(table, _start(earlier, table))
-        result = earlier or fit(screening.without_extremes(table))
-        for _ in range(_SCREENINGS):
-            result = fit(screening.screened(result, table))
-        return result
-
-    def _explain(self, model: Result, table: Array) -> Result:
-        robust = self.robust and results.posterior_of(model)
-        return results.folded(model, screening.screened(model, table) if robust else table)
-
-    def _guess(self, model: Result, values: Array, cells: Pair) -> Array:
-        fit = self._explain(model, self._standardised(values))
-        return self._in_units(fit.predict(*cells), cells[1])
+    def _guess(self, model: Model, values: Array, cells: Pair) -> Array:
+        belief = model.predictive(self._standardised(values), cells, self)
+        return self._in_units(belief.means(), cells[1])
 
     def _measure(self, values: Array, callback: Any) -> holdout.Trial:
         """Fill in `report_` from held-out cells, and find what bound on the rank to use."""
@@ -219,18 +190,18 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         low, high = (bound[self._columns[columns]] for bound in self._bounds())
         return np.clip(standardised * self._scale[columns] + self._centre[columns], low, high)
 
-    def _read(self, X: Any) -> tuple[tables.Table, Pair, Result]:
-        """The modelled columns of X, the holes in their rows of data, and the fit of each row."""
+    def _read(self, X: Any) -> tuple[tables.Table, Pair, Predictive]:
+        """The modelled columns of X, the holes in their rows of data, and what may be in them."""
         check_is_fitted(self)
         table = tables.read(self, X, self._columns)
         table.warn_of_holes_in_columns(but=self._empty)
         table.warn_of_holes_in_rows()
-        with using_threads(check_threads(self.n_threads)):
-            model = choices.with_loss_of(self, self._model)
-            fit = self._explain(model, self._standardised(table.values))
         holes = np.isnan(table.values)
         holes[list(table.rows.aside)] = False
-        return table, holdout.cells_of(holes), fit
+        cells = holdout.cells_of(holes)
+        with using_threads(check_threads(self.n_threads)):
+            belief = self._model.predictive(self._standardised(table.values), cells, self)
+        return table, cells, belief
 
     def _filled(self, table: tables.Table, holes: Pair, found: Array) -> Any:
         """A copy of X, with what was `found` in its holes."""
@@ -250,11 +221,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         With `return_std`, also the standard deviation of each cell in the same shape: 0 where the
         cell was observed or is not a number, and NaN in a column that was empty during the fit.
         """
-        table, holes, fit = self._read(X)
+        table, holes, belief = self._read(X)
         if not return_std:
-            return self._filled(table, holes, fit.predict(*holes))
-        self._check_error_bars()
-        found, std = fit.predict(*holes, return_std=True)
+            return self._filled(table, holes, belief.means())
+        found, std = belief.means(), belief.spreads()
         spread: Any = np.zeros((len(table.values), self.n_features_in_), table.values.dtype)
         spread[holes[0], self._columns[holes[1]]] = std * self._scale[holes[1]]
         if self._empty.size:
@@ -270,35 +240,20 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         The draws include the noise and the uncertainty of both factors. `random_state` defaults
         to the model's own.
         """
-        table, holes, fit = self._read(X)
-        self._check_error_bars()
-        if not fit._posterior.likelihood.is_gaussian:
-            raise ValueError("Draws need the squared loss, whose noise is Gaussian.")
+        table, holes, belief = self._read(X)
         rng = generator(self.random_state if random_state is None else random_state)
-        posterior, copies = fit._posterior, []
-        for _ in range(check_count(n, "n")):
-            drawn = replace(
-                posterior, rows=posterior.rows.draw(rng), columns=posterior.columns.draw(rng)
-            )
-            left, right = drawn.estimate.whole
-            found = rng.normal((left @ right.T)[holes], np.sqrt(posterior.noise.at(*holes)))
-            copies.append(self._filled(table, holes, found))
-        return copies
-
-    def _check_error_bars(self) -> None:
-        if results.posterior_of(self._model) is None:
-            raise ValueError("Error bars need a smooth loss, and the default penalty and manifold.")
+        return [self._filled(table, holes, x) for x in belief.draws(check_count(n, "n"), rng)]
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | entries.to_state(self._model, self)
+        return super()._state() | self._model.state(self)
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self._model = entries.from_state(state)
+        self._model = _restored(state)
         check_positions(np.concatenate([self._columns, self._empty]), self.n_features_in_)
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        width = self._model.factors.shape[1]
+        width = self._model.width
         shapes = dict.fromkeys(("columns", "centre", "scale", "noise"), (width,))
         return super()._shapes() | shapes | {"report": (width, len(holdout.COLUMNS))}
 

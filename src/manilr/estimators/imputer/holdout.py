@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from manilr.estimators.imputer.model import Model
 from manilr.estimators.tables import units
-from manilr.result import Result
 from manilr.support.types import Array, Pair, Shape
 
 COLUMNS = ["missing", "held_out", "rmse", "mean_rmse"]
@@ -23,7 +23,7 @@ _CELLS_PER_COLUMN = 200
 class Trial(NamedTuple):
     bound: Any  # on the rank
     figures: Array  # for each column, those that `COLUMNS` names
-    model: Result | None  # if there were cells to hide
+    model: Model | None  # if there were cells to hide
 
 
 def cells_of(mask: Array) -> Pair:
@@ -62,8 +62,8 @@ def trial(
     values: Array,
     share: float,
     bounds: list[Any],
-    learn: Callable[[Array, Any], Result],
-    guess: Callable[[Result, Array, Pair], Array],
+    learn: Callable[[Array, Any], Model],
+    guess: Callable[[Model, Array, Pair], Array],
     rng: np.random.Generator,
 ) -> Trial:
     """The best of the rank `bounds`, judged by hiding this `share` of the cells.
