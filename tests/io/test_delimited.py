@@ -113,7 +113,7 @@ def test_any_table_is_read_exactly(save, rows, dialect, encoding):
 @given(st.binary(max_size=40) | st.text('01.,;" \t\r\n:a-#', max_size=60))
 def test_any_contents_give_numbers_or_one_line_of_error(save, contents):
     path = save(contents)
-    for read in (lambda: read_table(path).values, lambda: read_ratings(path).frame["rating"]):
+    for read in (lambda: read_table(path).values, lambda: read_ratings(path).frame.iloc[:, 2:]):
         try:
             assert not np.isinf(read()).any(axis=None)
         except ValueError as error:

@@ -80,7 +80,8 @@ def test_unclear_columns_need_the_option(save):
         ("11,200,3,881250949\n12,,3,881250949\n11,300,4,881250949\n", "line 2.*id is empty"),
         ("11,200,881250949,3\n11,300,881250950,4\n", "--columns"),
         ("0,1,2\n11,200,3\n11,300,4\n", "--header or --no-header"),
-        ("user,item\n1,2\n", "three columns"),
+        ("user,rating\n1,2\n", "three columns"),
+        ("user,item,opinion\n1,2,bad\n", "USER,ITEM if each row is a click"),
         ("user,item,rating\n1,2,NA\n", "no ratings"),
     ],
 )
@@ -125,3 +126,50 @@ def test_rows_without_an_id_are_skipped_and_counted(save, user, before):
     ratings = read_ratings(save("CustomerID,StockCode,Quantity\n" + rows))
     assert "2 rows without a user skipped, 1 row without an item skipped" in ratings.description
     assert ratings.frame["user"].tolist() == [int(user) if user == "7" else user] * (before + 1)
+
+
+CLICKS = [[user, 100 + 7 * user % 13 + item] for user in range(1, 8) for item in (0, 20, 40)]
+
+
+@pytest.mark.parametrize(
+    "header, row, options",
+    [
+        ("user_id,book_id", "{0},{1}", {}),
+        ("Item;User", "{1};{0}", {}),
+        ("who,what", "{0},{1}", {}),
+        ("", "{0}\t{1}", {}),
+        ("", "{0},{1},1700000{1}", {}),
+        ("", "{0},{1},2024-05-0{0} 10:00", {}),
+        ("timestamp,user,item", "17000000{1},{0},{1}", {}),
+        ("user,item,when", "{0},{1},2024-05-0{0}", {}),
+        (",user,item", "{1},{0},{1}", {}),
+        ("user,movieId,title", "{0},{1},Film {1}", {}),
+        ("user,event,item,price", "{0},view,{1},2.5", {"columns": ("user", "item")}),
+    ],
+)
+def test_clicks(save, header, row, options):
+    text = "\n".join([header] * bool(header) + [row.format(*pair) for pair in CLICKS])
+    assert triples(save(text), **options) == CLICKS
+
+
+def test_clicks_of_text_keep_their_first_row(save):
+    pairs = [["ann", "Up"], ["ann", "Big"], ["bo", "Up"]]
+    text = "\n".join(map(",".join, pairs))
+    assert triples(save(text)) == triples(save("who,what\n" + text)) == pairs
+
+
+def test_ratings_of_two_items_are_not_clicks(save):
+    assert triples(save("Up,Big\n5,4\n5,3\n"))[:2] == [[1, "Up", 5], [1, "Big", 4]]
+
+
+def test_other_columns_are_passed_over_in_what_is_known_to_be_clicks(save):
+    path = save("visitorid,event,itemid,device\n1,view,70,phone\n2,cart,80,phone\n")
+    assert read_ratings(path, clicks=True).frame.to_numpy().tolist() == [[1, 70], [2, 80]]
+    with pytest.raises(ValueError, match="USER,ITEM if each row is a click"):
+        read_ratings(path)
+
+
+def test_rows_without_a_rating_and_titles_are_kept_aside(save):
+    ratings = read_ratings(save("user,item,title,rating\n1,7,,3\n2,7,1917,\n2,8,Up,4\n"))
+    assert len(ratings.log) == 3 and ratings.frame["rating"].tolist() == [3, 4]
+    assert ratings.titles == {"7": "1917", "8": "Up"}

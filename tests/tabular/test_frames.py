@@ -185,8 +185,10 @@ def test_python_and_the_shell_find_the_same_columns(names, order, tmp_path):
 
 
 def test_times_are_no_ratings():
-    with pytest.raises(ValueError, match="timestamp holds times"):
-        Recommender().fit(pd.DataFrame({"user": [1], "item": [2], "timestamp": [881250949]}))
+    log = pd.DataFrame({"user": [1], "item": [2], "timestamp": [881250949]})
+    assert Recommender().fit(log).ratings_.data.tolist() == [1]
+    with pytest.raises(ValueError, match="only ids and perhaps times"):
+        Recommender(feedback="ratings").fit(log)
 
 
 def test_a_saved_model_says_what_the_commands_columns_are(tmp_path, monkeypatch):

@@ -4,23 +4,34 @@ import numpy as np
 
 from manilr.io.grid import Grid
 from manilr.io.options import ReadOptions
-from manilr.tabular.interactions import AmbiguousNames, find_interactions
+from manilr.tabular.interactions import (
+    AmbiguousNames,
+    Interactions,
+    find_interactions,
+    find_title,
+    is_spare,
+    is_text,
+)
 from manilr.tabular.notation import is_empty
 
 _ROWS_JUDGED = 5000
 _MOST_LONG_COLUMNS = 8
+_MOST_STARS = 11  # distinct values on a scale of ratings
 
 
-def find_roles(grid: Grid, options: ReadOptions) -> list[int] | None:
-    """The user, item and rating columns, or None if the grid is users by items."""
+def find_roles(grid: Grid, options: ReadOptions, clicks: bool = False) -> list[int] | None:
+    """The user's, the item's and any rating's column, or None if the grid is users by items.
+
+    If the rows are known to be `clicks`, only a name or a lone column of numbers gives counts.
+    """
     if options.layout == "wide":
         return None
     if options.columns:
         chosen = grid.find(options.columns)
-        if len(set(chosen)) != 3 or len(chosen) != 3:
+        if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
             raise ValueError(
-                "--columns takes three different columns: user, item and rating. "
-                "To choose among the items of a users-by-items table, add --layout wide."
+                "--columns takes three different columns: user, item and rating, or two for "
+                "clicks. To choose among the items of a users-by-items table, add --layout wide."
             )
         return chosen
     excluded = grid.find(options.exclude)
@@ -32,15 +43,22 @@ def find_roles(grid: Grid, options: ReadOptions) -> list[int] | None:
     known = found.named
     others = [column for column in found.others if grid.names is None or grid.names[column]]
     long = options.layout == "long" or len(known) >= 2
+    if found.item is not None:
+        others = [column for column in others if column != title_column(grid, options, known)]
+    if pair := _pair_of_clicks(grid, found._replace(others=others), long, clicks):
+        return pair
     if len(known) + len(others) < 3:
         if long or (grid.width == 2 and not grid.names):
             raise ValueError(
-                "ratings need three columns (user, item, rating), and the file has "
-                f"{grid.list_names(range(grid.width))}. For users by items, pass --layout wide."
+                "ratings need three columns (user, item, rating) and clicks two columns of ids, "
+                f"and the file has {grid.list_names(range(grid.width))}. For users by items, pass "
+                "--layout wide, and for clicks --columns USER,ITEM."
             )
         return None
     roles, others = found.completed(others), others[3 - len(known) :]
     if long and others and 2 <= len(known) < 3:
+        raise _unclear_columns(grid)
+    if long and found.rating is None and is_text(grid.cells[roles[2]], grid.notation):
         raise _unclear_columns(grid)
     numbered = [name.isdecimal() for name in grid.names or ()]
     if (
@@ -55,6 +73,42 @@ def find_roles(grid: Grid, options: ReadOptions) -> list[int] | None:
     if others and not known:
         _check_positions(grid, roles)
     return roles
+
+
+def title_column(grid: Grid, options: ReadOptions, taken: list[int]) -> int | None:
+    taken = taken + grid.find(options.exclude)
+    return find_title({at: grid.name(at) for at in range(grid.width) if at not in taken})
+
+
+def _pair_of_clicks(grid: Grid, found: Interactions, long: bool, clicks: bool) -> list[int] | None:
+    """The user's and the item's column, if no other could hold ratings or counts."""
+    unnamed = 2 - len(found.named)
+    if found.rating is not None or len(found.others) < unnamed:
+        return None
+    rest = [at for at in found.others[unnamed:] if not is_spare(grid.cells[at], "", clicks)]
+    pair = found.completed(found.others, rated=False)
+    if long or clicks:
+        settled = not rest or (clicks and not unnamed and len(rest) > 1)
+        return pair if settled and (long or _are_ids(grid, pair)) else None
+    return pair if not rest and _are_ids(grid, pair) else None
+
+
+def _are_ids(grid: Grid, pair: list[int]) -> bool:
+    """Whether two columns are unlike ratings of two items: text, or whole and off any scale."""
+    cells = grid.cells.iloc[:_ROWS_JUDGED]
+    if is_text(grid.cells[pair[1]], grid.notation):
+        return True
+    numbers = [
+        grid.notation.numbers(cells[at])[0]
+        for at in pair
+        if not is_text(grid.cells[at], grid.notation)
+    ]
+    if any(np.any(ids % 1 != 0) for ids in numbers):
+        return False
+    repeats = cells[pair[0]].duplicated().any()
+    return any(len(np.unique(ids)) > _MOST_STARS for ids in numbers[-1:]) or (
+        repeats and (len(numbers) == 1 or cells[pair[0]].nunique() > _MOST_STARS)
+    )
 
 
 def _is_long(grid: Grid, roles: list[int], others: list[int]) -> bool:
@@ -105,5 +159,6 @@ def _check_positions(grid: Grid, roles: list[int]) -> None:
 def _unclear_columns(grid: Grid) -> ValueError:
     return ValueError(
         f"it is unclear which of the columns {grid.list_names(range(grid.width))} are the user, "
-        "item and rating. Pass --columns USER,ITEM,RATING, by name or position."
+        "item and rating. Pass --columns USER,ITEM,RATING, by name or position, or --columns "
+        "USER,ITEM if each row is a click."
     )

@@ -29,7 +29,7 @@ class ReadOptions:
     mask : str, optional
         The array in a .npz or .mat file that is nonzero where `variable` is observed.
     columns : tuple of str
-        Long ratings: the user, item and rating columns. Otherwise: the columns of numbers.
+        A log: the user's, the item's and any rating's column. Otherwise: the columns of numbers.
     exclude : tuple of str
         Columns that are not data, even if they hold numbers. A table passes them through.
     """

@@ -1,6 +1,7 @@
-"""Reading ratings, in any layout, as three columns: user, item and rating."""
+"""Reading ratings or clicks, in any layout, as the columns user, item and any rating."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,38 +10,53 @@ from manilr.io.arrays import SparseGrid
 from manilr.io.formats import read_grid
 from manilr.io.grid import Grid
 from manilr.io.ids import Ids, exact_ids, read_ids
-from manilr.io.layout import find_roles
+from manilr.io.layout import find_roles, title_column
 from manilr.io.messages import naming
 from manilr.io.options import ReadOptions
 from manilr.support.atomic import PathLike
 from manilr.support.wording import count
 from manilr.tabular.columns import describe_one
+from manilr.tabular.interactions import find_interactions
 from manilr.tabular.notation import Notation, is_empty, warn_of_markers
 from manilr.tabular.roles import Role
 
-_Entries = tuple[Ids, Ids, np.ndarray, list[str]]
+_Entries = tuple[Ids, Ids, np.ndarray | None, list[str]]
 
 
 @dataclass(frozen=True)
 class Ratings:
-    """Ratings from a file.
+    """Ratings or clicks from a file.
 
     Attributes
     ----------
-    frame : DataFrame
-        The columns user, item and rating (finite float64), in file order; a wide table is read
-        row by row. A column of ids holds integers if all are plain integers, and text otherwise.
-        Repeated pairs are all kept.
+    log : DataFrame
+        The columns user, item and, unless the rows are bare clicks, rating (float64, with NaN for
+        a row without one). They are in file order, and a wide table is read row by row. A column
+        of ids holds integers if all are plain integers, and text otherwise. Repeated pairs are
+        all kept.
     description : str
         One line on how the file was read.
+    titles : dict
+        What the file calls each item beside its id, by the id as text.
     """
 
-    frame: pd.DataFrame
+    log: pd.DataFrame
     description: str
+    titles: dict[str, str]
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The log, less the rows whose rating is missing."""
+        gaps = "rating" in self.log and self.log["rating"].hasnans
+        return self.log.dropna(subset="rating", ignore_index=True) if gaps else self.log
 
 
-def read_ratings(path: PathLike, options: ReadOptions | None = None) -> Ratings:
-    """Read one rating a row, a table of users by items, or a sparse matrix.
+def read_ratings(
+    path: PathLike, options: ReadOptions | None = None, clicks: bool = False
+) -> Ratings:
+    """Read one rating or click a row, a table of users by items, or a sparse matrix.
+
+    `clicks` says that columns of text, such as the kind of event, are not meant as ratings.
 
     Raises
     ------
@@ -54,30 +70,52 @@ def read_ratings(path: PathLike, options: ReadOptions | None = None) -> Ratings:
     def find_ids(first_rows: Grid) -> tuple[list[int], list[int]]:
         columns = list(range(first_rows.width))
         try:
-            roles = find_roles(first_rows, options)
+            roles = find_roles(first_rows, options, clicks)
         except ValueError:  # The whole file may be clearer than its first rows.
             return columns, []
         if roles is None:
             return [0], []
         settled.extend(roles)
-        return roles[:2], [column for column in columns if column not in roles]
+        texts = roles[:2] + [at for at in columns if at == title_column(first_rows, options, roles)]
+        return texts, [column for column in columns if column not in roles + texts]
 
+    titles: dict[str, str] = {}
     with naming(path):
         grid = read_grid(path, options, find_ids)
         if isinstance(grid, SparseGrid):
             users, items, values, notes = _from_sparse(grid)
-        elif roles := settled or find_roles(grid, options):
+        elif roles := settled or find_roles(grid, options, clicks):
+            if len(roles) == 2 and options.header is None and _header_is_a_click(grid, roles):
+                return read_ratings(path, replace(options, header=False), clicks)
             _check_first_row(grid, options)
-            users, items, values, notes = _from_long(grid, roles)
+            (users, items, values, notes), rows = _from_long(grid, roles)
+            if (title := title_column(grid, options, roles)) is not None:
+                titles = titles_of(items, grid.cells[title].iloc[rows])
         else:
             users, items, values, notes = _from_wide(grid, options)
-        if not len(values):
+        if values is not None and np.isnan(values).all():
             raise ValueError("there are no ratings: every one is missing.")
-    warn_of_markers(values, str(path))
-    columns = {"user": users, "item": items, "rating": values.astype(np.float64, copy=False)}
-    summary = f"{count(len(values), 'rating')} from {values.min():g} to {values.max():g}"
+    columns, summary = {"user": users, "item": items}, count(len(users), "click")
+    if values is not None:
+        columns["rating"], given = values.astype(np.float64, copy=False), values[~np.isnan(values)]
+        warn_of_markers(given, str(path))
+        summary = f"{count(len(given), 'rating')} from {given.min():g} to {given.max():g}"
     description = f"{path}: {', '.join(grid.notes)}; {', '.join(notes)}; {summary}"
-    return Ratings(pd.DataFrame(columns, copy=False), description)
+    return Ratings(pd.DataFrame(columns, copy=False), description, titles)
+
+
+def titles_of(items: Any, cells: pd.Series) -> dict[str, str]:
+    """The first title that each of the `items` is given in `cells`, by the id as text."""
+    titles = pd.Series(cells.array, pd.Index(items))[~np.asarray(is_empty(cells))]
+    titles = titles[~titles.index.duplicated()]
+    return {str(item): str(title).strip() for item, title in titles.items()}
+
+
+def _header_is_a_click(grid: Grid, roles: list[int]) -> bool:
+    """With no numbers below it, a first row passes for a header, but a heading never recurs."""
+    if not (grid.names and grid.separator) or find_interactions(dict(enumerate(grid.names))).named:
+        return False
+    return any(grid.cells[at].eq(grid.names[at]).any() for at in roles)
 
 
 def _check_first_row(grid: Grid, options: ReadOptions) -> None:
@@ -90,23 +128,28 @@ def _check_first_row(grid: Grid, options: ReadOptions) -> None:
         )
 
 
-def _from_long(grid: Grid, roles: list[int]) -> _Entries:
-    user, item, rating = roles
-    values = grid.numbers(rating)
-    notes = [f"user, item and rating from columns {grid.list_names(roles)}"]
-    gaps = {"a rating": np.isnan(values)}
-    if grid.names:  # Without a header, an empty id is more likely a sign of a misread file.
-        gaps |= {"a user": is_empty(grid.cells[user]), "an item": is_empty(grid.cells[item])}
-    skipped = np.zeros(len(values), bool)
-    for what, missing in gaps.items():
-        if number := int(np.count_nonzero(missing & ~skipped)):
+def _from_long(grid: Grid, roles: list[int]) -> tuple[_Entries, np.ndarray | slice]:
+    """The entries, and the rows that they come from."""
+    values = grid.numbers(roles[2]) if roles[2:] else None
+    unrated = np.zeros(len(grid.cells), bool) if values is None else np.isnan(values)
+    what = "user and item" if values is None else "user, item and rating"
+    notes, skipped = [f"{what} from columns {grid.list_names(roles)}"], np.zeros_like(unrated)
+    # Without a header, an empty id beside a rating is more likely a sign of a misread file.
+    lenient = bool(grid.names)
+    for what, at in zip(
+        ("a user", "an item"), roles if lenient or unrated.any() else (), strict=False
+    ):
+        missing = is_empty(grid.cells[at]) & (unrated | lenient) & ~skipped
+        if number := int(np.count_nonzero(missing)):
             skipped |= missing
             notes.append(f"{count(number, 'row')} without {what} skipped")
-            if what != "a rating" and skipped.all():
+            if skipped.all():
                 raise ValueError(f"there are no ratings with {what}.")
+    if number := int(np.count_nonzero(unrated & ~skipped)):
+        notes.append(f"{count(number, 'row')} without a rating")
     rows = np.flatnonzero(~skipped) if skipped.any() else slice(None)
-    users, items = (read_ids(grid, at, rows, known_filled=bool(grid.names)) for at in (user, item))
-    return users, items, values[rows], notes
+    users, items = (read_ids(grid, at, rows, known_filled=lenient) for at in roles[:2])
+    return (users, items, None if values is None else values[rows], notes), rows
 
 
 def _from_sparse(grid: SparseGrid) -> _Entries:

@@ -3,7 +3,12 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import pandas as pd
+
+from manilr.tabular.columns import describe_one
 from manilr.tabular.names import vocabulary, words_of
+from manilr.tabular.notation import Notation
+from manilr.tabular.roles import Role
 
 # In each list, an earlier word wins over a later one.
 _USERS = "user customer reviewer member visitor viewer client person account reader uid"
@@ -15,6 +20,7 @@ _RATINGS = "rating score stars star rate overall value grade vote preference cou
 # These say nothing alone: in i, j and value, the i is the row.
 _PAIRS = (("u", "i"), ("i", "j"), ("row", "col"), ("row", "column"))
 _ID_ENDINGS = ("id", "", "no", "number", "code", "key", "idx", "index", "name")
+_CELLS_JUDGED = 1000
 _TIMES = vocabulary("time timestamp date datetime ts")
 _ROW_NUMBERS: tuple[list[str], ...] = ([], ["unnamed", "0"], ["index"])
 
@@ -73,3 +79,26 @@ def find_interactions(names: Mapping[int, str]) -> Interactions:
     times = [column for column in rest if _TIMES.intersection(words[column])]
     others = [c for c in rest if words[c] not in _ROW_NUMBERS and not _TIMES.intersection(words[c])]
     return Interactions(user, item, rating, times, others)
+
+
+def find_title(names: Mapping[int, str], of_items: bool = False) -> int | None:
+    """The column that says what an item is called. In a table `of_items`, "name" is enough."""
+    nouns = _ITEMS.split()
+    spellings = ["title", *(noun + end for end in ("title", "name") for noun in nouns)]
+    columns = {"".join(words_of(name)): column for column, name in reversed(dict(names).items())}
+    return next((columns[x] for x in spellings + ["name"] * of_items if x in columns), None)
+
+
+def is_text(cells: pd.Series, notation: Notation | None = None) -> bool:
+    """Whether most of the first cells are words."""
+    words = (notation or Notation()).numbers(cells.iloc[:_CELLS_JUDGED])[1]
+    return 2 * int(words.sum()) > len(words)
+
+
+def is_spare(cells: pd.Series, name: str, clicks: bool) -> bool:
+    """Whether a column that no name marks as the rating holds times, or text beside clicks."""
+    # Under this name, numbers pass for times only if they are those of a clock or a calendar.
+    role = describe_one(
+        cells.iloc[:_CELLS_JUDGED].infer_objects(), name or "created", Notation()
+    ).role
+    return role is Role.TIME or (clicks and not role.is_quantity)

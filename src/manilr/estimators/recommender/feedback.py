@@ -1,6 +1,7 @@
 """What a log's values are, ratings or clicks, and how much each says that a user wants an item."""
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from manilr.observations.sparse import Sparse
@@ -52,6 +53,12 @@ def warn_if_not_ratings(values: Array) -> None:
             f'for "seen, but not rated". If it is, make them NaN (--missing {code:g}): they then '
             "count as seen."
         )
+
+
+def from_a_table(users: pd.Index, items: int) -> Array:
+    """The rows of users who have one for each of the `items`, where a gap does not mean "seen"."""
+    codes = users.factorize()[0]
+    return np.bincount(codes)[codes] >= items
 
 
 def preferences(matrix: scipy.sparse.csr_array, counted: bool) -> Sparse:

@@ -51,6 +51,8 @@ def updated(model: Any, old: Fitted, log: Triplets, valued: bool) -> Fitted:
         ratings, history = _gathered(model, log, replace(old, ratings=earlier, history=earlier))
         return _fit_ratings(model, ratings, history, None, None)
     if old.implicit:
+        if old.constant is None and not len((log := log.where(log.values != 0)).values):
+            return old
         ratings = history = _counts(model, log, old.constant is not None, old.ratings)
     elif valued:
         ratings, history = _gathered(model, log, old)
@@ -81,26 +83,27 @@ def _check_settings(model: Any, valued: bool) -> None:
 
 
 def _counts(model: Any, log: Triplets, equal: bool, old: Ratings | None) -> Ratings:
-    """Repeats add up, and a row without a count is one click."""
+    """Repeats add up. A row without a count is one click, and a count of 0 is none."""
     values = np.ones(len(log.values), np.float32) if equal else np.nan_to_num(log.values, nan=1)
     repeats = "error" if model.repeats == "error" else "sum"
-    counts = Ratings.gather(log._replace(values=values), repeats, old)
-    if not (counts.matrix.data > 0).any():
+    if old is None and not (values > 0).any():
         raise ValueError("There are no clicks: no count is above 0.")
-    return counts
+    return Ratings.gather(log._replace(values=values).where(values != 0), repeats, old)
 
 
 def _gathered(model: Any, log: Triplets, old: Fitted | None) -> tuple[Ratings, Ratings]:
     """The ratings, and the history that also has the pairs without one."""
     rated = ~np.isnan(log.values)
     ratings = Ratings.gather(log.where(rated), model.repeats, None if old is None else old.ratings)
-    unrated = [] if rated.all() else [log.where(~rated)]
+    unrated = []
+    if not rated.all():
+        unrated.append(log.where(~rated & ~feedback.from_a_table(log.users, len(ratings.items))))
     if old is not None and old.history is not old.ratings:
         earlier = old.history.triplets()
         unrated.append(earlier.where(np.isnan(earlier.values)))
     history = ratings
     for pairs in unrated:
-        if (lacking := np.isnan(ratings.at(pairs.users, pairs.items))).any():
+        if len(pairs.values) and (lacking := np.isnan(ratings.at(pairs.users, pairs.items))).any():
             history = Ratings.gather(pairs.where(lacking), "last", history)
     return ratings, history
 

@@ -11,11 +11,15 @@ from manilr.estimators.recommender.ratings import Triplets, as_triplets
 from manilr.observations.numbers import as_numbers
 from manilr.support.checks import warn
 from manilr.support.wording import count, listing
-from manilr.tabular.columns import describe_one
 from manilr.tabular.frames import as_pandas
-from manilr.tabular.interactions import AmbiguousNames, Interactions, find_interactions
-from manilr.tabular.notation import Notation, is_empty
-from manilr.tabular.roles import Role
+from manilr.tabular.interactions import (
+    AmbiguousNames,
+    Interactions,
+    find_interactions,
+    is_spare,
+    is_text,
+)
+from manilr.tabular.notation import is_empty
 
 
 def columns_of(
@@ -38,16 +42,9 @@ def columns_of(
         return [table, table]
     if table.ndim != 2:
         raise ValueError(f"X must have a user and an item in each row, not shape {table.shape}.")
-    if rated and table.shape[1] == 3 and _is_spare(pd.Series(table[:, 2]), "", clicks):
+    if rated and table.shape[1] == 3 and is_spare(pd.Series(table[:, 2]), "", clicks):
         return list(table.T[:2])
     return list(table.T)
-
-
-def _is_spare(cells: pd.Series, name: str, clicks: bool) -> bool:
-    """Whether a column that no name marks as the rating holds times, or text beside clicks."""
-    # Under this name, numbers pass for times only if they are those of a clock or a calendar.
-    role = describe_one(cells[:1000].infer_objects(), name or "created", Notation()).role
-    return role is Role.TIME or (clicks and not role.is_quantity)
 
 
 def _positions(
@@ -59,7 +56,12 @@ def _positions(
         rest = found.others[2 - len(found.named) :]
         rest += found.times if len(names) == 3 else []
         given = {at: name if at in found.times else "" for at, name in names.items()}
-        rest = [at for at in rest if not _is_spare(frame.iloc[:, at], given[at], clicks)]
+        rest = [at for at in rest if not is_spare(frame.iloc[:, at], given[at], clicks)]
+        if len(found.named) == 2 and any(is_text(frame.iloc[:, at]) for at in rest[:1]):
+            raise ValueError(
+                f"{names[rest[0]]} holds text, which is not a real number to take for a rating. "
+                'If each row is a click, leave it out or use feedback="implicit".'
+            )
         # An unnamed column may be the row numbers, unless there are only three.
         alone = len(names) == 3 and len(found.named + found.others + found.times) < 3
         if not (rest or (alone and not found.named)) or (clicks and len(rest) > 1):

@@ -72,8 +72,9 @@ class Recommender(RegressorMixin, Saveable):
     ['Casino']
     """
 
-    _kept = ("library",)
+    _kept = ("library", "titles")
     _library: str | None = None
+    _titles: dict[str, str] | None = None  # what the command's files call the items
 
     def __init__(
         self,
@@ -254,7 +255,7 @@ class Recommender(RegressorMixin, Saveable):
             state = storing.to_state(self._fitted, self)
         names = {key: value for key, value in vars(self).copy().items() if key.endswith("_in_")}
         state["default_rank"] = isinstance(self.rank, learning.DefaultRank)
-        return state | names | {"library": self._library}
+        return state | names | {"library": self._library, "titles": self._titles}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
