@@ -63,6 +63,23 @@ def test_decompose_recovers_both_parts(shell):
     assert "takes a folder" in shell("decompose in.npy -o m").error
 
 
+def test_decompose_raises_alarms_and_names_the_column(shell):
+    table = pd.DataFrame(make_low_rank((300, 10), 2, noise=0.05, random_state=0).data)
+    table.add_prefix("c").to_csv("old.csv", index=False)
+    table.iloc[7, 4] += 2
+    table.add_prefix("c").iloc[:20, ::-1].to_csv("new.csv", index=False)
+    assert (
+        15
+        < len(shell("decompose old.csv -o a --save m --false-alarms 0.1 --json").facts["alarms"])
+        < 45
+    )
+    assert shell("decompose new.csv -o b --model m --false-alarms 1e-4 --json").facts["alarms"] == [
+        8
+    ]
+    assert pd.read_csv("b/scores.csv").blame.dropna().to_dict() == {7: "c4"}
+    assert "at most 0.5" in shell("decompose old.csv -o a --false-alarms 5").error
+
+
 def test_cluster_labels_each_row(shell):
     rng = np.random.default_rng(0)
     planes = np.vstack([rng.normal(size=(n, 2)) @ rng.normal(size=(2, 9)) for n in (30, 20)])

@@ -80,8 +80,10 @@ def test_labels_take_no_part_in_the_other_estimators(tmp_path):
     frame, plain = pl.DataFrame(LABELS | COLUMNS), RobustPCA().fit(NUMBERS)
     RobustPCA().fit(frame).save(tmp_path / "model")
     pca = manilr.load(tmp_path / "model")
-    for low_rank, sparse in ((pca.low_rank_, pca.sparse_), pca.decompose(frame)):
-        assert low_rank[:, 1].tolist() == LABELS["year"] and not sparse[:, :3].any()
+    assert pca.low_rank_[:, 1].tolist() == LABELS["year"] and not pca.sparse_[:, :3].any()
+    for part, numbers in zip(pca.decompose(frame), plain.decompose(NUMBERS), strict=True):
+        assert part[:, :3].equals(frame[:, :3])
+        np.testing.assert_allclose(part[:, 3:].to_numpy(), numbers)
     np.testing.assert_allclose(pca.low_rank_[:, 3:], plain.low_rank_)
     np.testing.assert_allclose(pca.transform(frame), plain.transform(NUMBERS))
     groups = SubspaceClustering().fit(NUMBERS).predict(NUMBERS)

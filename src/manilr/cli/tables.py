@@ -28,6 +28,16 @@ def _beside_labels(table: "Table", columns: dict[str, Any]) -> Any:
     return labels.rename(columns=clashes).assign(**columns)
 
 
+def _alarms(pca: Any, table: "Table", rate: float | None) -> dict[str, Any]:
+    """Whether each row raises an alarm, and if so the column to blame."""
+    if pca._detector is None and rate is None:  # a model of the first release
+        return {}
+    pca.set_params(**given(false_alarms=rate))
+    _, alarms, blame = pca._alarms(pca._read(values_for(pca, table))[1])
+    names = np.array(getattr(pca, "feature_names_in_", table.values.columns), object)
+    return {"alarm": alarms.astype(int), "blame": np.where(alarms, names[pca._columns[blame]], "")}
+
+
 def decompose(
     table: TableFile,
     *,
@@ -42,6 +52,10 @@ def decompose(
         bool | None,
         typer.Option(help="Whether to even out the columns' spreads. By default, if they differ."),
     ] = None,
+    false_alarms: Annotated[
+        float | None,
+        typer.Option(metavar="RATE", help="The share of clean rows that raise an alarm: 0.01."),
+    ] = None,
     save: Save = None,
     model: Model = None,
     as_json: Json = False,
@@ -50,11 +64,13 @@ def decompose(
 ) -> None:
     """Split a table, which may have holes, into a low-rank part and sparse outliers.
 
-    It writes `low_rank` and `sparse` in the table's layout, each row's outlier score and
-    coordinates in `scores.csv`, and `components.csv`.
+    It writes `low_rank` and `sparse` in the table's layout, each row's outlier score,
+    coordinates and alarm in `scores.csv`, and `components.csv`.
 
     Example: manilr decompose readings.csv -o parts
     """
+    if false_alarms is not None and not 0 < false_alarms <= 0.5:
+        raise typer.BadParameter("--false-alarms must be above 0 and at most 0.5.")
     import pandas as pd
 
     from manilr.io import write_table
@@ -78,13 +94,14 @@ def decompose(
         else:
             values = values_for(pca, source)
             (low_rank, sparse), scores = pca.decompose(values), -pca.score_samples(values)
+        alarms = _alarms(pca, source, false_alarms)
     seconds, axes = since(began), [f"component {k + 1}" for k in range(len(pca.components_))]
     for path, part in zip(paths, (low_rank, sparse), strict=False):
         source.write(path, in_table_order(part, pca, source), keep_observed=False)
     components = in_table_order(pca.components_, pca, source)
     along = components @ in_table_order(low_rank, pca, source).T
     coordinates = dict(zip(axes, along, strict=True))
-    write_table(_beside_labels(source, {"outlier_score": scores} | coordinates), paths[2])
+    write_table(_beside_labels(source, {"outlier_score": scores} | coordinates | alarms), paths[2])
     write_table(pd.DataFrame(components, axes, source.values.columns), paths[3], index=True)
     if save:
         pca.save(save)
@@ -95,6 +112,13 @@ def decompose(
         f"Rows that fit worst: {', '.join(map(str, worst))}",
     ]
     facts = describe(source, pca.n_components_, seconds)
+    if alarms:
+        facts["alarms"] = np.flatnonzero(alarms["alarm"]) + 1
+        expected = pca.false_alarms * np.count_nonzero(~np.isnan(scores))
+        lines.append(
+            f"Alarms in {count(len(facts['alarms']), 'row')}; "
+            f"as many clean rows would raise about {expected:,.0f}"
+        )
     report(facts | {"outliers": outliers, "worst_rows": worst}, lines, [*paths, save], as_json)
 
 

@@ -10,17 +10,16 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from manilr.api.recovery import decompose
-from manilr.estimators import choices, entries, online, results, tables
+from manilr.estimators import choices, entries, online, results, scaling, tables
+from manilr.estimators.detector import Detector
 from manilr.estimators.recommender.fitted import updating
 from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.result import Result, Step
-from manilr.support.checks import check_threads, is_auto
+from manilr.support.checks import check_number, check_threads, warn
 from manilr.support.types import Array, Pair, Seed
-
-_UNLIKE = 20.0  # columns whose spreads differ by more than this factor are in different units
-_FAR = 4.0  # a column's level is its own if it is this many times its spread and a typical value
+from manilr.support.wording import count
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
@@ -36,6 +35,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         An integer is an upper bound on the number of components.
     loss : default "l1"
         As for `manilr.decompose`. ``"l21"`` is for rows that are wholly wrong.
+    false_alarms : float, default 0.01
+        The share of clean rows for which `predict` raises an alarm. It may be set after the fit.
     scale : bool or "auto"
         Whether to divide each column by its spread during the fit. "auto" does so if the spreads
         differ more than twentyfold. Everything that is returned is in the data's units.
@@ -51,7 +52,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     sparse_ : array
         The outliers: 0 in most cells, and in every gap.
     outlier_scores_ : array
-        For each row, the root mean square of what `low_rank_` leaves unexplained.
+        For each row, the largest distance of a cell from what the others predict, in units of that
+        prediction's spread. It is NaN for an empty row.
     singular_values_ : array
         Those of `low_rank_`, largest first.
     scale_ : array
@@ -75,6 +77,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     _kept = ("cutoff", "levels", "columns", "labels", *tables.KEPT)
     _labels: Any = None
     _history: online.History | None = None  # after `partial_fit`
+    _detector: Detector | None = None  # the first release had none
     _decimal = _symbols = None
 
     def __init__(
@@ -82,6 +85,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         rank: Any = "auto",
         *,
         loss: Any = "l1",
+        false_alarms: float = 0.01,
         scale: Any = "auto",
         penalty: Any = "auto",
         manifold: Any = "auto",
@@ -93,7 +97,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     ) -> None:
         self.rank, self.loss, self.scale, self.penalty = rank, loss, scale, penalty
         self.manifold, self.solver, self.tol, self.max_iter = manifold, solver, tol, max_iter
-        self.n_threads, self.random_state = n_threads, random_state
+        self.false_alarms, self.n_threads, self.random_state = false_alarms, n_threads, random_state
 
     def fit(self, X: Any, y: Any = None, *, callback: Callable[[Step], Any] | None = None) -> Self:
         """Split a table with NaN in any gaps. `callback` is as for `manilr.solve`."""
@@ -117,13 +121,18 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
             else:
                 history = online.started(new, values := new._read_to_fit(X))
             new._history, table = history, new._scaled(values)
-            new._record(history.stream.result(table), table)
+            result = history.stream.result(table)
+            if new._detector and new._detector is self._detector:  # it was not fitted afresh
+                scored = new._detector.with_scores_of(table, result.outliers)
+                new._detector = scored.following(result, table)
+            new._record(result, table)
             self.__dict__.update(vars(new))
         return self
 
     def _read_to_fit(self, X: Any) -> Array:
         if self.scale not in (True, False, "auto"):
             raise ValueError(f'scale must be True, False or "auto", not {self.scale!r}.')
+        self._rate()
         given = tables.read_to_fit(self, X, flags=True)
         given.warn_of_rows_kept()
         given.warn_of_holes_in_columns()
@@ -131,37 +140,26 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         return given.values
 
     def _split(self, values: Array, callback: Callable[[Step], Any] | None = None) -> None:
-        scale, self._levels = (x.astype(values.dtype) for x in self._choose_units(values))
+        scale, self._levels = (x.astype(values.dtype) for x in scaling.choose(self, values))
         self.scale_ = self._widened(scale, 1)
         table = self._scaled(values)
         result = decompose(table, callback=callback, **choices.solve_options(self, table.shape))
         self._history, self.n_iter_ = None, result.history[-1].iteration
-        self._record(result, table)
+        with using_threads(check_threads(self.n_threads)):
+            self._detector = Detector.after(result, table)
+            self._record(result, table)
 
     def _record(self, result: Result, table: Array) -> None:
-        self._adopt(result, self._outliers_in_units(result.outliers))
+        self._adopt(result, self._widened(result.outliers * self._units + 0))  # no negative zeros
         residuals = _residuals(table, result)
         self._cutoff = float(np.abs(residuals).max(where=result.outliers == 0, initial=0))
-        self.outlier_scores_ = _misfit(table, residuals)
+        self.outlier_scores_ = self._scores(table)
 
-    def _choose_units(self, values: Array) -> Pair:
-        """What each column is divided by, and the level that is first taken off it. The fit would
-        take a column that lies far from all the others for outliers."""
-        scale, levels = np.ones(values.shape[1]), np.zeros(values.shape[1])
-        sample = values[:: 1 + len(values) // 1000]  # plenty for a rough spread
-        seen = ~np.isnan(sample).all(axis=0)
-        if choices.has_link(self.loss) or not seen.any():
-            return scale, levels
-        centres, spreads = tables.units(sample[:, seen], robust=True)
-        if not spreads.any():
-            return scale, levels
-        low, middle, high, top = np.quantile(spreads[spreads > 0], [0.1, 0.5, 0.9, 1])
-        if self.scale and (self.scale != "auto" or max(high / low, top / middle) > _UNLIKE):
-            scale[seen] = np.where(spreads > 0, spreads, np.where(centres, np.abs(centres), 1))
-        typical = np.median(np.hypot(centres, spreads) / scale[seen]) * scale[seen]
-        if is_auto(self.penalty):  # any other is meant for the table as it is
-            levels[seen] = centres * (np.abs(centres) > _FAR * np.maximum(spreads, typical))
-        return scale, levels
+    def _scores(self, table: Array) -> Array:
+        if self._detector:
+            return self._detector.worst(table)[0].astype(table.dtype, copy=False)
+        counts = np.maximum(np.count_nonzero(~np.isnan(table), axis=1), 1)
+        return np.linalg.norm(_residuals(table, self._fold(table)), axis=1) / np.sqrt(counts)
 
     def _widened(self, modelled: Array, others: Any = 0) -> Array:
         """An array with a place for each column of X, from one for each modelled column."""
@@ -173,24 +171,22 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         whole[..., np.delete(np.arange(self.n_features_in_), self._columns)] = others
         return whole
 
+    @property
+    def _units(self) -> Array:
+        return self.scale_[self._columns]
+
     def _scaled(self, values: Array) -> Array:
         if np.all(self.scale_ == 1) and not self._levels.any():
             return values
-        scaled = (values - self._levels) / self.scale_[self._columns]
+        scaled = (values - self._levels) / self._units
         return scaled.astype(values.dtype, copy=False)
 
     def _in_units(self, result: Result) -> LowRank:
-        left, right = result.matrix.left, result.matrix.right * self.scale_[self._columns, None]
+        left, right = result.matrix.left, result.matrix.right * self._units[:, None]
         if self._levels.any():
             left = np.column_stack([left, np.ones(len(left), left.dtype)])
             right = np.column_stack([right, self._levels])
         return LowRank(left, right)
-
-    def _outliers_in_units(self, outliers: Array) -> Array:
-        return self._widened(outliers) * self.scale_ + 0  # no negative zeros
-
-    def _clean(self, fit: Result, labels: Array | None) -> Array:
-        return self._widened(fit.loss.predict(self._in_units(fit).toarray()), labels)
 
     def _adopt(self, result: Result, outliers: Array) -> None:
         self._model, self.sparse_ = replace(result, outliers=None), outliers
@@ -205,18 +201,21 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
     def low_rank_(self) -> Array:
         """The clean table, formed from its factors on each request."""
         check_is_fitted(self)
-        return self._clean(self._model, self._labels)
+        clean = self._model.loss.predict(self._in_units(self._model).toarray())
+        return self._widened(clean, self._labels)
 
-    def _fold(self, X: Any) -> tuple[tables.Table, Array, Result]:
+    def _read(self, X: Any) -> tuple[tables.Table, Array]:
         check_is_fitted(self)
         given = tables.read(self, X, self._columns)
-        table = self._scaled(given.values)
+        return given, self._scaled(given.values)
+
+    def _fold(self, table: Array) -> Result:
         with using_threads(check_threads(self.n_threads)):
-            return given, table, results.folded(choices.with_loss_of(self, self._model), table)
+            return results.folded(choices.with_loss_of(self, self._model), table)
 
     def transform(self, X: Any) -> Array:
         """Each row's coordinates in `components_`, which its outliers and gaps do not affect."""
-        _, table, fit = self._fold(X)
+        fit = self._fold(table := self._read(X)[1])
         clean, components = self._in_units(fit), self.components_[:, self._columns]
         return (clean.left @ (components @ clean.right).T).astype(table.dtype, copy=False)
 
@@ -232,25 +231,69 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         clean = self._model.loss.predict(coordinates @ self.components_[:, self._columns])
         return self._widened(clean, np.nan)
 
-    def decompose(self, X: Any) -> Pair:
-        """The low-rank part and the outliers of new rows, like `low_rank_` and `sparse_`."""
-        given, table, fit = self._fold(X)
+    def _parts(self, table: Array) -> Pair:
+        """The clean rows and their outliers, in the data's units."""
+        fit = self._fold(table)
         outliers = fit.outliers
         if outliers is None:  # a smooth loss: take the residuals beyond any that the fit let stand
             outliers = _residuals(table, fit)
             outliers[np.abs(outliers) <= self._cutoff] = 0
-        return self._clean(fit, given.labels()), self._outliers_in_units(outliers)
+        return fit.loss.predict(self._in_units(fit).toarray()), outliers * self._units + 0
+
+    def decompose(self, X: Any) -> tuple[Any, Any]:
+        """The low-rank part and the outliers of new rows, like `low_rank_` and `sparse_`.
+
+        Each row that raises an alarm has an outlier, in the cell to blame. A frame gives two
+        frames, with its index and its labels.
+        """
+        given, table = self._read(X)
+        clean, outliers = self._parts(table)
+        if self._detector:
+            _, alarms, blame = self._alarms(table)
+            if (rows := np.flatnonzero(alarms & ~outliers.any(axis=1))).size:
+                rest, cells = table[rows], (rows, blame[rows])
+                rest[np.arange(len(rows)), blame[rows]] = np.nan
+                clean[rows], outliers[rows] = self._parts(rest)
+                outliers[cells] = given.values[cells] - clean[cells]
+            if given.frame is not None:
+                return given.with_values(clean), given.with_values(outliers)
+        return self._widened(clean, given.labels()), self._widened(outliers)
 
     def score_samples(self, X: Any) -> Array:
         """Minus each row's outlier score: as in scikit-learn, the lower, the more abnormal."""
-        _, table, fit = self._fold(X)
-        return -_misfit(table, _residuals(table, fit))
+        return -self._scores(self._read(X)[1])
+
+    def _rate(self) -> float:
+        if not 0 < check_number(self.false_alarms, "false_alarms") <= 0.5:
+            raise ValueError(
+                f"false_alarms must be above 0 and at most 0.5, not {self.false_alarms!r}."
+            )
+        return float(self.false_alarms)
+
+    def _alarms(self, table: Array) -> tuple[Array, Array, Array]:
+        """Each row's score, whether that raises an alarm, and the modelled column to blame."""
+        if self._detector is None:
+            raise ValueError("This model is from a manilr without alarms. Fit it again.")
+        with using_threads(check_threads(self.n_threads)):
+            scores, blame = self._detector.worst(table)
+        return scores, scores > self._detector.threshold(self._rate()), blame
+
+    def predict(self, X: Any) -> Array:
+        """-1 for each row that raises an alarm, and 1 for the others, as in scikit-learn.
+
+        Clean rows that are like the fitted ones raise one at the rate `false_alarms`.
+        """
+        scores, alarms, _ = self._alarms(self._read(X)[1])
+        if empty := int(np.isnan(scores).sum()):
+            warn(f"{count(empty, 'row')} cannot raise an alarm: nothing is observed there.")
+        return np.where(alarms, -1, 1)
 
     def _state(self) -> dict[str, Any]:
         state = super()._state() | entries.to_state(self._model, self)
         for derived in ("components_", "singular_values_", "rank_", "n_components_", "sparse_"):
             del state[derived]
         state |= self._history.state() if self._history else {}
+        state |= self._detector.state() if self._detector else {}
         cells = np.flatnonzero(self.sparse_)
         return state | {"outliers.cells": cells, "outliers.values": self.sparse_.flat[cells]}
 
@@ -258,6 +301,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         super()._restore({"columns": np.arange(state["n_features_in_"])} | state)
         check_positions(self._columns, self.n_features_in_)
         result, self._history = entries.from_state(state), online.History.from_state(state)
+        self._detector = Detector.from_state(state)
         outliers = np.zeros((result.factors.shape[0], self.n_features_in_), result.factors.dtype)
         cells, values = state["outliers.cells"], state["outliers.values"]
         outliers.flat[cells] = values.reshape(cells.shape)  # or NumPy would repeat too few values
@@ -269,6 +313,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         return (
             super()._shapes()
             | stream
+            | (self._detector.shapes(width) if self._detector else {})
             | {
                 "columns": (width,),
                 "levels": (width,),
@@ -289,8 +334,3 @@ def _residuals(table: Array, fit: Result) -> Array:
     residuals = table - fit.loss.predict(fit.matrix.toarray())
     residuals[np.isnan(table)] = 0
     return residuals
-
-
-def _misfit(table: Array, residuals: Array) -> Array:
-    counts = np.maximum(np.count_nonzero(~np.isnan(table), axis=1), 1)
-    return np.linalg.norm(residuals, axis=1) / np.sqrt(counts)

@@ -79,6 +79,11 @@ class Table:
                 labels[self.rows.data, k] = column.values
         return labels
 
+    def with_values(self, values: Array) -> Any:
+        """A copy of the frame that was given, with these numbers in place of `values`."""
+        columns = zip(self.columns.tolist(), np.ascontiguousarray(values.T), strict=True)
+        return frames.with_columns(self.given, dict(columns))
+
     def warn_of_holes_in_columns(self, but: Sequence[int] | Array = ()) -> None:
         """Say which of the remaining columns have holes."""
         warn_of_holes(list(self.others(but).values()), _ADVICE)
