@@ -1,6 +1,8 @@
 """The public ratings and tables that the benchmarks use, each with its fixed split."""
 
+import h5py
 import numpy as np
+import pandas as pd
 from sklearn.datasets import load_breast_cancer, load_digits
 from timing import data_folder
 
@@ -8,9 +10,26 @@ from manilr.datasets import load_movielens
 from manilr.io import ReadOptions, read_ratings, read_table
 
 
+def _douban(path):
+    with h5py.File(path) as file:
+        ratings, *masks = (file[name][()].T for name in ("M", "Otraining", "Otest"))
+    cells = (np.nonzero(mask) for mask in masks)
+    return tuple(pd.DataFrame({"user": i, "item": j, "rating": ratings[i, j]}) for i, j in cells)
+
+
+def features_of_100k():
+    """Age, sex, occupation and zip code by user, and the genres by film."""
+    folder = data_folder() / "ml-100k"
+    read = {"sep": "|", "header": None, "index_col": 0, "encoding": "latin-1"}
+    users = pd.read_csv(folder / "u.user", names=["id", "age", "sex", "job", "zip"], **read)
+    return {"user_features": users, "item_features": pd.read_csv(folder / "u.item", **read).loc[:, 5:]}
+
+
 def rating_splits(name):
-    """(train, test) frames: the five folds of 100K, and a random tenth of the others."""
+    """(train, test) frames: the five folds of 100K, Douban's own, and else a random tenth."""
     folder = data_folder()
+    if name == "douban":
+        return [_douban(folder / "douban" / "douban.mat")]
     if name == "jester":
         path = next((folder / "jester").glob("*.zip"))
         frame = read_ratings(path, ReadOptions(missing=("99",))).frame

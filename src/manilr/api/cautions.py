@@ -1,5 +1,7 @@
 """Warnings about answers that the data cannot support."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 
@@ -40,7 +42,8 @@ def _lacks_only_a_fixed_diagonal(problem: Terms, cells: Observations) -> bool:
     return cells.count - np.count_nonzero(seen.diagonal()) == size * (size - 1)
 
 
-def warn_if_undetermined(fit: Fit) -> None:
+def warn_if_undetermined(fit: Fit, features: tuple[Any, Any]) -> None:
+    """Features tie the lines of their side to each other, as some penalties do."""
     problem, rank, faults = fit.problem, fit.rank, []
     if is_semidefinite_program(problem):
         return
@@ -48,7 +51,7 @@ def warn_if_undetermined(fit: Fit) -> None:
     if not data.count or data.is_full or _lacks_only_a_fixed_diagonal(problem, data):
         return
     rows, columns, blocks = data.coverage
-    tied = _tied(problem, 0), _tied(problem, 1)
+    tied = [_tied(problem, side) | (features[side] is not None) for side in (0, 1)]
     if empty := _listed("row", (rows == 0) & ~tied[0]) + _listed(
         "column", (columns == 0) & ~tied[1]
     ):

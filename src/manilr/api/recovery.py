@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from manilr.api.cautions import warn_if_abandoned, warn_if_lone, warn_if_trivial
 from manilr.api.compacting import Compaction
+from manilr.api.features import with_features
 from manilr.api.session import Options, Session
 from manilr.losses import L1, ByColumn
 from manilr.losses.dispersed import Dispersed
@@ -46,7 +47,14 @@ def _fit(task: Task, choose_penalty: bool, robust: bool) -> Fit:
 
 
 def _recover(
-    data: Any, rank: Any, loss: Any, penalty: Any, offsets: bool, session: Session, robust: bool
+    data: Any,
+    rank: Any,
+    loss: Any,
+    penalty: Any,
+    offsets: bool,
+    session: Session,
+    robust: bool,
+    features: tuple[Any, Any] = (None, None),
 ) -> tuple[Fit, Result]:
     if isinstance(data, Problem):
         raise TypeError("data must be a matrix or observations. Give a Problem to manilr.solve.")
@@ -58,7 +66,7 @@ def _recover(
         )
         if robust and problem.observations.unobserved:
             raise ValueError("With unobserved, there are no outliers to split off. Use complete.")
-        task = session.task(problem, rank)
+        task = with_features(session.task(problem, rank), features, is_auto(penalty))
         compaction = Compaction.of(task)
         task = compaction.shrunk(task) if compaction else task
         fit = _fit(task, is_auto(penalty), robust)
@@ -77,6 +85,8 @@ def complete(
     loss: Any = "squared",
     penalty: Any = "auto",
     offsets: bool = False,
+    row_features: Any = None,
+    column_features: Any = None,
     **options: Unpack[Options],
 ) -> Result:
     """Fill the gaps in a low-rank matrix, and remove its noise.
@@ -94,6 +104,9 @@ def complete(
         Anything else is as for `Problem`.
     offsets : bool, default False
         Whether to fit a mean and an offset for each row and column, as ratings need.
+    row_features, column_features : array, sparse matrix or frame, optional
+        What is known about each row or column, in the matrix's order: numbers, times, categories
+        and lists of tags. Its prior then regresses on them, so even an empty one is predicted.
     **options
         `manifold`, `solver`, `tol`, `max_iter`, `max_time`, `init`, `callback`, `progress`,
         `n_threads` and `random_state`, as for `solve`.
@@ -106,7 +119,8 @@ def complete(
     >>> result.rank, planted.error(result) < 1e-6
     (4, True)
     """
-    return _recover(data, rank, loss, penalty, offsets, Session(**options), robust=False)[1]
+    session, features = Session(**options), (row_features, column_features)
+    return _recover(data, rank, loss, penalty, offsets, session, False, features)[1]
 
 
 def decompose(

@@ -154,7 +154,7 @@ class Session:
             loss = loss.with_parameters(estimate.parameters)
         converged = monitor.converged and not budget.cut_short
         reason = budget.spent if budget.cut_short else monitor.reason
-        warn_if_undetermined(fit)
+        warn_if_undetermined(fit, task.features)
         if not converged and not budget.interrupted:
             warn_unconverged("The solve", reason)
         factors = LowRank(*map(np.ascontiguousarray, estimate.pair))
