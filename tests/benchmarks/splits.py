@@ -20,9 +20,12 @@ def _douban(path):
 def features_of_100k():
     """Age, sex, occupation and zip code by user, and the genres by film."""
     folder = data_folder() / "ml-100k"
-    read = {"sep": "|", "header": None, "index_col": 0, "encoding": "latin-1"}
-    users = pd.read_csv(folder / "u.user", names=["id", "age", "sex", "job", "zip"], **read)
-    return {"user_features": users, "item_features": pd.read_csv(folder / "u.item", **read).loc[:, 5:]}
+    read = {"sep": "|", "index_col": 0, "encoding": "latin-1"}
+    films = pd.read_csv(folder / "u.item", header=None, **read)
+    return {
+        "user_features": pd.read_csv(folder / "u.user", **read),
+        "item_features": films.loc[:, 5:],
+    }
 
 
 def rating_splits(name):

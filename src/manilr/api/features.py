@@ -18,7 +18,7 @@ class Encoded(NamedTuple):
 def _encoded(features: Any, line: str, count: int) -> Array | None:
     if features is None or isinstance(features, Encoded):
         return features and features.values
-    from manilr.tabular.features import Encoding, as_table  # noqa: PLC0415
+    from manilr.tabular.features import Encoding, as_table
 
     table = as_table(features, name := f"{line}_features")
     if table.shape[0] != count:
@@ -35,7 +35,7 @@ def with_features(task: Task, features: tuple[Any, Any], learns_penalty: bool) -
     if not (learns_penalty and task.learns and task.problem.loss.smooth):
         raise ValueError(
             "Features shape the prior that the fit learns. So they need entries of the matrix, a "
-            'smooth loss, and the default penalty and manifold.'
+            "smooth loss, and the default penalty and manifold."
         )
     rows, columns = map(_encoded, features, _LINES, task.problem.shape)
     return replace(task, features=(rows, columns))

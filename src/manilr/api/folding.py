@@ -29,6 +29,7 @@ from manilr.solvers import ALM
 from manilr.solvers.alternating import solved_rows
 from manilr.solvers.base import Fit, Run, Solver
 from manilr.solvers.bayes.certain import Certain
+from manilr.solvers.bayes.features import FeaturePrior
 from manilr.solvers.bayes.new_rows import fitted_rows
 from manilr.solvers.bayes.posterior import Posterior
 from manilr.strategy import thresholds
@@ -186,7 +187,8 @@ def _by_optimising(result: Result, data: Observations) -> Result:
     )
 
 
-def _by_inference(result: Result, data: Observations) -> Result:
+def inferred(result: Result, data: Observations, prior: FeaturePrior | None = None) -> Result:
+    """`fold_in` for a fit of the Bayes loop, where the rows may have a `prior` of their own."""
     result.loss.prepare_for(data)  # refuses values that the loss has no meaning for
     posterior, start = result._posterior.with_loss(result.loss), None
     likelihood = posterior.likelihood
@@ -196,7 +198,7 @@ def _by_inference(result: Result, data: Observations) -> Result:
             :, : result.rank
         ]
     data = result.loss.view_of(data)
-    posterior = fitted_rows(posterior, data, start)
+    posterior = fitted_rows(posterior, data, start, prior)
     estimate, offsets = posterior.estimate, result.offsets
     if offsets and estimate.offsets:  # a result's offsets are centred, and a posterior's are not
         rows, columns = estimate.offsets
@@ -257,7 +259,7 @@ def fold_in(result: Result, data: Any) -> Result:
         )
     if getattr(result.loss, "groups", None) == "columns":
         raise ValueError("New rows cannot be folded in under a loss that groups by columns.")
-    fold = _by_inference if isinstance(result._posterior, Posterior) else _by_optimising
+    fold = inferred if isinstance(result._posterior, Posterior) else _by_optimising
     fold = _by_alternating if isinstance(result.penalty, WeightedRidge) else fold
     seen.check_loss(result.loss)
     with using_threads():

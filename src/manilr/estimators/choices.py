@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from manilr import losses
+from manilr import losses, manifolds
 from manilr.estimators.settings import Unsaved
 from manilr.losses import Loss, Squared
 from manilr.result import Result
@@ -37,6 +37,16 @@ def solve_options(
             column_noise=column_noise and is_least_squares(model.loss)
         )
     return options
+
+
+def learns_priors(options: dict[str, Any]) -> bool:
+    """Whether `complete` runs the Bayes loop under these `solve_options`."""
+    smooth = losses.resolve(options["loss"]).smooth
+    return (
+        smooth
+        and is_auto(options["penalty"])
+        and manifolds.resolve(options["manifold"]).free_factors
+    )
 
 
 def with_loss_of(model: Any, result: Result) -> Result:

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from manilr.api.folding import fold_in
+from manilr.api.folding import fold_in, inferred
 from manilr.lowrank import LowRank
+from manilr.observations import observe
 from manilr.result import Offsets, Result
+from manilr.solvers.bayes.features import FeaturePrior
 from manilr.solvers.bayes.posterior import Posterior
 from manilr.support.types import Array, Shape
 
@@ -60,11 +62,26 @@ def folded(result: Result, rows: Array) -> Result:
     return fold_in(result, rows)
 
 
-def refolded(result: Result, rows: Array, data: Any) -> Result:
-    """A copy in which `rows` are fitted afresh, to the rows of `data`."""
+def _at_prior(result: Result, prior: FeaturePrior) -> Result:
+    """For rows that have this prior, and no entries."""
+    old, offsets = result._posterior, result.offsets
+    posterior = old.with_row_count(len(prior.features), kept=0)
+    rows = posterior.rows.under(prior)
+    if offsets is not None:  # a result's offsets are centred, and a posterior's are not
+        offsets = offsets._replace(rows=rows.means[:, -1] + offsets.rows[0] - old.rows.means[0, -1])
+    factors, posterior = LowRank(rows.factor, result.factors.right), replace(posterior, rows=rows)
+    return replace(result, factors=factors, offsets=offsets, _posterior=posterior)
+
+
+def refolded(result: Result, rows: Array, data: Any, prior: FeaturePrior | None = None) -> Result:
+    """A copy in which `rows` are fitted afresh, to the rows of the sparse matrix `data`."""
     if not rows.size:
         return result
-    fresh, result = fold_in(result, data), with_row_count(result, result.factors.shape[0])
+    if prior is None:
+        fresh = fold_in(result, data)
+    else:
+        fresh = inferred(result, observe(data), prior) if data.nnz else _at_prior(result, prior)
+    result = with_row_count(result, result.factors.shape[0])
     result.factors.left[rows] = fresh.factors.left
     if result.offsets is not None and fresh.offsets is not None:
         result.offsets.rows[rows] = fresh.offsets.rows

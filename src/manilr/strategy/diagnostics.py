@@ -59,15 +59,17 @@ def is_thin(problem: Terms, rank: int) -> bool:
     return equations(problem) < thresholds.THIN * freedom(problem, rank)
 
 
-def is_scattered(data: Observations, allowed: float = 0.0) -> bool:
+def is_scattered(
+    data: Observations, allowed: float = 0.0, margin: float = thresholds.STRUCTURED
+) -> bool:
     """Whether the gaps look random, or have no more structure than is `allowed`. A band, a block or
-    a staircase has much."""
+    a staircase has much. Structure counts from this `margin` times what chance gives."""
     (m, n), cells = data.extent, math.prod(data.extent)
     if data.is_full or not data.entrywise or min(m, n) == 1:
         return True
     by_chance = math.sqrt(max(1 - data.count / cells, 1 / cells) / data.count) * (m**0.5 + n**0.5)
     structure = pattern_spectrum(data, width=4, sweeps=2)[1][0]
-    return bool(structure < max(thresholds.STRUCTURED * by_chance, allowed))
+    return bool(structure < max(margin * by_chance, allowed))
 
 
 def is_even(parts: Array, totals: Array, unit: float) -> bool:

@@ -188,6 +188,8 @@ ENDING = (
 def reported(task: Task, fit: Fit) -> Fit:
     """A fit of the Bayes loop on all the data, with the noise, cost and outliers that users see."""
     data, posterior = task.problem.observations, fit.posterior.taken(*task.originals)
+    rows, columns = (side.without_features() for side in posterior.sides)
+    posterior = replace(posterior, rows=rows, columns=columns)
     estimate, likelihood = posterior.estimate, posterior.likelihood
     fit = replace(fit, problem=fit.problem.but(observations=data))
     if not fit.problem.least_squares:

@@ -71,7 +71,9 @@ def _recipe(cells: pd.Series, notation: Notation) -> dict[str, Any] | None:
             "a missing value, or the column a category."
         )
     plain = cells.dtype.kind in "iuf" and not isinstance(cells.name, str)
-    if plain or (column.values is not None and (column.role.is_quantity or column.role is Role.TIME)):
+    if plain or (
+        column.values is not None and (column.role.is_quantity or column.role is Role.TIME)
+    ):
         return _number_recipe(cells, notation.decimal)
     return _number_recipe(cells, None) if column.role is Role.TIME else _tag_recipe(cells)
 

@@ -14,8 +14,10 @@ import pandas as pd
 
 from manilr.estimators import choices, results
 from manilr.estimators.recommender import feedback
+from manilr.estimators.recommender.features import Described
 from manilr.estimators.recommender.interest import Interest
 from manilr.estimators.recommender.offsets import tempered
+from manilr.estimators.recommender.priors import Priors
 from manilr.estimators.recommender.ranking import Scores, singular_scores
 from manilr.estimators.recommender.ratings import Ratings, look_up
 from manilr.observations.sparse import Sparse
@@ -51,6 +53,8 @@ class Fitted:
         The one value of all the ratings, if that is why they are taken for clicks.
     singular
         Whether this comes from a file that is older than `interest`.
+    features, priors
+        Of the users, and of the items. Every id with features is among those of `ratings`.
     """
 
     ratings: Ratings
@@ -61,6 +65,8 @@ class Fitted:
     constant: float | None = None
     singular: bool = False
     seed: Any = field(default=0, repr=False)
+    features: Described = (None, None)
+    priors: tuple[Priors, Priors] = (Priors(), Priors())
 
     @property
     def implicit(self) -> bool:

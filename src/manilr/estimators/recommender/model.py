@@ -10,6 +10,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.estimators.recommender import evaluation, learning, ranking, storing
+from manilr.estimators.recommender.features import Frames, by_id
 from manilr.estimators.recommender.fitted import Fitted, updating
 from manilr.estimators.recommender.logs import columns_of, triplets_of
 from manilr.estimators.recommender.ratings import Triplets, as_ids, as_pairs, look_up
@@ -97,21 +98,33 @@ class Recommender(RegressorMixin, Saveable):
         self.feedback, self.tol, self.max_iter = feedback, tol, max_iter
         self.n_threads, self.random_state = n_threads, random_state
 
-    def fit(self, X: Any, y: Any = None, *, callback: Callable[[Step], Any] | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        callback: Callable[[Step], Any] | None = None,
+        user_features: Any = None,
+        item_features: Any = None,
+    ) -> Self:
         """Learn from the ratings or counts `y` of the (user, item) pairs in the columns of `X`.
 
         Without `y`, they are a third column, and without that each row is a click. Columns with
         names such as "userId", "movie" and "score" may stand in any order, and times are passed
         over. `callback` is as for `manilr.solve`.
+
+        `user_features` and `item_features` are frames indexed by id, of numbers, times, categories
+        and lists of tags. An id that is only there can be predicted, recommended and compared.
         """
         columns = columns_of(X, rated=y is None, clicks=self.feedback == "implicit")
         log, valued = _log_of(columns, y)
+        names = [getattr(column, "name", None) for column in columns[:2]]
+        frames = _frames(user_features, item_features, names)
         with updating(self):
             old = self._fitted if self.warm_start and hasattr(self, "result_") else None
-            self._adopt(learning.fitted_to(self, log, valued, old, callback))
+            self._adopt(learning.fitted_to(self, log, valued, frames, old, callback))
             self.n_features_in_, self._library = 2, library_of(X)
             self.__dict__.pop("feature_names_in_", None)
-            names = [getattr(column, "name", None) for column in columns[:2]]
             if all(isinstance(name, str) for name in names):
                 self.feature_names_in_ = np.array(names, object)
         return self
@@ -120,8 +133,10 @@ class Recommender(RegressorMixin, Saveable):
         names = getattr(self, "feature_names_in_", ())
         return columns_of(X, rated=rated, fitted=names, clicks=self._fitted.implicit)
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Add ratings or clicks, which may be from new users or of new items.
+    def partial_fit(
+        self, X: Any = None, y: Any = None, *, user_features: Any = None, item_features: Any = None
+    ) -> Self:
+        """Add ratings or clicks, which may be from new users or of new items, or features.
 
         Only the users and items that they name are updated. Once the ratings have grown by a
         quarter since the last full fit, it makes another, from where the model stands.
@@ -129,9 +144,15 @@ class Recommender(RegressorMixin, Saveable):
         """
         with updating(self):
             if not hasattr(self, "result_"):
-                return self.fit(X, y)
-            log, valued = _log_of(self._columns(X, rated=y is None), y)
-            self._adopt(learning.updated(self, self._fitted, log, valued))
+                return self.fit(X, y, user_features=user_features, item_features=item_features)
+            old, names = self._fitted, getattr(self, "feature_names_in_", (None, None))
+            frames = _frames(user_features, item_features, names)
+            if X is None and (user_features is not None or item_features is not None):
+                users, items = old.ratings.ids
+                log, valued = Triplets(users[:0], items[:0], old.ratings.matrix.data[:0]), True
+            else:
+                log, valued = _log_of(self._columns(X, rated=y is None), y)
+            self._adopt(learning.updated(self, old, log, valued, frames))
         return self
 
     def _adopt(self, fitted: Fitted) -> None:
@@ -213,7 +234,7 @@ class Recommender(RegressorMixin, Saveable):
         known = fitted.scores("rating").items
         cols = look_up(items, known, "item")
         if unknown := items[cols < 0].tolist():
-            raise ValueError(f"The item {unknown[0]!r} is unknown: it has no ratings.")
+            raise ValueError(f"The item {unknown[0]!r} is unknown: it has no ratings or features.")
         n = ranking.check_length(n, len(cols), len(known))
         own = scipy.sparse.eye_array(len(known), format="csr")[cols]
         with self._threads():
@@ -267,6 +288,13 @@ class Recommender(RegressorMixin, Saveable):
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.input_tags.categorical = True
         return tags
+
+
+def _frames(users: Any, items: Any, names: Any) -> Frames:
+    return (
+        None if users is None else by_id(users, "user", names[0]),
+        None if items is None else by_id(items, "item", names[1]),
+    )
 
 
 def _log_of(columns: list[Any], y: Any) -> tuple[Triplets, bool]:

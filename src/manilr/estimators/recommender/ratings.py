@@ -107,7 +107,7 @@ def _warn_if_respelled(ids: pd.Index, known: pd.Index, kind: str) -> None:
             )
 
 
-def _settled(labels: Any) -> pd.Index:
+def settled(labels: Any) -> pd.Index:
     """Ids in the one type that they get whatever they came in, a model file included."""
     ids = as_ids(labels)
     return pd.Index(ids.to_numpy()) if ids.inferred_type == "string" else ids
@@ -118,12 +118,12 @@ def _numbered(ids: pd.Index, known: pd.Index | None, kind: str) -> tuple[Array, 
     codes, distinct = ids.factorize()
     distinct = as_ids(distinct)
     if known is None:
-        return codes.astype(np.int32), _settled(distinct)
+        return codes.astype(np.int32), settled(distinct)
     positions = look_up(distinct, known, kind)
     new = positions < 0
     if new.any():
         positions[new] = len(known) + np.arange(np.count_nonzero(new))
-        known = _settled(np.concatenate([known.to_numpy(object), distinct[new].to_numpy(object)]))
+        known = settled(np.concatenate([known.to_numpy(object), distinct[new].to_numpy(object)]))
     return positions.astype(np.int32)[codes], known
 
 
@@ -179,6 +179,19 @@ class Ratings:
             matrix.data /= np.diff(np.flatnonzero(last), prepend=-1)
         return cls(users, items, matrix)
 
+    @property
+    def ids(self) -> tuple[pd.Index, pd.Index]:
+        return self.users, self.items
+
+    def with_ids(self, users: pd.Index | None, items: pd.Index | None) -> Ratings:
+        """With an empty row or column for each of these that it lacks."""
+        users = self.users if users is None else _numbered(users, self.users, "user")[1]
+        items = self.items if items is None else _numbered(items, self.items, "item")[1]
+        matrix = self.matrix
+        starts = np.pad(matrix.indptr, (0, len(users) - len(self.users)), "edge")
+        parts = matrix.data, matrix.indices, starts
+        return Ratings(users, items, scipy.sparse.csr_array(parts, (len(users), len(items))))
+
     def triplets(self) -> Triplets:
         entries = self.matrix.tocoo()
         return Triplets(self.users[entries.row], self.items[entries.col], entries.data)
@@ -206,7 +219,7 @@ class Ratings:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Ratings:
-        users, items = _settled(state["users"]), _settled(state["items"])
+        users, items = settled(state["users"]), settled(state["items"])
         parts = tuple(state[f"ratings.{name}"] for name in ("values", "items", "starts"))
         matrix = scipy.sparse.csr_array(parts, (len(users), len(items)))
         matrix.check_format()

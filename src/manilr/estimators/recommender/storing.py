@@ -3,8 +3,10 @@
 from typing import Any
 
 from manilr.estimators import entries
+from manilr.estimators.recommender.features import KINDS, Features
 from manilr.estimators.recommender.fitted import Fitted
 from manilr.estimators.recommender.interest import Interest
+from manilr.estimators.recommender.priors import Prior, Priors
 from manilr.estimators.recommender.ratings import Ratings
 from manilr.penalties.weighted import WeightedRidge
 
@@ -21,7 +23,20 @@ def to_state(fitted: Fitted, model: Any) -> dict[str, Any]:
         state |= fitted.with_interest().to_state()
     if fitted.history is not fitted.ratings:
         state |= {f"history.{name}": x for name, x in fitted.history.to_state().items()}
+    for kind, features, priors in zip(KINDS, fitted.features, fitted.priors, strict=True):
+        for part, value in {"features": features, **priors._asdict()}.items():
+            own = value.to_state() if value else {}
+            state |= {f"{kind}.{part}.{name}": x for name, x in own.items()}
     return state
+
+
+def _part(state: dict[str, Any], prefix: str, kind: Any) -> Any:
+    own = {name.removeprefix(prefix): x for name, x in state.items() if name.startswith(prefix)}
+    return kind.from_state(own) if own else None
+
+
+def _priors(state: dict[str, Any], kind: str) -> Priors:
+    return Priors(*(_part(state, f"{kind}.{part}.", Prior) for part in Priors._fields))
 
 
 def from_state(state: dict[str, Any], model: Any) -> Fitted:
@@ -35,6 +50,11 @@ def from_state(state: dict[str, Any], model: Any) -> Fitted:
         raise ValueError("its ids do not match its factors")
     fitted = Fitted(ratings, history, found, state["count_at_fit"], seed=model.random_state)
     fitted.constant, fitted.singular = state.get("constant"), "interest.left" not in state
+    users, items = (_part(state, f"{kind}.features.", Features) for kind in KINDS)
+    fitted.features, fitted.priors = (
+        (users, items),
+        (_priors(state, "user"), _priors(state, "item")),
+    )
     if not fitted.singular:
         penalty = state.get("interest.penalty", "auto")
         fitted.interest = Interest.from_state(state, history, fitted.preferences(), penalty)

@@ -49,6 +49,12 @@ class FeaturePrior:
         count = features.shape[1]
         return cls(features, np.zeros((count, len(mean))), np.full(count, count), mean, covariance)
 
+    @classmethod
+    def known(cls, centres: Array, covariance: Array) -> FeaturePrior:
+        """With nothing left to learn."""
+        width = len(covariance)
+        return cls(centres, np.eye(width), np.ones(width), np.zeros(width), covariance)
+
     @property
     def explained(self) -> Any:
         return mapped(lambda f, w=self.weights: f @ w.astype(f.dtype), self.features)

@@ -101,8 +101,11 @@ class Gaussians:
         return structure.covariance if (structure := self._own_priors) else self.prior_covariance
 
     def prior_precision(self) -> Array:
-        """The inverse of that. An offset has the units of a factor's square, so it is scaled."""
-        units, r, spread = np.ones(self.means.shape[1]), self.rank, self.prior_spread()
+        return self.precision_of(self.prior_spread())
+
+    def precision_of(self, spread: Array) -> Array:
+        """Its inverse. An offset has the units of a factor's square, so it is scaled."""
+        units, r = np.ones(self.means.shape[1]), self.rank
         units[r:] = np.sqrt(np.trace(spread[:r, :r])) or 1.0
         scales = np.outer(units, units)
         return linalg.inverse(spread / scales) / scales
@@ -174,6 +177,9 @@ class Gaussians:
         prior = self.prior_mean, self.prior_covariance
         return Gaussians(means, covariances, *prior, self.offsets, levels, None, structure)
 
+    def without_features(self) -> Gaussians:
+        return self._with_rows(self.means, self.covariances, self.levels)
+
     def taken(self, rows: Array) -> Gaussians:
         return self._with_rows(self.means[rows], self.covariances[rows], self.levels.taken(rows))
 
@@ -188,6 +194,13 @@ class Gaussians:
         spread = systems.pack(self.prior_covariance) / levels.typical
         means = padded(self.means[:kept], self.prior_mean, count)
         return self._with_rows(means, padded(self.covariances[:kept], spread, count), levels)
+
+    def under(self, prior: FeaturePrior) -> Gaussians:
+        """As many rows, which have only this prior."""
+        spread = systems.pack(prior.covariance) / self.levels.typical
+        covariances = np.tile(spread.astype(self.means.dtype), (len(self.means), 1))
+        means = prior.centres.astype(self.means.dtype)
+        return replace(self, means=means, covariances=covariances, structure=prior)
 
     def draw(self, rng: np.random.Generator) -> Gaussians:
         """These Gaussians, each moved to a random draw from itself."""

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from manilr.observations import Observations
+from manilr.solvers.bayes.features import FeaturePrior
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.posterior import Posterior
 from manilr.solvers.bayes.regression import regressed, squared_errors
@@ -47,13 +48,18 @@ def _with_levels(rows: Gaussians) -> Gaussians:
     return replace(rows, levels=replace(levels, precisions=np.minimum(levels.precisions, widest)))
 
 
-def fitted_rows(posterior: Posterior, data: Observations, start: Array | None) -> Posterior:
-    """`posterior`, with the rows of `data` in place of its own. Their factor may have a `start`."""
+def fitted_rows(
+    posterior: Posterior, data: Observations, start: Array | None, prior: FeaturePrior | None = None
+) -> Posterior:
+    """`posterior`, with the rows of `data` in place of its own. Their factor may have a `start`,
+    and they a `prior` of their own."""
     fitted = posterior.noise
     # Beside the vanishing noise of an exact fit, rounding would lose the prior of a short row.
     least = float(np.finfo(posterior.rows.means.dtype).eps) ** (2 / 3) * _signal(posterior)
     variance = max(fitted.variance, least * posterior.likelihood.is_gaussian)
     posterior, levels = posterior.with_row_count(data.shape[0], kept=0), fitted.levels[0]
+    if prior is not None:
+        posterior = replace(posterior, rows=posterior.rows.under(prior))
     if start is not None:
         rows = posterior.rows
         means = np.hstack([start, rows.means[:, rows.rank :]], dtype=rows.means.dtype)
