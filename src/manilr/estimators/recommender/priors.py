@@ -17,9 +17,10 @@ _ROUNDS = 8  # of MacKay's iteration
 
 
 def _by_features_alone(side: Gaussians, features: Array, counts: Array) -> FeaturePrior:
-    """A line without ratings has no pattern, so its prior is another regression. Lines weigh by
-    their counts: it is to predict ratings, which mostly go to lines that turn out to be busy."""
-    shares = counts / counts.sum()
+    """A line without ratings has no pattern, so its prior is another regression. Busy lines are
+    known better, and weigh more in it. The ratings to predict mostly go to lines that turn out to
+    be busy, so the intercept suits the average rating."""
+    shares = np.sqrt(counts) / np.sqrt(counts).sum()
     weights = shares / (shares @ shares)  # They add up to the effective sample size.
     means, middle = side.means.astype(np.float64), shares @ features
     centred, mean = features - middle, shares @ means
@@ -30,7 +31,8 @@ def _by_features_alone(side: Gaussians, features: Array, counts: Array) -> Featu
         # Few lines say little about a covariance, so the fit's counts as one more of them.
         spread = (prior.ridge + side.prior_covariance) / weights.sum()
         prior = prior.around(mean, linalg.gram(rest) + side.uncertainty(shares) + spread)
-    return prior.around(mean - middle @ prior.weights, prior.covariance)
+    intercept = np.average(means - features @ prior.weights, axis=0, weights=counts)
+    return prior.around(intercept, prior.covariance)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from manilr.api.recovery import complete
 from manilr.estimators import choices, results
 from manilr.estimators.recommender.features import Described
 from manilr.estimators.recommender.fitted import Fitted
+from manilr.estimators.recommender.offsets import anchored
 from manilr.estimators.recommender.pattern import pattern_features
 from manilr.estimators.recommender.priors import Priors
 from manilr.estimators.recommender.ratings import Ratings
@@ -45,6 +46,7 @@ def fitted(
         rows, columns = map(_joined, given, derived)
         options |= {"row_features": rows, "column_features": columns}
         found = complete(seen, offsets=True, init=init, callback=callback, **options)
+        found = anchored(found, seen) if patterns[0] else found
         new = Fitted(ratings, history, found, seen.count, seed=model.random_state)
         if posterior := results.posterior_of(found):
             users, items = map(Priors.learned, posterior.sides, seen.totals, given, patterns)

@@ -219,9 +219,25 @@ class Gaussians:
         new = slice(kept, kept + (0 if extra is None else extra.shape[1]))
         whole = np.zeros((rank + self.offsets, new.stop + self.offsets))
         whole[:rank, :kept], whole[rank:, new.stop :] = change, 1
-        (means, covariances), _ = by_rows(partial(_changed, whole), self.means, self.covariances)
         added = np.zeros((whole.shape[1],) * 2)
         added[new, new] = 0 if extra is None else extra
+        return self._times(whole, added)
+
+    def centred(self, origin: Array) -> Gaussians:
+        """With `origin` as what is expected of an unknown row, and its factor taken off all."""
+        shift = np.append(origin[: self.rank], [0] * self.offsets)
+        own = self.structure and replace(self.structure, mean=self.structure.mean - shift)
+        means = self.means - shift.astype(self.means.dtype)
+        return replace(self, means=means, prior_mean=origin - shift, structure=own)
+
+    def absorbing(self, origin: Array) -> Gaussians:
+        """With offsets that make up for the other side being `centred` on this."""
+        whole = np.eye(len(origin))
+        whole[:-1, -1] = origin[:-1]
+        return self._times(whole, 0 * whole)
+
+    def _times(self, whole: Array, added: Array) -> Gaussians:
+        (means, covariances), _ = by_rows(partial(_changed, whole), self.means, self.covariances)
         prior = self.prior_mean @ whole, whole.T @ self.prior_covariance @ whole + added
         structure = self.structure and self.structure.transformed(whole, added)
         return Gaussians(means, covariances, *prior, self.offsets, self.levels, None, structure)
