@@ -21,6 +21,24 @@ def read_log(path: Path | None, options: Any, clicks: bool) -> tuple[Any, dict[s
     return ratings.log, ratings.titles
 
 
+def read_features(
+    paths: tuple[Path | None, Path | None], encoding: str | None, known: Any
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The features as `fit` takes them, with ids spelled as the `known` users and items are, and
+    any titles of items."""
+    from manilr.io import features, match_ids
+
+    frames, titles = {}, dict[str, str]()
+    for kind, path, ids in zip(_PAIR, paths, known, strict=True):
+        if path is not None:
+            frame, description, own = features.read_features(path, kind, encoding)
+            note(description)
+            frame = frame.set_axis(match_ids(frame.index, ids))
+            frames[f"{kind}_features"] = frame.rename_axis(kind)
+            titles = own if kind == "item" else titles
+    return frames, titles
+
+
 def spelled_as(log: Any, users: Any, items: Any) -> Any:
     """One file may give 42 as a number, and another as text beside 007."""
     from manilr.io import match_ids

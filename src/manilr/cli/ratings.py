@@ -27,6 +27,13 @@ def recommend(
         Path | None,
         typer.Option(metavar="FILE", help="Ratings or clicks on which to measure the model."),
     ] = None,
+    user_features: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A row for each user: the id, then features."),
+    ] = None,
+    item_features: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The same for items, with any titles.")
+    ] = None,
     top: Annotated[int, typer.Option(metavar="N", min=1, help="Items for each user.")] = 10,
     output: Annotated[
         Path | None,
@@ -89,7 +96,7 @@ def recommend(
     from manilr.io.ids import warn_of_null_ids
     from manilr.support.wording import count
 
-    check_outputs([output], save, data=[ratings, test], model=model)
+    check_outputs([output], save, data=[ratings, test, user_features, item_features], model=model)
     settings = fitting.settings() | given(feedback=feedback)
     fitted = open_model(model, "Recommender", settings) if model else None
     clicks = (feedback if fitted is None else fitted.feedback_) == "implicit"
@@ -99,15 +106,20 @@ def recommend(
         train = logs.spelled_as(train, fitted.users_, fitted.items_)
     if train is not None and held is not None:
         train = logs.without(train, held)
+    known = (train["user"], train["item"]) if fitted is None else lists.ids_of(fitted)
+    features, named = logs.read_features((user_features, item_features), reading.encoding, known)
 
     began = time.perf_counter()
     with working("Fitting") as callback:
         if fitted is None:
             fitted = manilr.Recommender(**given(repeats=repeats), **settings)
-            _note_how_it_was_taken(fitted.fit(train, callback=callback), train)
-        elif train is not None:
-            logs.add_news(fitted.set_params(**given(repeats=repeats)), train)
-    fitted._titles = (fitted._titles or {}) | titles
+            _note_how_it_was_taken(fitted.fit(train, callback=callback, **features), train)
+        else:
+            if features:
+                fitted.partial_fit(**features)
+            if train is not None:
+                logs.add_news(fitted.set_params(**given(repeats=repeats)), train)
+    fitted._titles = (fitted._titles or {}) | titles | named
     facts = _describe(fitted) | {"seconds": time.perf_counter() - began}
     if train is not None:
         for ids, role in ((fitted.users_, "user"), (fitted.items_, "item")):

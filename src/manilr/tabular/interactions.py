@@ -1,6 +1,6 @@
 """Which columns of a log, with one rating or click a row, are the user, the item and the rating."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -22,6 +22,7 @@ _PAIRS = (("u", "i"), ("i", "j"), ("row", "col"), ("row", "column"))
 _ID_ENDINGS = ("id", "", "no", "number", "code", "key", "idx", "index", "name")
 _CELLS_JUDGED = 1000
 _TIMES = vocabulary("time timestamp date datetime ts")
+_LABELS = {"title", "name"}
 _ROW_NUMBERS: tuple[list[str], ...] = ([], ["unnamed", "0"], ["index"])
 
 
@@ -102,3 +103,15 @@ def is_spare(cells: pd.Series, name: str, clicks: bool) -> bool:
         cells.iloc[:_CELLS_JUDGED].infer_objects(), name or "created", Notation()
     ).role
     return role is Role.TIME or (clicks and not role.is_quantity)
+
+
+def id_column(names: Sequence[str], kind: str) -> int | None:
+    """Which column of a table about users or items holds their ids, by its name."""
+    if plain := [at for at, name in enumerate(names) if words_of(name) == ["id"]]:
+        return plain[0]
+    keys = {at: name for at, name in enumerate(names) if not _LABELS & set(words_of(name))}
+    try:
+        found: int | None = getattr(find_interactions(keys), kind)
+    except AmbiguousNames:
+        return None
+    return found

@@ -14,13 +14,13 @@ from manilr.support.checks import warn
 from manilr.support.types import Array
 from manilr.tabular.features import Encoding
 from manilr.tabular.frames import as_pandas
-from manilr.tabular.interactions import AmbiguousNames, find_interactions
+from manilr.tabular.interactions import id_column
 
 KINDS = ("user", "item")
 
 
 def by_id(given: Any, kind: str, name: str | None = None) -> pd.DataFrame:
-    """A frame indexed by id. One whose index only counts its rows may have the ids in a column:
+    """A frame indexed by id. One whose index is unnamed numbers may have the ids in a column:
     that with the log's `name` for them, or one called "id", "user", "movieId" or the like."""
     frame = as_pandas(given)
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
@@ -29,9 +29,12 @@ def by_id(given: Any, kind: str, name: str | None = None) -> pd.DataFrame:
             f"{kind}_features must be a frame indexed by id, not {type(given).__name__}."
         )
     if frame.index.name is None and frame.index.dtype.kind == "i":
-        counts_rows = isinstance(frame.index, pd.RangeIndex) and frame.index.start == 0
-        if (at := _id_column(frame, kind, name, guess=counts_rows)) is not None:
-            frame = frame.set_index(frame.columns[at])
+        names = [str(label) for label in frame.columns]
+        at = id_column(names, kind) if frame.index.equals(pd.RangeIndex(len(frame))) else None
+        if at is not None and frame.iloc[:, at].astype(str).duplicated().any():
+            at = None  # Songs may be the items, and then "artist" is a feature.
+        at = names.index(name) if name in names else at
+        frame = frame if at is None else frame.set_index(frame.columns[at])
     ids = as_ids(frame.index)
     if ids.hasnans:
         raise ValueError(f"The id in row {ids.isna().argmax()} of {kind}_features is missing.")
@@ -42,20 +45,6 @@ def by_id(given: Any, kind: str, name: str | None = None) -> pd.DataFrame:
             "Give one, with any tags as a list."
         )
     return frame.set_axis(ids).infer_objects()
-
-
-def _id_column(frame: pd.DataFrame, kind: str, name: str | None, guess: bool) -> int | None:
-    names = [str(label) for label in frame.columns]
-    places = [
-        at for wanted in (name, "id", "ID", "Id") for at, x in enumerate(names) if x == wanted
-    ]
-    if places or not guess:
-        return next(iter(places), None)
-    try:
-        at = getattr(find_interactions(dict(enumerate(names))), kind)
-    except AmbiguousNames:
-        return None
-    return at if at is not None and names[at].lower() != "title" else None
 
 
 @dataclass(frozen=True, eq=False)

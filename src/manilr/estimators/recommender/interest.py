@@ -108,7 +108,7 @@ class Interest:
         pair = list(map(_taken, self.pair, self.ids, ids))
         named = [known.get_indexer(x.unique()) for known, x in zip(ids, new[:2], strict=True)]
         lines = [Implicit(_lines(seen, k, named[k]), self.settings.unobserved) for k in (0, 1)]
-        for side in (0, 1, 0):
+        for side in (0, 1, 0) if len(new.values) else ():
             if isinstance(self.result.penalty, WeightedRidge):
                 rows = solved_rows(lines[side], pair[1 - side], self.settings.strength)
             else:
