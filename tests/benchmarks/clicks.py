@@ -68,8 +68,8 @@ def by_implicit(split, sweeps=15):
 
 
 def by_manilr(split, rank, weight, penalty, sweeps):
-    """The same model as irspack's, which gives a click the weight 1 + `weight`."""
-    settings = Settings(weight / (1 + weight), penalty, rank)
+    """irspack's model, where a click has the weight 1 + `weight`, and 1 over that as its target."""
+    settings = Settings(weight / (1 + weight), penalty * (1 + weight), rank)
     with using_threads(THREADS):
         problem = settings.problem(observe(split.matrix))
         start = start_for(problem.observations, rank, np.random.default_rng(0))
