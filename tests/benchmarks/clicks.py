@@ -6,6 +6,8 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from sklearn.metrics import ndcg_score
+from splits import features_of_100k, rating_splits
 from threadpoolctl import threadpool_limits
 from timing import data_folder, in_new_process, main, timed
 
@@ -137,6 +139,19 @@ def folding():
             show(label, split.of_model(model, late), seconds)
 
 
+def new_items():
+    """MovieLens 100K as clicks: lists among every tenth film, which the fit knows by genre alone"""
+    [train, test], genres = rating_splits("100k")[0], features_of_100k()["item_features"]
+    log, new = pd.concat([train, test])[["user", "item"]], genres.index[::10]
+    held = log[log.item.isin(new)]
+    model = Recommender().fit(log[~log.item.isin(new)], item_features=genres)
+    grid = pd.MultiIndex.from_product([held.user.unique(), new])
+    wanted = grid.isin(held.set_index(["user", "item"]).index).reshape(-1, len(new))
+    scores = model.predict(grid.tolist()).reshape(wanted.shape)
+    found, chance = (ndcg_score(wanted, x, k=10) for x in (scores, 0 * scores))
+    print(f"NDCG {found:.3f} by genre, and {chance:.3f} by chance")
+
+
 LARGE = """
 import numpy as np, pandas as pd, manilr
 rng, (m, n, count) = np.random.default_rng(0), (500_000, 50_000, 10_000_000)
@@ -159,4 +174,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    main(accuracy, speed, folding, memory)
+    main(accuracy, speed, folding, new_items, memory)

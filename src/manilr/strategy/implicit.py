@@ -2,8 +2,9 @@
 
 One positive entry is hidden from each of some rows, and a fit is scored by the mean logarithm of
 its place in that row's list. That cares most for the top, as NDCG does, but every row counts
-towards it, so it is far less noisy. The search climbs on a grid of the unobserved cells' weight and
-the penalty's strength. It begins at a low rank, where fits are cheap, which rises while it pays.
+towards it, so it is far less noisy. The search climbs on a grid of the unobserved cells' weight,
+the penalty's strength and the trust in any features. It begins at a low rank, where fits are cheap,
+which rises while it pays.
 """
 
 from __future__ import annotations
@@ -29,16 +30,21 @@ from manilr.strategy.task import Task
 from manilr.support.types import Array
 
 _BLOCK = 2**20  # scores that a thread holds at once
+_TRUSTS = ("row_trust", "column_trust")
+_RATIOS = {"unobserved": thresholds.WEIGHT_RATIO, "strength": thresholds.STRENGTH_RATIO}
+_RATIOS |= dict.fromkeys(_TRUSTS, thresholds.TRUST_RATIO)
 
 
 class Settings(NamedTuple):
     unobserved: float
     strength: float
     rank: int
+    row_trust: float = 0.0  # in the rows' features, which 0 leaves out
+    column_trust: float = 0.0
 
     def problem(self, seen: Sparse, features: Any = (None, None)) -> Terms:
-        data = Implicit(seen, self.unobserved)
-        return Terms(data, Squared(), WeightedRidge(self.strength, data.totals, features))
+        data, trusts = Implicit(seen, self.unobserved), (self.row_trust, self.column_trust)
+        return Terms(data, Squared(), WeightedRidge(self.strength, data.totals, features, trusts))
 
 
 def start_for(data: Any, rank: int, rng: np.random.Generator, old: Any = None) -> Estimate:
@@ -126,16 +132,14 @@ class _HeldOut:
 
 def _climb(trials: _HeldOut, best: Settings, names: list[str]) -> Settings:
     """Move each setting up or down its grid for as long as that helps."""
-    ratios = {"unobserved": thresholds.WEIGHT_RATIO, "strength": thresholds.STRENGTH_RATIO}
+    heaviest = trials.seen.total / trials.seen.count  # A cell without an entry never says more.
     for name in names:
-        for ratio in ratios[name], 1 / ratios[name]:
+        for ratio in _RATIOS[name], 1 / _RATIOS[name]:
             before = best
             for _ in range(thresholds.MOST_MOVES):
-                trial = best._replace(**{name: getattr(best, name) * ratio})
-                if (
-                    name == "unobserved"
-                    and trial.unobserved > trials.seen.total / trials.seen.count
-                ):
+                value: Any = getattr(best, name) * ratio or thresholds.FIRST_TRUST * min(ratio, 1)
+                trial = best._replace(**{name: value})
+                if name == "unobserved" and value > heaviest:
                     break
                 if not trials.improves(trial, thresholds.BETTER_PLACE):
                     break
@@ -175,14 +179,15 @@ def search(
     if len(trials.asked) < thresholds.FEWEST_ASKED:
         return best._replace(rank=min(rank, 1 + min(m, n) // 4)), None
     names = ["strength"] if unobserved else ["unobserved", "strength"]
+    trusts = [name for name, given in zip(_TRUSTS, features, strict=True) if given is not None]
     trials.improves(best, 0.0)
-    best = _climb(trials, best, names)
+    best = _climb(trials, best, names + trusts + ["strength"] * bool(trusts))
     while best.rank < most:
         lower, score, estimate = best, trials.score, trials.estimate
         best = best._replace(rank=min(thresholds.RANK_RATIO * best.rank, most))
         trials.improves(best, -np.inf)
         # More components need more penalty, so they are judged only with their own.
-        best = _climb(trials, best, names[::-1] if best.rank < most else ["strength"])
+        best = _climb(trials, best, trusts + (names[::-1] if best.rank < most else ["strength"]))
         if trials.score > score - thresholds.BETTER_PLACE:
             best, trials.estimate = lower, estimate
             break

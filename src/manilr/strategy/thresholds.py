@@ -86,6 +86,7 @@ FIRST_STRENGTH = 0.01  # of a row's total weight, for values of size 1
 FIRST_FACTOR = 0.5  # the length of a row of a random start, for such values
 FIRST_RANK, RANK_RATIO, MOST_FOR_LISTS = 16, 4, 256  # time and memory grow faster than gains do
 WEIGHT_RATIO, STRENGTH_RATIO = 2.0, 1.5  # between neighbours, whose scores differ by about 1 %
+FIRST_TRUST, TRUST_RATIO = 1.0, 4.0  # of features, whose regression is at first shrunk by half
 MOST_MOVES = 8  # of one setting at one rank
 BETTER_PLACE = 0.002  # a gain in the score below this is noise
 FEWEST_ASKED, MOST_ASKED = 20, 4000  # rows with a hidden entry

@@ -13,6 +13,7 @@ FEEDBACK = ("auto", "ratings", "implicit")
 _DISLIKE = -0.5  # the target of the lowest rating, where that of the highest is 1
 _UNRATED = 0.5  # about that of a typical rating
 _JUDGED = 2**16  # values, which show a distribution's shape
+_BUSY, _POPULAR = 0.25, 0.15  # powers; the best on held-out clicks, dense and sparse alike
 _MOST_STARS = 10
 _SKEWED = 2.0  # an exponential's skewness. Ratings lean the other way.
 
@@ -61,20 +62,28 @@ def from_a_table(users: pd.Index, items: int) -> Array:
     return np.bincount(codes)[codes] >= items
 
 
+def _discounts(matrix: scipy.sparse.csr_array) -> Array:
+    """Weights around 1, since one pick says less of a busy user, or of a popular item."""
+    by_user, by_item = np.diff(matrix.indptr), np.bincount(matrix.indices)
+    users, items = (np.maximum(x, 1).astype(np.float32) for x in (by_user, by_item))
+    weights = np.repeat(users**-_BUSY, by_user) * (items**-_POPULAR)[matrix.indices]
+    return weights / np.float32(weights.mean(dtype=np.float64))
+
+
 def preferences(matrix: scipy.sparse.csr_array, counted: bool) -> Sparse:
     """The target and the weight of each entry, in a model of what users pick and like.
 
     A count says "yes", more surely as its logarithm grows. A rating says how much, and a low one
     counts against the item. NaN is an item that was seen and not rated.
     """
-    values, weights = matrix.data, None
+    values, weights = matrix.data, _discounts(matrix)
     low, high = np.nanmin(values), np.nanmax(values)
     if counted:
         targets = np.where(values < 0, _DISLIKE, values != 0)
-        sizes = np.abs(np.nan_to_num(values))
+        sizes = np.abs(np.nan_to_num(values), dtype=np.float64)
         if low < high:
             unit = np.median(sizes[sizes > 0])
-            weights = ((1 + np.log2(1 + sizes / unit)) / 2).astype(np.float32)
+            weights *= (1 + np.log2(1 + sizes / unit)) / 2
     elif low < high:
         targets = _DISLIKE + (1 - _DISLIKE) * (values - low) / (high - low)
         targets[np.isnan(targets)] = _UNRATED

@@ -85,7 +85,7 @@ class Fitted:
         with updating(self):
             if self.interest is None:
                 self.interest = Interest.fit(
-                    self.history, self.preferences(), random_state=self.seed
+                    self.history, self.preferences(), self.features, random_state=self.seed
                 )
         return self.interest
 
@@ -94,7 +94,7 @@ class Fitted:
         """Bayes shrinks offsets by itself. Every other fit leaves them unpenalised."""
         found = self.found
         if found is None:
-            return self.with_interest().result
+            return self.with_interest().whole
         return found if results.posterior_of(found) else tempered(found, self.ratings)
 
     @cached_property

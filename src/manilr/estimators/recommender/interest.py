@@ -1,7 +1,12 @@
-"""The model of what users pick and like: implicit feedback, with its ids and their features."""
+"""The model of what users pick and like: implicit feedback, with its ids and their features.
+
+Only ids with a history are fitted. A new item has had no chance to be picked, so its empty column
+says nothing, and its factors come from a regression of the others' on their features.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,8 +19,9 @@ from manilr import penalties
 from manilr.api.folding import fold_in
 from manilr.api.session import Session
 from manilr.api.solving import solve
+from manilr.estimators.recommender.features import Described, Features
 from manilr.estimators.recommender.ranking import Scores
-from manilr.estimators.recommender.ratings import Ratings, Triplets
+from manilr.estimators.recommender.ratings import Ratings
 from manilr.losses import Squared
 from manilr.lowrank import LowRank
 from manilr.observations.implicit import Implicit
@@ -29,6 +35,8 @@ from manilr.strategy.implicit import Settings
 from manilr.strategy.stages import follow
 from manilr.support.checks import is_auto
 from manilr.support.types import Array
+
+Ids = tuple[pd.Index, pd.Index]  # of users, and of items
 
 _OUTGROWN = 2  # a warm start keeps its settings until the entries have grown by this factor
 _FACTS = ("cost", "converged", "reason")
@@ -51,11 +59,44 @@ def _lines(seen: Sparse, side: int, chosen: Array) -> Sparse:
     return Sparse(places.shape, places.indptr, columns, seen.values[places.data], weights)
 
 
+def _active(history: Ratings, seen: Sparse) -> tuple[Ids, Sparse]:
+    """The ids that have entries, and the preferences among them."""
+    rows, columns = (np.asarray(counts) > 0 for counts in seen.counts)
+    if rows.all() and columns.all():
+        return history.ids, seen
+    numbers, starts = np.cumsum(columns, dtype=np.int32) - 1, seen.starts[np.append(True, rows)]
+    shape = int(rows.sum()), int(columns.sum())
+    among = Sparse(shape, starts, numbers[seen.columns], seen.values, seen.weights)
+    return (history.users[rows], history.items[columns]), among
+
+
+def _values(features: Described, ids: Ids) -> tuple[Array | None, ...]:
+    return tuple(x.of(own) if x else None for x, own in zip(features, ids, strict=True))
+
+
+def _extended(factor: Array, ids: pd.Index, everyone: pd.Index, features: Features | None) -> Array:
+    """A row for `everyone`. Those beyond `ids` get what is usual for their features."""
+    if len(ids) == len(everyone):
+        return factor
+    whole, idle = _taken(factor, ids, everyone), ids.get_indexer(everyone) < 0
+    whole[idle] = mean = factor.mean(axis=0)
+    if features is not None:
+        known = features.of(ids).astype(np.float64)
+        known -= (middle := known.mean(axis=0))
+        # Beforehand, the features are expected to explain as much of a row as they leave.
+        gram = known.T @ known + known.shape[1] * np.eye(known.shape[1])
+        coefficients = np.linalg.solve(gram, known.T.astype(factor.dtype) @ (factor - mean))
+        whole[idle] += (features.of(everyone[idle]) - middle) @ coefficients
+    return whole
+
+
 @dataclass(frozen=True, eq=False)
 class Interest:
-    """`result` has a row for each of `ids[0]`, and a column for each of `ids[1]`."""
+    """`result` has a row and a column for each of the `ids`, and `whole` for `everyone`."""
 
-    ids: tuple[pd.Index, pd.Index]
+    ids: Ids
+    everyone: Ids
+    features: Described
     result: Result
     settings: Settings
     count_at_search: int
@@ -65,6 +106,7 @@ class Interest:
         cls,
         history: Ratings,
         seen: Sparse,
+        features: Described,
         old: Interest | None = None,
         *,
         rank: Any = "auto",
@@ -73,9 +115,12 @@ class Interest:
         **options: Any,
     ) -> Interest:
         """From the preferences `seen` in `history`. The options are those of `manilr.complete`."""
-        ids, known, count, init = (history.users, history.items), None, seen.count, None
+        ids, seen = _active(history, seen)
+        known, count, init = None, seen.count, None
+        rank = min(rank, *seen.shape) if isinstance(rank, int) else rank
         problem = Problem(Implicit(seen, 1.0), loss=loss)  # The search replaces this weight.
-        if old is not None and seen.count <= _OUTGROWN * old.count_at_search:
+        alike = old is not None and list(map(bool, old.features)) == list(map(bool, features))
+        if old is not None and alike and seen.count <= _OUTGROWN * old.count_at_search:
             most = min(old.settings.rank, *seen.shape, *([rank] if isinstance(rank, int) else []))
             known, count = old.settings._replace(rank=most), old.count_at_search
             init = LowRank(*map(_taken, old.pair, old.ids, ids))
@@ -84,38 +129,54 @@ class Interest:
         session = Session(**options | parts, init=init)
         with session.active():
             task = session.task(problem, rank)
-            fit = follow(implicit.route(False, known=known), task)
+            fit = follow(implicit.route(False, _values(features, ids), known), task)
             data, result = fit.problem.observations, session.result(fit, task)
-        settings = Settings(data.unobserved, result.penalty.strength, result.rank)
+        settings = Settings(
+            data.unobserved, result.penalty.strength, result.rank, *result.penalty.trusts
+        )
         if parts:
             problem = Problem(data, penalty=penalty)
             options["tol"] = options["tol"] or 1e-3
             result = replace(solve(problem, result.rank, init=result, **options), _gap=None)
-        return cls(ids, result, settings, count)
+        return cls(ids, history.ids, features, result, settings, count)
 
     @property
     def pair(self) -> tuple[Array, Array]:
         return self.result.factors.left, self.result.factors.right
 
     @cached_property
-    def scores(self) -> Scores:
-        left, right = self.pair
-        return Scores(*self.ids, left, right, left.mean(axis=0))
+    def whole(self) -> Result:
+        factors = map(_extended, self.pair, self.ids, self.everyone, self.features)
+        return replace(self.result, factors=LowRank(*factors))
 
-    def updated(self, history: Ratings, seen: Sparse, new: Triplets) -> Interest:
-        """With the users and items that `new` names fitted afresh, and the others as they are."""
-        ids = history.users, history.items
+    @cached_property
+    def scores(self) -> Scores:
+        factors = self.whole.factors
+        return Scores(*self.everyone, factors.left, factors.right, self.pair[0].mean(axis=0))
+
+    def updated(
+        self, history: Ratings, seen: Sparse, features: Described, changed: Sequence[Array]
+    ) -> Interest:
+        """With the `changed` rows and columns of `history` fitted afresh, and the others kept."""
+        ids, seen = _active(history, seen)
         pair = list(map(_taken, self.pair, self.ids, ids))
-        named = [known.get_indexer(x.unique()) for known, x in zip(ids, new[:2], strict=True)]
-        lines = [Implicit(_lines(seen, k, named[k]), self.settings.unobserved) for k in (0, 1)]
-        for side in (0, 1, 0) if len(new.values) else ():
+        ridge = self.settings.problem(seen, _values(features, ids)).penalty
+        assert isinstance(ridge, WeightedRidge)
+        for side in (0, 1, 0):
+            places = changed[side]
+            places = ids[side].get_indexer(history.ids[side][places[places >= 0]])
+            if not (places := places[places >= 0]).size:
+                continue
+            lines = Implicit(_lines(seen, side, places), self.settings.unobserved)
             if isinstance(self.result.penalty, WeightedRidge):
-                rows = solved_rows(lines[side], pair[1 - side], self.settings.strength)
+                means = ridge.sides[side].means(pair[side], places)
+                rows = solved_rows(lines, pair[1 - side], ridge.strength, means)
             else:
                 turned = replace(self.result, factors=LowRank(pair[side], pair[1 - side]))
-                rows = fold_in(turned, lines[side]).factors.left
-            pair[side][named[side]] = rows
-        return replace(self, ids=ids, result=replace(self.result, factors=LowRank(*pair)))
+                rows = fold_in(turned, lines).factors.left
+            pair[side][places] = rows
+        result = replace(self.result, factors=LowRank(*pair))
+        return replace(self, ids=ids, everyone=history.ids, features=features, result=result)
 
     def to_state(self) -> dict[str, Any]:
         state: dict[str, Any] = {name: getattr(self.result, name) for name in _FACTS}
@@ -125,16 +186,23 @@ class Interest:
 
     @classmethod
     def from_state(
-        cls, state: dict[str, Any], history: Ratings, seen: Sparse, penalty: Any
+        cls,
+        state: dict[str, Any],
+        history: Ratings,
+        seen: Sparse,
+        features: Described,
+        penalty: Any,
     ) -> Interest:
         """`penalty` is the one that the user named, or "auto"."""
         own = {
             name.removeprefix("interest."): x for name, x in state.items() if "interest." in name
         }
+        ids, seen = _active(history, seen)
         settings = Settings(*(own[name] for name in Settings._fields))
         factors = LowRank(own["left"], own["right"])
         if factors.shape != seen.shape or factors.dtype != seen.dtype:
             raise ValueError("its ids do not match its factors")
-        penalty = settings.problem(seen).penalty if is_auto(penalty) else penalties.resolve(penalty)
+        automatic = settings.problem(seen, _values(features, ids)).penalty
+        penalty = automatic if is_auto(penalty) else penalties.resolve(penalty)
         result = Result(factors, loss=Squared(), penalty=penalty, **{x: own[x] for x in _FACTS})
-        return cls((history.users, history.items), result, settings, own["count_at_search"])
+        return cls(ids, history.ids, features, result, settings, own["count_at_search"])

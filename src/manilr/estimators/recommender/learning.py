@@ -31,8 +31,8 @@ def fitted_to(
     given, features = log.values[~np.isnan(log.values)], described(frames, log[:2])
     equal = model.feedback == "auto" and valued and len(given) > 1 and not np.ptp(given)
     if model.feedback == "implicit" or equal or not valued:
-        counts = _counts(model, log, equal, None)
-        fitted = _fit_clicks(model, counts, old, callback)
+        counts = _counts(model, log, equal, None, features)
+        fitted = _fit_clicks(model, counts, features, old, callback)
         return replace(fitted, constant=float(given[0]) if equal else None)
     ratings, history = _gathered(model, log, None, features)
     if model.feedback == "auto" and choices.is_least_squares(model.loss):
@@ -53,9 +53,7 @@ def updated(model: Any, old: Fitted, log: Triplets, valued: bool, frames: Frames
         old = replace(old, ratings=earlier, history=earlier)
         return taste.fitted(model, *_gathered(model, log, old, features), features, None, None)
     if old.implicit:
-        if old.constant is None and not len((log := log.where(log.values != 0)).values):
-            return old
-        ratings = history = _counts(model, log, old.constant is not None, old.ratings)
+        ratings = history = _counts(model, log, old.constant is not None, old.ratings, features)
     elif valued:
         ratings, history = _gathered(model, log, old, features)
     else:
@@ -63,7 +61,7 @@ def updated(model: Any, old: Fitted, log: Triplets, valued: bool, frames: Frames
     first = features.count(None) < old.features.count(None)
     if first or ratings.matrix.nnz > _OUTGROWN * old.count_at_fit:
         if old.implicit:
-            return replace(_fit_clicks(model, ratings, old, None), constant=old.constant)
+            return replace(_fit_clicks(model, ratings, features, old, None), constant=old.constant)
         return taste.fitted(model, ratings, history, features, old, None)
     new = replace(old, ratings=ratings, history=history, features=features)
     with using_threads(check_threads(model.n_threads)):
@@ -71,7 +69,8 @@ def updated(model: Any, old: Fitted, log: Triplets, valued: bool, frames: Frames
             named = map(_named, ratings.ids, log.where(~np.isnan(log.values)), frames)
             new.found = taste.updated(model, new, *named)
         if old.interest is not None:
-            new.interest = old.interest.updated(history, new.preferences(), log)
+            changed = list(map(_named, history.ids, log, frames))
+            new.interest = old.interest.updated(history, new.preferences(), features, changed)
     return new
 
 
@@ -91,13 +90,16 @@ def _check_settings(model: Any, valued: bool) -> None:
         )
 
 
-def _counts(model: Any, log: Triplets, equal: bool, old: Ratings | None) -> Ratings:
+def _counts(
+    model: Any, log: Triplets, equal: bool, old: Ratings | None, features: Described
+) -> Ratings:
     """Repeats add up. A row without a count is one click, and a count of 0 is none."""
     values = np.ones(len(log.values), np.float32) if equal else np.nan_to_num(log.values, nan=1)
     repeats = "error" if model.repeats == "error" else "sum"
     if old is None and not (values > 0).any():
         raise ValueError("There are no clicks: no count is above 0.")
-    return Ratings.gather(log._replace(values=values).where(values != 0), repeats, old)
+    counts = Ratings.gather(log._replace(values=values).where(values != 0), repeats, old)
+    return counts.with_ids(*(side and side.ids for side in features))
 
 
 def _gathered(
@@ -120,12 +122,14 @@ def _gathered(
     return ratings, history
 
 
-def _fit_clicks(model: Any, counts: Ratings, old: Fitted | None, callback: Any) -> Fitted:
+def _fit_clicks(
+    model: Any, counts: Ratings, features: Described, old: Fitted | None, callback: Any
+) -> Fitted:
     options = choices.solve_options(model, counts.matrix.shape)
     options |= {"solver": model.solver, "callback": callback}
     if isinstance(model.rank, DefaultRank):
         options["rank"] = "auto"
-    fitted = Fitted(counts, counts, None, counts.matrix.nnz)
+    fitted = Fitted(counts, counts, None, counts.matrix.nnz, features=features)
     start = old.interest if old is not None and old.implicit else None
-    fitted.interest = Interest.fit(counts, fitted.preferences(), start, **options)
+    fitted.interest = Interest.fit(counts, fitted.preferences(), features, start, **options)
     return fitted

@@ -57,5 +57,7 @@ def from_state(state: dict[str, Any], model: Any) -> Fitted:
     )
     if not fitted.singular:
         penalty = state.get("interest.penalty", "auto")
-        fitted.interest = Interest.from_state(state, history, fitted.preferences(), penalty)
+        fitted.interest = Interest.from_state(
+            state, history, fitted.preferences(), fitted.features, penalty
+        )
     return fitted
