@@ -80,8 +80,9 @@ def test_a_loaded_model_of_a_table_is_the_same(model, method, tmp_path):
 
 
 def test_an_imputers_file_does_not_grow_with_its_rows(tmp_path):
-    LowRankImputer(2).fit(pd.concat([TABLE] * 40)).save(tmp_path / "big")
-    assert (tmp_path / "big").stat().st_size < 10_000
+    for copies in (20, 40):
+        LowRankImputer(2).fit(pd.concat([TABLE] * copies)).save(tmp_path / str(copies))
+    assert (tmp_path / "40").stat().st_size < (tmp_path / "20").stat().st_size + 100
 
 
 def test_a_function_is_left_out_but_predictions_stay(tmp_path):

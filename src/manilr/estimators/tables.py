@@ -3,7 +3,7 @@
 Every column of an array is data. Of a frame, `manilr.tabular` says which columns and rows are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -24,9 +24,13 @@ from manilr.tabular.columns import as_quantity, describe
 from manilr.tabular.notation import AmbiguousDecimal, Notation
 from manilr.tabular.roles import Column, Doubt, Remedy, Role, Rows
 from manilr.tabular.rows import find_rows
+from manilr.tabular.types import codes_of
 
 # What `read_to_fit` records in a model, as private attributes that its file must keep
 KEPT = ("numbering", "decimal", "symbols")
+
+# The labels of some columns of a frame, by position
+Labels = dict[int, tuple[Any, ...]]
 
 _ADVICE = {
     Remedy.INCLUDE: "To use a column of numbers all the same, pass the numbers as an array.",
@@ -50,6 +54,8 @@ class Table:
         With NaN in the holes, and with every row.
     parsed : dict
         Those of `columns` that had to be read one by one, by position.
+    categories : dict
+        Those of `columns` that hold labels. `values` has each cell's place among these.
     """
 
     given: Any
@@ -60,6 +66,7 @@ class Table:
     rows: Rows
     notation: Notation = field(default_factory=Notation)
     parsed: dict[int, Column] = field(default_factory=dict)
+    categories: Labels = field(default_factory=dict)
 
     def others(self, but: Sequence[int] | Array = ()) -> dict[int, Column]:
         """What the frame's remaining columns are, by position."""
@@ -90,7 +97,8 @@ class Table:
 
     def warn_of_holes_in_rows(self) -> None:
         """For an estimator that leaves the rows that are not data as they are."""
-        if holed := [row for row in self.rows.aside if np.isnan(self.values[row]).any()]:
+        numbers = ~np.isin(self.columns, list(self.categories))
+        if holed := [row for row in self.rows.aside if np.isnan(self.values[row, numbers]).any()]:
             warn(f"Holes stay in the rows that are not data: {self._list_rows(holed)}.")
 
     def warn_of_rows_kept(self) -> None:
@@ -104,44 +112,61 @@ class Table:
         return listing([f"{self.frame.index[row]} ({self.rows.aside[row]})" for row in rows])
 
 
-def read_to_fit(model: Any, X: Any, *, flags: bool = False) -> Table:
-    """The quantities in `X`, and with `flags` its booleans. `model` records how `X` looks."""
+def read_to_fit(
+    model: Any,
+    X: Any,
+    *,
+    flags: bool = False,
+    choose: Callable[[pd.DataFrame, list[Column], Notation], Labels] | None = None,
+) -> Table:
+    """The quantities in `X`, and with `flags` its booleans. `model` records how `X` looks.
+
+    `choose` sees a frame's rows of data. It may change the columns' roles, and add categories.
+    """
     cells = _validated(model, X, reset=True)
     model._numbering = _numbering(cells, cells.shape[1])
     model._decimal, model._symbols = None, None
     if not isinstance(cells, pd.DataFrame):
         return _from_array(X, cells, np.arange(cells.shape[1]))
     if cells.attrs.get(frames.DESCRIBED):
-        return _from_frame(X, cells, np.arange(cells.shape[1]), Rows(len(cells)), Notation())
-    notation, unreadable = _notation(cells)
-    rows = _rows(cells, notation)
-    found = [_usable(x) for x in _described(cells.iloc[rows.data], notation)]
-    found = [unreadable.get(at, column) for at, column in enumerate(found)]
+        notation, rows = Notation(certain=False), Rows(len(cells))
+        roles = (Role.CATEGORY if x == "category" else Role.MEASUREMENT for x in cells.dtypes)
+        found = [Column(str(name), role, 0) for name, role in zip(cells, roles, strict=True)]
+    else:
+        notation, unreadable = _notation(cells)
+        rows = _rows(cells, notation)
+        found = [_usable(x) for x in _described(cells.iloc[rows.data], notation)]
+        found = [unreadable.get(at, column) for at, column in enumerate(found)]
+    labels = choose(cells.iloc[rows.data], found, notation) if choose else {}
     warn_of_doubts(found, _ADVICE)
     kinds = zip(found, cells.dtypes, strict=True)
     chosen = np.flatnonzero([x.role.is_quantity or (flags and y.kind == "b") for x, y in kinds])
-    table = _from_frame(X, cells, chosen, rows, notation)
+    table = _from_frame(
+        X, cells, np.union1d(chosen, list(labels)).astype(int), rows, notation, labels
+    )
     model._decimal = notation.decimal if notation.certain else None
     model._symbols = _symbols(table) or None
     return table
 
 
-def read(model: Any, X: Any, columns: Array | None) -> Table:
+def read(model: Any, X: Any, columns: Array | None, labels: Labels | None = None) -> Table:
     """These `columns` of `X`, or all, which must look like the table that `model` was fitted on."""
     cells = _validated(model, X, reset=False)
     columns = np.arange(cells.shape[1]) if columns is None else columns
     if not isinstance(cells, pd.DataFrame):
+        if labels:
+            raise ValueError("The model was fitted on a frame with categories, so X must be one.")
         return _from_array(X, cells, columns)
     _check_order(cells, model._numbering)
     if model._decimal:
         notation = Notation(model._decimal)
     else:
-        notation, unreadable = _notation(cells.iloc[:, columns])
+        notation, unreadable = _notation(cells.iloc[:, np.setdiff1d(columns, list(labels or ()))])
         for column in unreadable.values():
             assert column.doubt
             raise ValueError(f"The column {column.name} {column.doubt.finding}.")
     rows = Rows(len(cells)) if cells.attrs.get(frames.DESCRIBED) else _rows(cells, notation)
-    table = _from_frame(X, cells, columns, rows, notation)
+    table = _from_frame(X, cells, columns, rows, notation, labels or {})
     fitted = dict(model._symbols or ())
     for at, symbol in _symbols(table):
         if fitted.get(at, symbol) != symbol:
@@ -226,16 +251,20 @@ def _from_array(given: Any, cells: Array, columns: Array) -> Table:
 
 
 def _from_frame(
-    given: Any, frame: pd.DataFrame, columns: Array, rows: Rows, notation: Notation
+    given: Any, frame: pd.DataFrame, columns: Array, rows: Rows, notation: Notation, labels: Labels
 ) -> Table:
     chosen, parsed = frame.iloc[:, columns], {}
     if not chosen.size:
         raise ValueError(f"X has {len(frame)} rows and {len(columns)} columns of numbers.")
-    if frames.is_typed(chosen):
+    if frames.is_typed(chosen) and not labels:
         values = frames.as_cells(chosen)
     else:
-        values = np.empty(chosen.shape, frames.float_type(chosen.dtypes))
+        numeric = frame.dtypes.iloc[np.setdiff1d(columns, list(labels)).astype(int)]
+        values = np.empty(chosen.shape, frames.float_type(numeric))
         for k, (name, cells) in enumerate(chosen.items()):
+            if columns[k] in labels:
+                values[:, k] = codes_of(cells, labels[columns[k]], notation)
+                continue
             if cells.dtype.kind == "b":
                 cells = pd.Series(cells.to_numpy(float, na_value=np.nan))
             column = parsed[int(columns[k])] = as_quantity(cells.iloc[rows.data], name, notation)
@@ -248,7 +277,7 @@ def _from_frame(
             values[rows.data, k] = column.values
             values[list(rows.aside), k] = notation.numbers(cells.iloc[list(rows.aside)])[0]
     values = _checked(values, chosen.columns.tolist())
-    return Table(given, frame, frame.shape[1], columns, values, rows, notation, parsed)
+    return Table(given, frame, frame.shape[1], columns, values, rows, notation, parsed, labels)
 
 
 def _checked(cells: Array, names: list[Any]) -> Array:

@@ -5,7 +5,7 @@ which would refuse its repeated column names.
 """
 
 import importlib.util
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -112,15 +112,25 @@ def as_sparse(frame: Any) -> Any:
     return scipy.sparse.csc_array((values, rows, starts), frame.shape)
 
 
-def with_columns(frame: Any, columns: Mapping[int, Array]) -> Any:
-    """A copy of a frame of any library, with other `columns` at these positions."""
+def with_columns(frame: Any, columns: Mapping[int, Any], own_type: Collection[int] = ()) -> Any:
+    """A copy of a frame of any library, with other `columns` at these positions. Those at
+    `own_type` are pandas' arrays, which get the type that the library had for them."""
     if isinstance(frame, pd.DataFrame):
         frame = frame.copy()
         for at, values in columns.items():
-            frame.isetitem(at, values)
+            kept = pd.Series(values, frame.index, values.dtype) if at in own_type else values
+            frame.isetitem(at, kept)
         return frame
     found, library = _wrapped(frame), str(library_of(frame))
-    new = (_column(found.columns[at], values, library) for at, values in columns.items())
+
+    def column(at: int, values: Any) -> Any:
+        name = found.columns[at]
+        if at not in own_type:
+            return _column(name, values, library)
+        made = _column(name, np.array(values.tolist(), object), library)
+        return made if found[name].null_count() == len(found) else made.cast(found.schema[name])
+
+    new = (column(at, values) for at, values in columns.items())
     return _as_given(found.with_columns(*new) if columns else found, frame)
 
 

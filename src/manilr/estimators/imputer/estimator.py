@@ -1,7 +1,6 @@
 """`LowRankImputer`: fills the holes in a table from the other cells of each row."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,25 +8,27 @@ import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from manilr.estimators import choices, tables
-from manilr.estimators.imputer import filling, holdout
-from manilr.estimators.imputer.model import Model, Predictive
+from manilr.estimators import tables
+from manilr.estimators.imputer import filling, holdout, variables
+from manilr.estimators.imputer.answers import Answers
+from manilr.estimators.imputer.coding import Coding
+from manilr.estimators.imputer.mixtures import Mixtures
+from manilr.estimators.imputer.model import Model
+from manilr.estimators.imputer.selection import Selection
 from manilr.estimators.imputer.subspace import Subspace
 from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.result import Step
-from manilr.solvers import VariationalBayes
-from manilr.support.checks import check_count, check_number, check_threads, generator, is_auto, warn
+from manilr.support.checks import check_count, check_number, check_threads, generator, warn
 from manilr.support.types import Array, Pair, Seed
-from manilr.support.wording import MOST_NAMES
+from manilr.support.wording import MOST_NAMES, brief, listing
+from manilr.tabular.types import Variable
 
-_FEWEST_HELD = 10  # cells, below which a column's held-out error says too little to warn about
 _HELPFUL = 0.95  # of the error of mean filling
-_REPORT_TOL = 3e-3  # for a fit that only has to give two digits of its error, and a start
 
 
 def _restored(state: dict[str, Any]) -> Model:
-    return Subspace.from_state(state)
+    return (Mixtures if "mixtures.sizes" in state else Subspace).from_state(state)
 
 
 def _listed(names: list[Any]) -> str:
@@ -36,23 +37,28 @@ def _listed(names: list[Any]) -> str:
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
-    """Fills missing cells with a low-rank model that has a noise level for each column.
+    """Fills missing cells with a low-rank model, or with a mixture where one is not enough.
 
     Columns are scaled inside, and observed cells are never changed. A frame of pandas, polars
-    or Arrow comes back as it came, with only its measurements and counts filled: not its ids,
-    times, text, notes or totals.
+    or Arrow comes back as it came, with its measurements and counts filled, and with `types` its
+    categories: not its ids, times, notes or totals.
 
     Parameters
     ----------
     rank : int or "auto"
-        An integer is an upper bound.
+        An integer asks for one subspace, of at most that rank.
+    types : "auto" or dict, optional
+        Fills each column in its own type and dtype. A dict gives some columns' types by name:
+        "continuous", "positive", "count", "binary", "ordered", "unordered", or a list of labels in
+        their order. The rest are found. Without it, categories only inform the numbers.
     robust : bool, default False
         Whether to ignore the cells that the rest of their row makes implausible.
     min_value, max_value : number, array or dict, optional
-        Bounds on what is filled in: one for all columns, one for each, or some by name.
+        Bounds on what is filled in: one for all columns, one for each, or some by name. By
+        default a column stays within its evident range, such as above 0.
     holdout : float, default 0.1
-        The share of cells that a first fit hides, to measure `report_`. The final fit starts
-        from it. 0 skips it, unless the table is so large that it is needed to bound the rank.
+        The share of cells that first fits hide, to choose the model and to measure `report_`. 0
+        skips that, and so mixtures, unless the table is so large that its rank must be bounded.
     loss, penalty, manifold, solver, tol, max_iter, n_threads, random_state
         As for `manilr.complete`. `robust` needs the defaults of the first four, and error bars a
         smooth loss with the default penalty and manifold.
@@ -60,10 +66,11 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     Attributes
     ----------
     report_ : DataFrame
-        For each column of numbers: how many cells are ``missing`` and how many were ``held_out``,
-        and the error on the latter of this model (``rmse``) and of the mean (``mean_rmse``).
+        For each column that is filled: how many cells are ``missing`` and how many were
+        ``held_out``, and the error on the latter of this model (``rmse``) and of the mean
+        (``mean_rmse``). Categories have ``accuracy`` and ``mode_accuracy`` instead.
     rank_ : int
-        The number of components.
+        That of the one subspace, on which any full-rank model leans.
     n_iter_ : int
         The solver's steps in the last fit.
 
@@ -75,7 +82,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     1500
     """
 
-    _kept = ("columns", "empty", "centre", "scale", "report", *tables.KEPT)
+    _kept = ("columns", "empty", "report", *tables.KEPT)
     _numbering: Array
     _decimal = _symbols = None
 
@@ -83,6 +90,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         self,
         rank: Any = "auto",
         *,
+        types: Any = None,
         robust: bool = False,
         min_value: Any = None,
         max_value: Any = None,
@@ -96,7 +104,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         n_threads: int | None = None,
         random_state: Seed = 0,
     ) -> None:
-        self.rank, self.robust, self.holdout = rank, robust, holdout
+        self.rank, self.types, self.robust, self.holdout = rank, types, robust, holdout
         self.min_value, self.max_value = min_value, max_value
         self.loss, self.penalty, self.manifold, self.solver = loss, penalty, manifold, solver
         self.tol, self.max_iter = tol, max_iter
@@ -106,59 +114,46 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """Learn from a table with NaN in its holes. `callback` is as for `manilr.solve`."""
         if check_number(self.holdout, "holdout") > 0.5:
             raise ValueError(f"holdout must be at most 0.5, not {self.holdout!r}.")
-        table = tables.read_to_fit(self, X)
-        numeric, values = table.columns, table.values[table.rows.data]
-        empty = np.isnan(values).all(axis=0)
-        if empty.all():
+        table, found = variables.read_to_fit(self, X)
+        known, empty = [x for x in found if x], np.array([x is None for x in found])
+        if not any(variable.filled for variable in known):
             raise ValueError("Nothing is observed: every cell is missing.")
-        self._columns, self._empty, values = numeric[~empty], numeric[empty], values[:, ~empty]
+        self._columns, self._empty = table.columns[~empty], table.columns[empty]
+        values = table.values[table.rows.data]
         if empty.any():
-            outcome = "are filled with 0" if table.frame is None else "stay empty"
+            values, outcome = (
+                values[:, ~empty],
+                "are filled with 0" if table.frame is None else "stay empty",
+            )
             names = _listed(self._names(self._empty))
             warn(f"Nothing is observed in the columns {names}: they {outcome}.")
-        self._bounds()
-        self._centre, self._scale = tables.units(values, robust=self.robust)
-        if choices.has_link(self.loss):
-            self._centre, self._scale = np.zeros_like(self._centre), np.ones_like(self._scale)
         with using_threads(check_threads(self.n_threads)):
-            trial = self._measure(values, callback)
-            self._model = self._learn(values, trial.bound, trial.model, callback=callback)
+            selection = Selection(values, known, self._bounded(known), self, callback)
+            self._coding, self._model, self._report = selection.fitted()
         self.rank_, self.n_iter_ = self._model.rank, self._model.steps
+        self._warn_if_useless()
         return self
 
     def _names(self, columns: Array) -> list[Any]:
         return getattr(self, "feature_names_in_", self._numbering)[columns].tolist()
 
-    def _standardised(self, values: Array) -> Array:
-        return (values - self._centre) / np.where(self._scale > 0, self._scale, np.inf)
+    def _bounded(self, found: list[Variable]) -> list[Variable]:
+        bounds, names = variables.bounds(self), self._names(self._columns)
+        each = zip(found, self._columns, names, strict=True)
+        return [variable.within(bounds[at], name) for variable, at, name in each]
 
-    def _learn(self, values: Array, bound: Any, earlier: Any = None, **given: Any) -> Model:
-        return Subspace.fitted(self._standardised(values), self, bound, earlier, **given)
+    def _where(self, trait: str) -> Array:
+        return np.array([bool(getattr(variable, trait)) for variable in self._coding.variables])
 
-    def _guess(self, model: Model, values: Array, cells: Pair) -> Array:
-        belief = model.predictive(self._standardised(values), cells, self)
-        return self._in_units(belief.means(), cells[1])
-
-    def _measure(self, values: Array, callback: Any) -> holdout.Trial:
-        """Fill in `report_` from held-out cells, and find what bound on the rank to use."""
-        bayes = isinstance(choices.solve_options(self, values.shape)["solver"], VariationalBayes)
-        free = bayes and is_auto(self.rank)
-        bounds = holdout.bounds_to_try(values.shape) if free else [self.rank]
-        rough = bayes and len(bounds) == 1 and self.tol is None
-        share = self.holdout or 0.1 * (len(bounds) > 1)
-        # A child stream, or the same seed would pick the very cells that a user's test has hidden.
-        rng = generator(self.random_state).spawn(1)[0]
-        learn = partial(self._learn, callback=callback, tol=_REPORT_TOL if rough else self.tol)
-        trial = holdout.trial(values, share, bounds, learn, self._guess, rng)
-        self._report = trial.figures
+    def _warn_if_useless(self) -> None:
         missing, count, error, baseline = self._report.T
-        useless = (missing > 0) & (count >= _FEWEST_HELD) & (error > _HELPFUL * baseline)
-        if names := self._names(self._columns[useless & (self._scale > 0)]):
+        useless = (missing > 0) & (count >= holdout.FEWEST_HELD) & (error > _HELPFUL * baseline)
+        useless &= (self._coding.scale > 0) & ~self._where("is_judged_by_accuracy")
+        if names := self._names(self._columns[useless]):
             warn(
                 f"Low rank does not help in the columns {_listed(names)}: on held-out cells, it "
                 "does little or no better than the column's mean."
             )
-        return trial
 
     @property
     def report_(self) -> pd.DataFrame:
@@ -166,96 +161,95 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         check_is_fitted(self)
         names = pd.Index(self._names(self._columns), name="column")
         report = pd.DataFrame(self._report, names, holdout.COLUMNS)
-        return report.astype({"missing": int, "held_out": int})
+        filled, labels = self._where("filled"), self._where("is_judged_by_accuracy")
+        for error, accuracy in holdout.FOR_LABELS.items() if (filled & labels).any() else ():
+            report[accuracy], report[error] = (
+                report[error].where(labels),
+                report[error].mask(labels),
+            )
+        return report[filled].astype({"missing": int, "held_out": int})
 
-    def _bounds(self) -> Pair:
-        """The least and the greatest value that may go into each column of X."""
-        names, bounds = self._names(np.arange(self.n_features_in_)), []
-        for setting, default in (("min_value", -np.inf), ("max_value", np.inf)):
-            given = getattr(self, setting)
-            if isinstance(given, dict):
-                if strange := [name for name in given if name not in names]:
-                    raise ValueError(f"{setting} names {strange[0]!r}, which is not a column.")
-                given = [given.get(name) for name in names]
-            bound = np.array(given, np.float64)
-            if bound.shape not in ((), (len(names),)):
-                raise ValueError(f"{setting} must be one number, or {len(names)}, not {given!r}.")
-            bounds.append(np.broadcast_to(np.where(np.isnan(bound), default, bound), len(names)))
-        if np.any(bounds[0] > bounds[1]):
-            name = names[np.argmax(bounds[0] > bounds[1])]
-            raise ValueError(f"min_value is above max_value in the column {name!r}.")
-        return bounds[0], bounds[1]
-
-    def _in_units(self, standardised: Array, columns: Array) -> Array:
-        low, high = (bound[self._columns[columns]] for bound in self._bounds())
-        return np.clip(standardised * self._scale[columns] + self._centre[columns], low, high)
-
-    def _read(self, X: Any) -> tuple[tables.Table, Pair, Predictive]:
-        """The modelled columns of X, the holes in their rows of data, and what may be in them."""
+    def _read(self, X: Any) -> tuple[tables.Table, Answers]:
+        """The modelled columns of X, and what may be in the holes in their rows of data."""
         check_is_fitted(self)
-        table = tables.read(self, X, self._columns)
+        found = self._coding.variables
+        labels = {int(at): x.labels for at, x in zip(self._columns, found, strict=True) if x.labels}
+        table, filled = tables.read(self, X, self._columns, labels), self._where("filled")
         table.warn_of_holes_in_columns(but=self._empty)
         table.warn_of_holes_in_rows()
         holes = np.isnan(table.values)
         holes[list(table.rows.aside)] = False
-        cells = holdout.cells_of(holes)
-        with using_threads(check_threads(self.n_threads)):
-            belief = self._model.predictive(self._standardised(table.values), cells, self)
-        return table, cells, belief
+        left = zip(self._names(self._columns[~filled]), holes[:, ~filled].sum(axis=0), strict=True)
+        if names := listing([f"{brief(name)[:30]} ({n:,}, category)" for name, n in left if n]):
+            warn(f'Holes stay in the categories: {names}. To fill them, pass types="auto".')
+        holes &= filled
+        return table, Answers(
+            self._model, self._coding, self._bounded(found), table.values, holes, self
+        )
 
     def _filled(self, table: tables.Table, holes: Pair, found: Array) -> Any:
         """A copy of X, with what was `found` in its holes."""
         values = table.values.copy()
-        values[holes] = self._in_units(found, holes[1])
+        values[holes] = found
         if table.frame is not None:
-            return filling.filled_frame(table, values, holes)
+            return filling.filled_frame(table, values, holes, typed=self.types is not None)
         if len(self._columns) == self.n_features_in_:
             return values
         whole = tables.read(self, table.given, None).values.copy()
         whole[:, self._columns] = values
-        return np.where(np.isnan(whole), np.clip(0, *self._bounds()).astype(whole.dtype), whole)
+        zeros = [
+            Variable().within(ends, "").admissible(np.zeros(())) for ends in variables.bounds(self)
+        ]
+        return np.where(np.isnan(whole), np.array(zeros, whole.dtype), whole)
 
     def transform(self, X: Any, return_std: bool = False) -> Any:
         """`X` with its holes filled. Each row is filled from its own cells alone.
 
         With `return_std`, also the standard deviation of each cell in the same shape: 0 where the
-        cell was observed or is not a number, and NaN in a column that was empty during the fit.
+        cell was not filled, and NaN in a column that was empty during the fit. For a category it
+        is the chance that the label is wrong.
         """
-        table, holes, belief = self._read(X)
-        if not return_std:
-            return self._filled(table, holes, belief.means())
-        found, std = belief.means(), belief.spreads()
+        with using_threads(check_threads(self.n_threads)):
+            table, answers = self._read(X)
+            std, holes = answers.spreads() if return_std else None, answers.cells
+            filled = self._filled(table, holes, answers.points())
+        if std is None:
+            return filled
         spread: Any = np.zeros((len(table.values), self.n_features_in_), table.values.dtype)
-        spread[holes[0], self._columns[holes[1]]] = std * self._scale[holes[1]]
+        spread[holes[0], self._columns[holes[1]]] = std
         if self._empty.size:
             unknown = np.asarray(pd.isna(X if table.frame is None else table.frame))[:, self._empty]
             spread[:, self._empty] = np.where(unknown, np.nan, 0)
-        if table.frame is not None:
-            spread = filling.frame_like(table, spread)
-        return self._filled(table, holes, found), spread
+        return filled, spread if table.frame is None else filling.frame_like(table, spread)
 
     def sample(self, X: Any, n: int = 5, *, random_state: Seed = None) -> list[Any]:
         """Multiple imputations: `n` copies of `X`, each filled by a draw from the model.
 
-        The draws include the noise and the uncertainty of both factors. `random_state` defaults
-        to the model's own.
+        Each copy has its own draw of the model's parameters, so estimates from the copies can be
+        pooled by Rubin's rules. `random_state` defaults to the model's own.
         """
-        table, holes, belief = self._read(X)
         rng = generator(self.random_state if random_state is None else random_state)
-        return [self._filled(table, holes, x) for x in belief.draws(check_count(n, "n"), rng)]
+        with using_threads(check_threads(self.n_threads)):
+            table, answers = self._read(X)
+            draws = answers.draws(check_count(n, "n"), rng)
+            return [self._filled(table, answers.cells, found) for found in draws]
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | self._model.state(self)
+        return super()._state() | self._coding.state() | self._model.state(self)
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self._model = _restored(state)
+        self._coding, self._model = Coding.from_state(state), _restored(state)
         check_positions(np.concatenate([self._columns, self._empty]), self.n_features_in_)
+        if len(self._coding.sources) != self._model.width:
+            raise ValueError("its arrays disagree in size")
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        width = self._model.width
-        shapes = dict.fromkeys(("columns", "centre", "scale", "noise"), (width,))
-        return super()._shapes() | shapes | {"report": (width, len(holdout.COLUMNS))}
+        shapes = {
+            "noise": (self._model.width,),
+            "report": (len(self._columns), len(holdout.COLUMNS)),
+        }
+        return super()._shapes() | shapes
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,29 +1,22 @@
-"""Judging an imputer on cells that it was not shown, and so choosing a large table's rank."""
+"""Cells that an imputer is not shown, to choose its model and to report its error."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from manilr.estimators.imputer.model import Model
-from manilr.estimators.tables import units
-from manilr.support.types import Array, Pair, Shape
+from manilr.support.types import Array, Pair
+from manilr.tabular.types import Variable
 
+# A column of labels has the shares that are right, with the model and with its commonest label.
 COLUMNS = ["missing", "held_out", "rmse", "mean_rmse"]
+FOR_LABELS = {"rmse": "accuracy", "mean_rmse": "mode_accuracy"}
+FEWEST_HELD = 10  # cells, below which a column's held-out error says little
 
-_AFFORDABLE = 2e8  # multiply-adds in a sweep, up to which every rank is simply allowed
-_LADDER = (8, 16, 32, 64, 128)
-_WORTH_DOUBLING = 0.99  # of the held-out error
 _JUDGED_ROWS = 5000
-_FITTED_ROWS = 1000  # enough to judge a model, though not to choose its rank
 _ROWS_PER_COLUMN = 20
 _CELLS_PER_COLUMN = 200
-
-
-class Trial(NamedTuple):
-    bound: Any  # on the rank
-    figures: Array  # for each column, those that `COLUMNS` names
-    model: Model | None  # if there were cells to hide
+_MOST_LENT = 2.0  # times the usual share of a column, where the gaps are mostly in that one
 
 
 def cells_of(mask: Array) -> Pair:
@@ -31,69 +24,76 @@ def cells_of(mask: Array) -> Pair:
     return rows, columns
 
 
-def bounds_to_try(shape: Shape) -> list[Any]:
-    """With many rows, a component that merely absorbs a column's noise is never dropped. It does
-    no harm, but a sweep's cost grows as the cube of the rank."""
-    most = min(shape)
-    if shape[0] * most**2 * (shape[1] + most) <= _AFFORDABLE:
-        return ["auto"]
-    return sorted({min(rank, most) for rank in _LADDER})
-
-
-def _some_rows(seen: Array, count: int, rng: np.random.Generator) -> Array:
-    """`count` random rows, and more if there are many columns or one is seldom `seen`."""
-    order = rng.permutation(len(seen))
-    chosen = np.arange(len(seen)) < max(count, _ROWS_PER_COLUMN * seen.shape[1])
+def some_rows(table: Array, count: float, rng: np.random.Generator) -> Array:
+    """`count` random rows, and more if there are many columns or one is seldom seen."""
+    if len(table) <= (count := max(int(count), _ROWS_PER_COLUMN * table.shape[1])):
+        return table
+    order, seen = rng.permutation(len(table)), ~np.isnan(table)
+    chosen = np.arange(len(table)) < count
     for column in np.flatnonzero(seen[order[chosen]].sum(axis=0) < _CELLS_PER_COLUMN):
         chosen[np.flatnonzero(seen[order, column])[:_CELLS_PER_COLUMN]] = True
-    return np.sort(order[chosen])
+    return table[np.sort(order[chosen])]
 
 
-def _split(values: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Enough of the rows, and which of their cells to hide. No column is left empty."""
-    sample = values[_some_rows(~np.isnan(values), _JUDGED_ROWS, rng)]
-    seen = ~np.isnan(sample)
-    held = seen & (rng.random(seen.shape, np.float32) < share)
-    held[seen.argmax(axis=0), np.arange(seen.shape[1])] = False
-    return sample, held
+def _like_the_gaps(seen: Array, gaps: Array, share: float, rng: np.random.Generator) -> Array:
+    """Rows that are `seen` so, each given the holes of a random row of `gaps`.
 
-
-def trial(
-    values: Array,
-    share: float,
-    bounds: list[Any],
-    learn: Callable[[Array, Any], Model],
-    guess: Callable[[Model, Array, Pair], Array],
-    rng: np.random.Generator,
-) -> Trial:
-    """The best of the rank `bounds`, judged by hiding this `share` of the cells.
-
-    `learn(table, bound)` fits a model, and `guess(model, table, cells)` fills cells with it.
+    A row has holes of its own too. So it takes only as many as bring it level with that row, or
+    else the usual `share`: scattered gaps then stay as thin as they are, and a blackout is whole.
     """
-    sample, held = _split(values, share, rng)
-    counts, cells = held.sum(axis=0), cells_of(held)
-    figures = np.full((len(counts), len(COLUMNS)), np.nan)
-    figures[:, 0], figures[:, 1] = np.isnan(values).sum(axis=0), counts
-    best, lowest = Trial(bounds[-1], figures, None), np.inf
-    if not held.any():
-        return best
+    lent = gaps[rng.integers(len(gaps), size=len(seen))]
+    usual = rng.binomial(seen.sum(axis=1), share)
+    quota = np.maximum(lent.sum(axis=1) - (~seen).sum(axis=1), np.maximum(usual, 1))
+    order = np.argsort(np.where(lent & seen, rng.random(seen.shape, np.float32), 2), axis=1)
+    held = np.zeros_like(seen)
+    np.put_along_axis(held, order, np.arange(seen.shape[1]) < quota[:, None], axis=1)
+    held &= lent & seen
+    held[
+        np.any(held & (np.cumsum(held, axis=0) > _MOST_LENT * share * seen.sum(axis=0)), axis=1)
+    ] = False
+    return held
 
-    def errors(guesses: Array) -> Array:
-        squares = np.bincount(cells[1], (guesses - sample[cells]) ** 2.0, len(counts))
-        return np.sqrt(squares / np.where(counts, counts, np.nan))
 
-    kept = np.where(held, np.nan, sample).astype(np.float64)
-    fitted = kept if len(bounds) > 1 else kept[_some_rows(~np.isnan(kept), _FITTED_ROWS, rng)]
-    figures[:, 3] = errors(np.nanmean(kept, axis=0)[cells[1]])
-    spreads = units(sample, robust=False)[1][cells[1]]
-    spreads[spreads == 0] = np.inf
-    for bound in bounds:
-        model = learn(fitted, bound)
-        guesses = guess(model, kept, cells)
-        score = np.mean(np.abs(guesses - sample[cells]) / spreads)  # gross errors cannot swamp it
-        if score > _WORTH_DOUBLING * lowest:
-            break
-        best, lowest, figures[:, 2] = Trial(bound, figures, model), score, errors(guesses)
-        if bound == bounds[-1] or model.rank <= bound / 2:
-            break
-    return best
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Some rows, and the cells that are `held` out of them. Those that are `typical` mimic the
+    table's own gaps. The rest are scattered, so that every column can be judged."""
+
+    sample: Array
+    held: Array
+    typical: Array
+
+    @classmethod
+    def of(cls, values: Array, judged: Array, share: float, rng: np.random.Generator) -> "Split":
+        """About this `share` of the cells in the columns that are `judged`. None is left empty."""
+        sample = some_rows(values, _JUDGED_ROWS, rng)
+        seen, holes = ~np.isnan(sample), np.isnan(values)
+        held, typical = seen & (rng.random(seen.shape, np.float32) < share), np.zeros_like(seen)
+        if share and len(gaps := holes[holes[:, judged].any(axis=1)]):
+            rows = rng.permutation(len(sample))[: len(sample) // 2]
+            held[rows] = typical[rows] = _like_the_gaps(seen[rows], gaps, share, rng)
+        held[seen.argmax(axis=0), np.arange(seen.shape[1])] = False
+        return cls(sample, held, typical & held)
+
+    @cached_property
+    def kept(self) -> Array:
+        return np.where(self.held, np.nan, self.sample)
+
+    def report(self, guesses: Array, variables: list[Variable], missing: Array) -> Array:
+        """The figures that `COLUMNS` names, from a table of `guesses` for the held cells."""
+        figures = np.full((len(variables), len(COLUMNS)), np.nan)
+        for k, variable in enumerate(variables):
+            alike = missing[k] and self.typical[:, k].sum() >= FEWEST_HELD
+            rows = (self.typical if alike else self.held)[:, k] & variable.filled
+            figures[k, :2] = missing[k], rows.sum()
+            if not rows.any():
+                continue
+            truth, rest = self.sample[rows, k], self.kept[~np.isnan(self.kept[:, k]), k]
+            if variable.is_judged_by_accuracy:
+                levels, counts = np.unique(rest, return_counts=True)
+                rivals = guesses[rows, k], levels[counts.argmax()]
+                figures[k, 2:] = [np.mean(x == truth) for x in rivals]
+            else:
+                rivals = guesses[rows, k], rest.mean(dtype=np.float64)
+                figures[k, 2:] = [np.sqrt(np.mean((x - truth) ** 2.0)) for x in rivals]
+        return figures

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from manilr.api.recovery import complete
 from manilr.estimators import choices, entries, results, screening
+from manilr.estimators.imputer.parts import InParts
 from manilr.result import Result
 from manilr.solvers import VariationalBayes
 from manilr.support.types import Array, Pair
@@ -52,9 +52,13 @@ class Subspace:
     def _start(self, table: Array) -> Result | None:
         """This fit, extended to these rows, if Bayes can go on from it. It would stop at once at an
         exact fit, and learn nothing from the cells that that fit had not seen."""
-        posterior = results.posterior_of(self.result)
-        noisy = posterior is not None and posterior.noise.by_column.max() > _EXACT
+        noisy = results.posterior_of(self.result) and not self.is_exact
         return results.folded(self.result, table) if noisy else None
+
+    @property
+    def is_exact(self) -> bool:
+        posterior = results.posterior_of(self.result)
+        return posterior is not None and posterior.noise.by_column.max() <= _EXACT
 
     @property
     def rank(self) -> int:
@@ -66,11 +70,15 @@ class Subspace:
 
     def predictive(
         self, table: Array, cells: Pair, settings: Any, times: Array | None = None
-    ) -> FoldedRows:
+    ) -> InParts:
         model = choices.with_loss_of(settings, self.result)
-        if settings.robust and results.posterior_of(model):
-            table = screening.screened(model, table)
-        return FoldedRows(results.folded(model, table), cells)
+        robust = settings.robust and results.posterior_of(model)
+
+        def explain(rows: Array, own: Pair) -> _FoldedRows:
+            rows = screening.screened(model, rows) if robust else rows
+            return _FoldedRows(results.folded(model, rows), own)
+
+        return InParts(table, cells, explain, self.width + self.rank**2 // 2)
 
     def state(self, settings: Any) -> dict[str, Any]:
         return entries.to_state(self.result, settings)
@@ -81,28 +89,24 @@ class Subspace:
 
 
 @dataclass(frozen=True, eq=False)
-class FoldedRows:
+class _FoldedRows:
     fit: Result
     cells: Pair
 
-    def means(self) -> Array:
-        return self.fit.predict(*self.cells)
-
-    def spreads(self) -> Array:
+    def moments(self, spreads: bool) -> tuple[Array, Array | None]:
+        if not spreads:
+            return self.fit.predict(*self.cells), None
         self._check_error_bars()
-        return self.fit.predict(*self.cells, return_std=True)[1]
+        return self.fit.predict(*self.cells, return_std=True)
 
-    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    def draw(self, parameters: np.random.Generator, noise: np.random.Generator) -> Array:
         self._check_error_bars()
         posterior = self.fit._posterior
         if not posterior.likelihood.is_gaussian:
             raise ValueError("Draws need the squared loss, whose noise is Gaussian.")
-        for _ in range(count):
-            drawn = replace(
-                posterior, rows=posterior.rows.draw(rng), columns=posterior.columns.draw(rng)
-            )
-            left, right = drawn.estimate.whole
-            yield rng.normal((left @ right.T)[self.cells], np.sqrt(posterior.noise.at(*self.cells)))
+        rows, columns = posterior.rows.draw(noise), posterior.columns.draw(parameters)
+        left, right = replace(posterior, rows=rows, columns=columns).estimate.whole
+        return noise.normal((left @ right.T)[self.cells], np.sqrt(posterior.noise.at(*self.cells)))
 
     def _check_error_bars(self) -> None:
         if results.posterior_of(self.fit) is None:

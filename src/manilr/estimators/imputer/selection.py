@@ -1,0 +1,264 @@
+"""Which model the imputer fits, as held-out cells decide.
+
+1. The Bayes loop finds one subspace, in each coding that may suit the table.
+2. A narrow table gets a Gaussian of full rank that leans on it. The best coding goes on.
+3. Mixtures of more and more components join, for as long as their average gains.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from manilr.estimators import choices, results
+from manilr.estimators.imputer import mixtures
+from manilr.estimators.imputer.answers import Answers
+from manilr.estimators.imputer.coding import Coding, candidates
+from manilr.estimators.imputer.holdout import Split, cells_of, some_rows
+from manilr.estimators.imputer.mixtures import Mixtures
+from manilr.estimators.imputer.model import Model
+from manilr.estimators.imputer.subspace import Subspace
+from manilr.estimators.imputer.variables import is_default_model
+from manilr.estimators.tables import units
+from manilr.solvers import VariationalBayes
+from manilr.solvers.bayes.mixture import MixturePrior
+from manilr.support.checks import generator, is_auto
+from manilr.support.types import Array, Shape
+from manilr.tabular.types import Variable
+
+# Of the held-out error, what a more elaborate choice must get below.
+_WORTHWHILE = 0.99
+_WORTH_MEAN_FIELD = 0.95  # one subspace, whose draws are only approximate, beside the full rank
+_STANDARD_ERRORS = 2.0  # by which mixtures must win, too
+
+_RANKS, _SIZES = (8, 16, 32, 64, 128), (8, 32, 128)
+_VOTES, _FEWEST_VOTES = 8, 2
+_ROWS_FOR_FULL_RANK = 5  # for each column
+_ROWS_IN_A_COMPONENT = 16
+_REPORT_TOL = 3e-3  # for a fit that only has to give two digits of its error, and a start
+_GROSS = 3.0  # standard deviations: a larger error has no more say in the choice
+
+# What is affordable. Work is in multiply-adds.
+_ANY_RANK = 2e8  # in a sweep, up to which every rank is simply allowed
+_ROW_AT_FULL_RANK = 3e5
+_TURN_AT_FULL_RANK = 3e8
+_MIXTURES = 1e11  # to fill the table
+_MOST_CELLS = 2.5e6  # that a fit sees. More would not change its error by a tenth of a per cent.
+_FITTED_ROWS = 1000  # enough to judge a subspace, though not to choose its rank
+_MIXTURE_ROWS = 10_000
+
+
+class Fitted(NamedTuple):
+    coding: Coding
+    model: Model
+    report: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """`table` is the split's, coded. `votes` go to one Gaussian and then to each of `_SIZES`."""
+
+    coding: Coding
+    table: Array
+    bound: Any
+    subspace: Subspace
+    model: Model
+    guesses: Array
+    error: float
+    votes: tuple[int, ...] = ()
+
+
+def _bounds_to_try(shape: Shape) -> list[Any]:
+    """With many rows, a component that merely absorbs a column's noise is never dropped. It does
+    no harm, but a sweep's cost grows as the cube of the rank."""
+    most = min(shape)
+    if shape[0] * most**2 * (shape[1] + most) <= _ANY_RANK:
+        return ["auto"]
+    return sorted({min(rank, most) for rank in _RANKS})
+
+
+def _row_work(table: Array) -> float:
+    return table.shape[1] ** 2 + float(np.mean(np.isnan(table).sum(axis=1) ** 3.0))
+
+
+def _with_data(table: Array) -> Array:
+    return table[~np.isnan(table).all(axis=1)]
+
+
+def _allotted(errors: list[Array], total: int) -> tuple[Array, float]:
+    """Votes for the kinds of member, and the squared error to expect of their average.
+
+    `errors` has a row for each of one or two members of each kind. Two tell the error that a kind
+    shares from the scatter that averaging removes. Each vote goes where it gains most (Caruana and
+    others, 2004).
+    """
+    shared = np.array([own.mean(axis=0) for own in errors])
+    scatter = np.array([np.mean((own[0] - own[-1]) ** 2) / 2 for own in errors])
+    gram = shared @ shared.T / shared.shape[1] - np.diag(scatter / 2)
+    votes = np.zeros(len(errors), int)
+    for cast in range(1, total + 1):
+        options = votes + np.eye(len(errors), dtype=int)
+        expected = (np.sum(options @ gram * options, axis=1) + options @ scatter) / cast**2
+        votes = options[expected.argmin()]
+    return votes, float(expected.min())
+
+
+class Selection:
+    """For these `values` of these variables, which `bounded` has within the user's bounds."""
+
+    def __init__(
+        self,
+        values: Array,
+        variables: list[Variable],
+        bounded: list[Variable],
+        settings: Any,
+        callback: Callable[..., Any] | None,
+    ) -> None:
+        self._bounded, self._settings, self._callback = bounded, settings, callback
+        # A child stream, or the same seed would pick the very cells that a user's test has hidden.
+        self._rng = generator(settings.random_state).spawn(1)[0]
+        self._count, self._missing = len(values), np.isnan(values).sum(axis=0)
+        in_a_row = values.shape[1] - self._missing.sum() / len(values)
+        self._values = some_rows(values, _MOST_CELLS / in_a_row, self._rng)
+        self._codings = list(candidates(variables, self._values, settings))
+        shape = len(self._values), len(self._codings[0].sources)
+        bayes = isinstance(choices.solve_options(settings, shape)["solver"], VariationalBayes)
+        self._bounds = (
+            _bounds_to_try(shape) if bayes and is_auto(settings.rank) else [settings.rank]
+        )
+        self._judged = np.array([variable.filled for variable in variables])
+        share = settings.holdout or 0.1 * (len(self._bounds) > 1)
+        self._split = Split.of(self._values, self._judged, share, self._rng)
+        table = _with_data(self._codings[0].coded(self._split.sample))
+        self._work = _row_work(table)
+        self._narrow = (
+            is_default_model(settings)
+            and len(table) >= _ROWS_FOR_FULL_RANK * shape[1]
+            and self._work <= _ROW_AT_FULL_RANK
+        )
+        self._rough = bayes and (len(self._bounds) == 1 or self._narrow) and settings.tol is None
+        if not bayes:  # The mean of a curve needs error bars.
+            self._codings = [x for x in self._codings if np.all(x.power == 1)]
+
+    def fitted(self) -> Fitted:
+        split, coding = self._split, self._codings[0]
+        if not (split.held & self._judged).any():
+            table = coding.coded(self._values)
+            subspace = self._subspace(table, self._bounds[-1])
+            whole = self._full_rank(coding, table, subspace) if self._narrow else None
+            report = replace(split, held=split.held & False).report(
+                table, self._bounded, self._missing
+            )
+            return Fitted(coding, whole or subspace, report)
+        best = self._first_trial(coding, self._bounds)
+        for coding in self._codings[1:]:
+            rival = self._first_trial(coding, [best.bound])
+            best = rival if rival.error < _WORTHWHILE * best.error else best
+        best = self._with_mixtures(best) if best.votes else best
+        report = split.report(best.guesses, self._bounded, self._missing)
+        return Fitted(best.coding, self._final(best), report)
+
+    def _subspace(self, table: Array, bound: Any, *earlier: Subspace, **given: Any) -> Subspace:
+        return Subspace.fitted(
+            table, self._settings, bound, *earlier, callback=self._callback, **given
+        )
+
+    def _full_rank(
+        self, coding: Coding, table: Array, subspace: Subspace, start: MixturePrior | None = None
+    ) -> Mixtures | None:
+        """None if the subspace is exact, and so leaves nothing to learn."""
+        if not (posterior := results.posterior_of(subspace.result)) or subspace.is_exact:
+            return None
+        table = some_rows(_with_data(table), _TURN_AT_FULL_RANK / self._work, self._rng)
+        whole, turns = mixtures.gaussian(table, MixturePrior.of_low_rank(posterior), start)
+        about = mixtures.information(table), coding.discrete(), subspace.rank
+        return Mixtures([whole], np.ones(1, int), *about, turns + subspace.steps * (not start))
+
+    def _judge(self, coding: Coding, model: Model) -> tuple[Array, float]:
+        """A table of guesses, and their mean absolute error, which gross errors cannot swamp."""
+        split, variables = self._split, self._bounded
+        found = Answers(
+            model, coding, variables, split.kept, split.held & self._judged, self._settings
+        )
+        guesses, columns = np.zeros_like(split.sample), found.cells[1]
+        guesses[found.cells] = found.points()
+        errors = np.abs(guesses[found.cells] - split.sample[found.cells])
+        spreads = units(split.sample, robust=False)[1]
+        spreads[spreads == 0] = np.inf
+        labels = np.array([x.is_judged_by_accuracy for x in variables])[columns]
+        return guesses, float(np.mean(np.where(labels, errors > 0, errors / spreads[columns])))
+
+    def _first_trial(self, coding: Coding, bounds: list[Any]) -> _Trial:
+        """The best subspace within these `bounds` on its rank, or the full rank."""
+        table = coding.coded(self._split.kept)
+        trials: list[_Trial] = []
+        few = len(bounds) == 1 or self._narrow
+        some = some_rows(table, _FITTED_ROWS, self._rng) if few else table
+        for bound in bounds:
+            found = self._subspace(
+                some, bound, tol=_REPORT_TOL if self._rough else self._settings.tol
+            )
+            trial = _Trial(coding, table, bound, found, found, *self._judge(coding, found))
+            if trials and trial.error > _WORTHWHILE * trials[-1].error:
+                break
+            trials.append(trial)
+            if len(bounds) == 1 or found.rank <= bound / 2:
+                break
+        best = trials[-1]
+        if self._narrow and (whole := self._full_rank(coding, table, best.subspace)):
+            guesses, error = self._judge(coding, whole)
+            if best.error >= _WORTH_MEAN_FIELD * error:
+                return replace(best, model=whole, guesses=guesses, error=error, votes=(1,))
+        return best
+
+    def _with_mixtures(self, trial: _Trial) -> _Trial:
+        single, coding, rows = trial.model, trial.coding, _with_data(trial.table)
+        assert isinstance(single, Mixtures)
+        cells = cells_of((self._split.held & self._judged)[:, coding.sources])
+        truth = coding.coded(self._split.sample)[cells]
+
+        def errors_of(members: list[MixturePrior]) -> Array:
+            return np.array([member.moments(trial.table)[0][cells] - truth for member in members])
+
+        kinds, errors = [single.members], [errors_of(single.members)]
+        weights = _GROSS / np.maximum(np.abs(errors[0]), _GROSS)
+        votes, lowest = _allotted([errors[0] * weights], 1)
+        for size in _SIZES:
+            # Eight components take about as long as the one Gaussian.
+            total = int(min(_MIXTURES / (self._count * self._work * (2 + size / 8)), _VOTES))
+            if len(rows) < _ROWS_IN_A_COMPONENT * size or total < _FEWEST_VOTES:
+                break
+            kinds.append([mixtures.mixture(rows, kinds[0][0], size, self._rng) for _ in range(2)])
+            errors.append(errors_of(kinds[-1]))
+            new, error = _allotted([own * weights for own in errors], total)
+            if error > _WORTHWHILE**2 * lowest:
+                break
+            votes, lowest = new, error
+        mixed = (
+            sum(own.mean(axis=0) * n for own, n in zip(errors, votes, strict=False)) / votes.sum()
+        )
+        squares = (errors[0][0] * weights[0]) ** 2
+        doubt = np.std(squares - (mixed * weights[0]) ** 2) / np.sqrt(len(squares))
+        if len(votes) == 1 or squares.mean() - lowest < _STANDARD_ERRORS * doubt:
+            return trial
+        pairs = [(x, 2 * n // len(own)) for own, n in zip(kinds, votes, strict=False) for x in own]
+        members, shares = zip(*(pair for pair in pairs if pair[1]), strict=True)
+        guesses = self._judge(
+            coding, replace(single, members=list(members), votes=np.array(shares))
+        )[0]
+        return replace(trial, guesses=guesses, votes=tuple(votes.tolist()))
+
+    def _final(self, trial: _Trial) -> Model:
+        """The trial's choice, fitted to all the cells."""
+        coding, table = trial.coding, trial.coding.coded(self._values)
+        if not isinstance(trial.model, Mixtures):
+            return self._subspace(table, trial.bound, trial.subspace)
+        single = self._full_rank(coding, table, trial.subspace, trial.model.members[0])
+        assert single is not None
+        members, votes = single.members * bool(trial.votes[0]), [x for x in trial.votes[:1] if x]
+        for size in np.repeat(_SIZES[: len(trial.votes) - 1], trial.votes[1:]).tolist():
+            rows = some_rows(_with_data(table), _MIXTURE_ROWS, self._rng)
+            members.append(mixtures.mixture(rows, single.members[0], size, self._rng))
+            votes.append(1)
+        return replace(single, members=members, votes=np.array(votes))
