@@ -1,0 +1,1 @@
+"""The Bayes loop for rows in time. `loop` states the model."""
