@@ -99,7 +99,9 @@ def _lines(series: Array) -> Array:
     """The periodogram over its own smooth background, on average over the series. Without a period
     it is about 1, and at worst as scattered as an exponential variable."""
     changes, size = np.diff(series), series.shape[1]
-    changes = (changes - changes.mean(axis=1, keepdims=True)) * np.kaiser(size - 1, 3)
+    changes -= changes.mean(axis=1, keepdims=True)
+    memories = np.sum(changes[:, 1:] * changes[:, :-1], axis=1) / np.sum(changes**2, axis=1)
+    changes = (changes[:, 1:] - memories[:, None] * changes[:, :-1]) * np.kaiser(size - 2, 3)
     total = np.zeros(size * _PADDING // 2 + 1)
     for line in changes:
         power = np.abs(scipy.fft.rfft(line, size * _PADDING)) ** 2
@@ -115,7 +117,7 @@ def find_period(table: Array, steps: Array) -> float | None:
     if not series.size or (size := series.shape[1]) < 16:
         return None
     lines, slowest = _lines(series), int(_FEWEST_CYCLES * _PADDING)
-    strongest = slowest + lines[slowest:].argmax()
+    strongest = slowest + int(lines[slowest:].argmax())
     # The background of a short series is rough, and an average over independent ones is smooth.
     chance = _CLEAR * np.log(size) * (1 + _BACKGROUND / size)
     independent = len(series) ** 2 / np.sum(np.corrcoef(np.diff(series)) ** 2)
