@@ -1,18 +1,39 @@
 """`manilr complete`: fills the holes in a table whose rows are samples."""
 
 import time
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import manilr
+from manilr.cli import by_column
 from manilr.cli.files import check_distinct, check_outputs, open_model
 from manilr.cli.options import Fitting, Json, Model, Reading, Save, given
 from manilr.cli.output import report, working
-from manilr.cli.table_files import TableFile, describe, in_table_order, read, since, values_for
+from manilr.cli.table_files import (
+    TableFile,
+    describe,
+    in_table_order,
+    labelled,
+    read,
+    since,
+    values_for,
+)
+
+if TYPE_CHECKING:
+    from manilr.io import Table
 
 _SHOWN = 20  # columns whose held-out error is listed
+
+
+def _with_categories(table: "Table") -> Any:
+    """Its numbers and its categories, in the order of the file."""
+    frame = table.values.join(table.categories())
+    frame = frame[[name for name in table.roles if name in frame]]
+    frame.attrs = table.values.attrs
+    return frame
 
 
 def complete(
@@ -27,11 +48,21 @@ def complete(
     robust: Annotated[
         bool, typer.Option("--robust", help="Do not learn from implausible cells.")
     ] = False,
+    types: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="auto|COLUMN=TYPE",
+            help="Fill categories too, and each column in its own type: continuous, positive, "
+            "count, binary, ordered, unordered, or labels in order as size=S,M,L. Repeatable.",
+        ),
+    ] = None,
     low: Annotated[
-        float | None, typer.Option("--min", metavar="X", help="Fill in nothing below this.")
+        list[str] | None,
+        typer.Option("--min", metavar="[COLUMN=]X", help="Fill in nothing below this. Repeatable."),
     ] = None,
     high: Annotated[
-        float | None, typer.Option("--max", metavar="X", help="Fill in nothing above this.")
+        list[str] | None,
+        typer.Option("--max", metavar="[COLUMN=]X", help="Fill in nothing above this. Repeatable."),
     ] = None,
     save: Save = None,
     model: Model = None,
@@ -45,23 +76,30 @@ def complete(
 
     Example: manilr complete sensors.csv --missing -200 -o filled.csv
     """
-    if low is not None and high is not None and low > high:
-        raise typer.BadParameter(f"--min {low:g} is above --max {high:g}.")
     from manilr.support.wording import count
 
+    kinds, bounds = by_column.types(types), by_column.bounds(low, high)
     check_outputs([output, std], save, data=[], model=model, original=table)
     check_distinct([std, save], [table])  # only the filled table may replace its source
-    imputer = open_model(model, "LowRankImputer", fitting.settings()) if model else None
-    source, began = read(table, reading, imputer), time.perf_counter()
+    fixed = fitting.settings() | given(types=kinds)
+    imputer = open_model(model, "LowRankImputer", fixed) if model else None
+    source = read(table, reading, imputer, by_column.roles(kinds, imputer))
+    began = time.perf_counter()
     source.check_output(output)
-    settings = given(robust=robust or None, min_value=low, max_value=high)
-    with working("Filling") as callback:
+    settings = given(robust=robust or None) | bounds.settings(source, imputer)
+    with working("Filling") as callback, warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Holes stay"
+        )  # Reading has said so, in the shell's words.
         if imputer is None:
-            imputer = manilr.LowRankImputer(**settings, **fitting.settings())
-            imputer.fit(source.values, callback=callback)
+            named = given(types=by_column.named(kinds, source))
+            imputer = manilr.LowRankImputer(**settings, **fitting.settings(), **named)
+            imputer.fit(_with_categories(source), callback=callback)
         found = imputer.set_params(**settings).transform(values_for(imputer, source), bool(std))
-    filled, seconds = in_table_order(found[0] if std else found, imputer, source), since(began)
-    cells = source.write(output, filled, bounds=(low, high))
+    filled, seconds = found[0] if std else found, since(began)
+    labels = filled[labelled(imputer)] if labelled(imputer) else None
+    numbers = in_table_order(filled, imputer, source)
+    cells = source.write(output, numbers, bounds=bounds.by_number(source), categories=labels)
     if std:
         source.write(std, in_table_order(found[1], imputer, source), keep_observed=False)
     if save:
@@ -70,9 +108,15 @@ def complete(
     errors = imputer.report_
     # A saved model's errors are those of the table that it was fitted on.
     if not model and len(measured := errors[errors["held_out"] > 0]):
-        names = {"rmse": "held-out RMSE", "mean_rmse": "with the mean"}
+        names = {
+            "rmse": "held-out RMSE",
+            "mean_rmse": "with the mean",
+            "mode_accuracy": "with the mode",
+        }
         shown = measured.drop(columns="held_out").rename(columns=names).rename_axis(None)
-        lines.append(shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN))
+        lines.append(shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN, na_rep=""))
+    if imputer.types is None and source.categories().isna().any(axis=None):
+        lines.append("To fill the categories too, add --types auto.")
     facts = describe(source, imputer.rank_, seconds)
     facts |= {"filled": cells, "held_out": errors.to_dict("index")}
     report(facts, lines, [output, std, save], as_json)

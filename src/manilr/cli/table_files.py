@@ -21,10 +21,10 @@ TableFile = Annotated[
 ]
 
 
-def read(path: Path, reading: Reading, model: Any = None) -> "Table":
+def read(path: Path, reading: Reading, model: Any = None, typed: Any = None) -> "Table":
     from manilr.io import read_table
 
-    table = read_table(path, reading.options(), modelled(model) or ())
+    table = read_table(path, reading.options(), modelled(model) or (), typed=typed)
     note(table.description)
     return table
 
@@ -33,7 +33,15 @@ def modelled(model: Any) -> list[str] | None:
     """The names of the columns of numbers that a model knows, if it has names."""
     if (names := getattr(model, "feature_names_in_", None)) is None:
         return None
-    return names[np.union1d(model._columns, getattr(model, "_empty", [])).astype(int)].tolist()
+    known = names[np.union1d(model._columns, getattr(model, "_empty", [])).astype(int)].tolist()
+    return [name for name in known if name not in labelled(model)]
+
+
+def labelled(model: Any) -> list[str]:
+    """The names of a model's columns of categories."""
+    if (coding := getattr(model, "_coding", None)) is None:
+        return []
+    return model._names(model._columns[[bool(x.labels) for x in coding.variables]])
 
 
 def values_for(model: Any, table: "Table") -> Any:
@@ -43,12 +51,16 @@ def values_for(model: Any, table: "Table") -> Any:
     if strange := set(names) ^ set(table.values.columns):
         raise ValueError(f"The model and the table differ in the columns {sorted(strange)[:5]}.")
     # One that was fitted in Python may expect its frame's labels too, which it only passes on.
-    return table.values.reindex(columns=model.feature_names_in_, fill_value=0)
+    values = table.values.reindex(columns=model.feature_names_in_, fill_value=0)
+    if categories := labelled(model):
+        values[categories] = table.categories(categories).reindex(columns=categories)
+    return values
 
 
 def in_table_order(values: Any, model: Any, table: "Table") -> Any:
     places = {name: at for at, name in enumerate(getattr(model, "feature_names_in_", table.values))}
-    return np.asarray(values)[:, [places[name] for name in table.values]]
+    order = [places[name] for name in table.values]
+    return np.asarray(values.iloc[:, order] if hasattr(values, "iloc") else values[:, order])
 
 
 def since(began: float) -> float:

@@ -1,10 +1,13 @@
-"""Writing a table back with numbers in its holes, and everything else as it was."""
+"""Writing a table back with values in its holes, and everything else as it was."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from manilr.io.digits import Style, rounded, spread
 from manilr.io.grid import Grid, distinct
@@ -24,7 +27,10 @@ from manilr.support.checks import warn
 from manilr.support.wording import listing
 from manilr.tabular.notation import is_empty
 
-Bounds = tuple[float | None, float | None]
+# One number for all columns, one for each with NaN for none, or None
+Bounds = tuple[ArrayLike | None, ArrayLike | None]
+# By column: the positions of some rows, and their new labels
+Labels = Mapping[int, tuple[np.ndarray, np.ndarray]]
 
 
 def check_in_place(grid: Grid, path: PathLike) -> None:
@@ -45,13 +51,14 @@ def write_filled(
     values: np.ndarray,
     path: PathLike,
     bounds: Bounds,
+    labels: Labels,
 ) -> int:
     """Write `grid`, whose columns `numeric` were read as `observed`, with `values` in the holes.
 
     A file of the grid's own kind is a copy of it. Any other holds the table alone.
     """
     check_in_place(grid, path)
-    suffix, numbers = format_of(path, True), np.array(observed)
+    suffix, numbers = format_of(path, True), np.array(observed, None if numeric else float)
     holes = np.isnan(numbers) & np.isfinite(values)
     if suffix in MATRIX_SUFFIXES:  # Programs read these, so every digit stays.
         numbers[holes] = values[holes]
@@ -61,34 +68,57 @@ def write_filled(
 
     rows, columns = grid.cells.index.to_numpy(), grid.places or range(grid.width)
     fills, styles = [], [Style(grid.notation.decimal)] * len(numeric)
+    ends = np.transpose([np.broadcast_to(np.array(end, float), len(numeric)) for end in bounds])
+    ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
     for at in np.flatnonzero(holes.any(axis=0)):
         column, new, old = numeric[at], holes[:, at], observed.iloc[:, at].to_numpy()
         seen = np.flatnonzero(~np.isnan(old))
         examples = seen[spread(len(seen))]
         texts = grid.cells[column].iloc[examples]
         styles[at] = style = Style.of(texts, old[examples].tolist(), grid.notation.decimal)
-        short = np.clip(rounded(values[new, at], old[seen], style), *_closed(bounds))
+        short = np.clip(rounded(values[new, at], old[seen], style), *ends[at])
         # A number must not be rounded to a marker of a missing one.
         marked = np.isnan(grid.notation.without_markers(short))
         short[marked] = rounded(values[new, at][marked], old[seen], Style(significant=6))
         numbers[new, at] = short
         fills.append(Fill(columns[column], rows[new], short, rows[examples], style))
+    fills += [_label_fill(grid, column, *new) for column, new in labels.items()]
     kept = _write_copy(grid, fills, path)
     if kept is None:
-        _write_anew(grid, numeric, numbers, holes, styles, path)
+        _write_anew(_with_labels(grid, labels), numeric, numbers, holes, styles, path)
     elif kept:
         warn(
             f"In {path}, the holes {listing(kept)} are not filled, since that would destroy a "
             "formula or a merged cell. To get their numbers, write .csv."
         )
-    return int(holes.sum()) - len(kept or ())
+    return sum(len(fill.rows) for fill in fills) - len(kept or ())
+
+
+def _label_fill(grid: Grid, column: int, rows: np.ndarray, labels: np.ndarray) -> Fill:
+    cells = grid.cells[column]
+    firsts = cells.drop(cells.index[rows]).drop_duplicates()
+    used = firsts[firsts.isin(set(labels))]
+    spelled_in = dict(zip(used, used.index.tolist(), strict=True))
+    place = (grid.places or range(grid.width))[column]
+    return Fill(
+        place, cells.index.to_numpy()[rows], labels, used.index.to_numpy(), Style(), spelled_in
+    )
+
+
+def _with_labels(grid: Grid, labels: Labels) -> Grid:
+    cells = grid.cells.copy(deep=False)
+    for column, (rows, new) in labels.items():
+        filled = cells[column].to_numpy(object, copy=True)
+        filled[rows] = new
+        cells[column] = pd.Series(filled, cells.index, object)
+    return replace(grid, cells=cells)
 
 
 def write_replaced(
     grid: Grid, numeric: list[int], observed: pd.DataFrame, values: np.ndarray, path: PathLike
 ) -> int:
     """Write the table alone, with `values` for all its numbers: its totals would not fit them."""
-    numbers = values.astype(np.result_type(*set(observed.dtypes)))
+    numbers = values.astype(np.result_type(np.float32, *set(observed.dtypes)))
     if format_of(path) in MATRIX_SUFFIXES:
         _write_matrix(grid, numeric, numbers, path)
     else:
@@ -115,11 +145,6 @@ def _write_copy(grid: Grid, fills: list[Fill], path: PathLike) -> list[str] | No
 def _is_in_place(grid: Grid, path: PathLike) -> bool:
     both = grid.path and Path(grid.path).is_file() and Path(path).is_file()
     return bool(both and os.path.samefile(grid.path or "", path))
-
-
-def _closed(bounds: Bounds) -> tuple[float, float]:
-    low, high = bounds
-    return -np.inf if low is None else low, np.inf if high is None else high
 
 
 def _write_matrix(

@@ -93,12 +93,12 @@ def _to_frame(table: Any) -> pd.DataFrame:
 def _filled(column: Any, fill: Fill) -> Any:
     """The column with `fill`, in its own type if that holds the new numbers."""
     arrow, compute = require("pyarrow", "files"), require("pyarrow.compute", "files")
-    own = column.type
+    own, original = column.type, column
     column = column.cast(getattr(own, "value_type", own))  # A dictionary has no room for more.
-    new = arrow.array(fill.values)
+    new = arrow.array(fill.values.tolist() if fill.are_labels else fill.values)
     if column.type in (arrow.string(), arrow.large_string(), arrow.string_view()):
         column = column.cast(arrow.large_string())
-        new = arrow.array(map(fill.style.spell, fill.values.tolist()))
+        new = arrow.array(map(str if fill.are_labels else fill.style.spell, fill.values.tolist()))
     try:
         new = new.cast(column.type)
     except arrow.ArrowException:
@@ -106,4 +106,9 @@ def _filled(column: Any, fill: Fill) -> Any:
     holes = np.zeros(len(column), bool)
     holes[fill.rows] = True
     column = compute.replace_with_mask(column.combine_chunks(), arrow.array(holes), new)
-    return column.dictionary_encode() if arrow.types.is_dictionary(own) else column.cast(own)
+    if not arrow.types.is_dictionary(own):
+        return column.cast(own)
+    column, known = column.cast(own.value_type), original.combine_chunks().dictionary
+    labels = arrow.concat_arrays([known, column.drop_null()]).unique()  # in their old order
+    places = compute.index_in(column, labels)
+    return arrow.DictionaryArray.from_arrays(places, labels, ordered=own.ordered)

@@ -8,7 +8,8 @@ import re
 import zipfile
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import IO, NamedTuple
+from numbers import Real
+from typing import IO, Any, NamedTuple
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -27,11 +28,11 @@ _BEFORE_CALCULATION = re.compile(
 )
 
 
-class _Number(NamedTuple):
+class _Content(NamedTuple):
     """A cell's new content, and the format to give it if it has none."""
 
     text: str
-    as_text: bool
+    kind: bytes  # the cell's attribute t, which a number lacks
     format: bytes
 
 
@@ -63,17 +64,16 @@ def _filled(xml: bytes, fills: list[Fill]) -> tuple[bytes, set[tuple[int, int]]]
     examples = {row for fill in fills for row in fill.examples.tolist()}
     cells_of = {row: _cells(rows[row]) for row in examples}
     kept = _covered(xml, fills)
-    changes: dict[int, dict[int, _Number]] = defaultdict(dict)
+    changes: dict[int, dict[int, _Content]] = defaultdict(dict)
     for fill in fills:
         others = [cells_of[row][fill.column]["attributes"] for row in fill.examples.tolist()]
         as_text = commonest(
             (attribute(other, b"t") in sheet_xml.TEXT_TYPES for other in others), False
         )
         form = commonest((attribute(other, b"s") for other in others), b"")
-        spell = fill.style.spell if as_text else repr
         for row, value in zip(fill.rows.tolist(), fill.values.tolist(), strict=True):
             if (row, fill.column) not in kept:
-                changes[row][fill.column] = _Number(spell(value), as_text, form)
+                changes[row][fill.column] = _content(value, fill, as_text, form)
 
     places, pieces, done = sorted(rows), [], 0
     for place in sorted(changes):
@@ -82,12 +82,12 @@ def _filled(xml: bytes, fills: list[Fill]) -> tuple[bytes, set[tuple[int, int]]]
         present = place in rows
         old = _cells(row) if present else {}
         cells = {column: cell[0] for column, cell in old.items()}
-        for column, number in changes[place].items():
+        for column, new in changes[place].items():
             if FORMULA.search(cells.get(column, b"")):
                 kept.add((place, column))
             else:
                 own = old[column]["attributes"] if column in old else b""
-                cells[column] = _cell(row, sheet_xml.reference(place, column), own, number)
+                cells[column] = _cell(row, sheet_xml.reference(place, column), own, new)
         # `spans` is a hint at the columns in use, which may no longer be right.
         attributes = (
             setting(row["attributes"], b"spans", b"") if present else b' r="%d"' % (place + 1)
@@ -99,19 +99,29 @@ def _filled(xml: bytes, fills: list[Fill]) -> tuple[bytes, set[tuple[int, int]]]
     return b"".join([*pieces, xml[done:]]), kept
 
 
+def _content(value: Any, fill: Fill, as_text: bool, form: bytes) -> _Content:
+    if isinstance(value, bool | np.bool_):
+        return _Content(str(int(value)), b"b", form)
+    if as_text or not isinstance(value, Real):
+        text = str(value) if fill.are_labels else fill.style.spell(value)
+        return _Content(text, b"inlineStr", form)
+    return _Content(str(value), b"", form)
+
+
 def _cells(row: re.Match[bytes]) -> dict[int, re.Match[bytes]]:
     found = CELL.finditer(row["content"] or b"")
     return {corners(attribute(cell["attributes"], b"r"))[0][1]: cell for cell in found}
 
 
-def _cell(row: re.Match[bytes], reference: bytes, attributes: bytes, number: _Number) -> bytes:
+def _cell(row: re.Match[bytes], reference: bytes, attributes: bytes, new: _Content) -> bytes:
     own = attribute(attributes, b"s")
-    attributes = setting(b' r="%s"' % reference, b"s", own if own.strip(b"0") else number.format)
-    if number.as_text:
-        text = rebuilt(row, b"is", b"", rebuilt(row, b"t", b"", escape(number.text).encode()))
-        return rebuilt(row, b"c", setting(attributes, b"t", b"inlineStr"), text)
-    value = rebuilt(row, b"v", b"", number.text.removesuffix(".0").encode())
-    return rebuilt(row, b"c", attributes, value)
+    attributes = setting(b' r="%s"' % reference, b"s", own if own.strip(b"0") else new.format)
+    if new.kind == b"inlineStr":
+        spaces = b' xml:space="preserve"' * (new.text != new.text.strip())
+        value = rebuilt(row, b"is", b"", rebuilt(row, b"t", spaces, escape(new.text).encode()))
+    else:
+        value = rebuilt(row, b"v", b"", new.text.removesuffix(".0").encode())
+    return rebuilt(row, b"c", setting(attributes, b"t", new.kind), value)
 
 
 def _covered(xml: bytes, fills: list[Fill]) -> set[tuple[int, int]]:

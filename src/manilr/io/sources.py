@@ -1,7 +1,7 @@
 """What a file must offer, so that a copy of it can be written with only its holes changed."""
 
-from dataclasses import dataclass
-from typing import IO, Protocol
+from dataclasses import dataclass, field
+from typing import IO, Any, Protocol
 
 import numpy as np
 
@@ -10,21 +10,30 @@ from manilr.io.digits import Style
 
 @dataclass(frozen=True)
 class Fill:
-    """The new numbers of one column. Rows and columns are places in the file, as in `Grid`.
+    """The new cells of one column. Rows and columns are places in the file, as in `Grid`.
 
     Attributes
     ----------
+    values : array
+        Floats, or objects if they are labels.
     examples : array
         The rows of some observed cells, whose form the new ones take.
     style : Style
         For numbers that are stored as text.
+    spelled_in : dict
+        For each label that the column already has, one of the `examples` that holds it.
     """
 
     column: int
     rows: np.ndarray
     values: np.ndarray
     examples: np.ndarray
-    style: Style
+    style: Style = field(default_factory=Style)
+    spelled_in: dict[Any, int] = field(default_factory=dict)
+
+    @property
+    def are_labels(self) -> bool:
+        return self.values.dtype == object
 
 
 class CannotCopy(ValueError):

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import IO
 
 from manilr.io.digits import commonest
+from manilr.io.formulas import guard
 from manilr.io.sources import CannotCopy, Fill
 from manilr.io.writing import TEXT_SUFFIXES
 
@@ -56,7 +57,11 @@ class TextSource:
         for fill in fills:
             dress = self._dresser([cells_of[row][fill.column] for row in fill.examples.tolist()])
             for row, value in zip(fill.rows.tolist(), fill.values.tolist(), strict=True):
-                changes[row].append((fill.column, dress(fill.style.spell(value))))
+                if value in fill.spelled_in:
+                    cell = cells_of[fill.spelled_in[value]][fill.column]
+                else:
+                    cell = dress(str(guard(value)) if fill.are_labels else fill.style.spell(value))
+                changes[row].append((fill.column, cell))
         pieces, done = [], 0
         for row in sorted(changes):
             start, end = spans[row]
@@ -118,7 +123,7 @@ class TextSource:
         return cells
 
     def _dresser(self, examples: list[str]) -> Callable[[str], str]:
-        """What gives a number the quotes and the padding of `examples`."""
+        """What gives a cell the quotes and the padding of `examples`."""
         quoted = commonest((cell.lstrip().startswith('"') for cell in examples), False)
         befores = [cell[: len(cell) - len(cell.lstrip())] for cell in examples]
         afters = [cell[len(cell.rstrip()) :] for cell in examples]
@@ -128,9 +133,11 @@ class TextSource:
         width = widths.pop() if aligned else 0
         justify = str.rjust if len(set(befores)) > 1 else str.ljust
 
-        def dress(number: str) -> str:
-            number = f'"{number}"' if quoted or self.separator in number else number
-            return justify(before + number + after, width)
+        def dress(cell: str) -> str:
+            if quoted or any(mark in cell for mark in (self.separator, '"', "\r", "\n")):
+                cell = cell.replace("\\", "\\\\") if self.backslashes else cell
+                cell = '"' + cell.replace('"', '""') + '"'
+            return justify(before + cell + after, width)
 
         return dress
 
