@@ -11,6 +11,7 @@ nav:
       - completion.md
       - robust.md
       - recommender.md
+      - clicks.md
       - tables.md
       - pictures.md
       - clustering.md
