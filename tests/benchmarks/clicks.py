@@ -20,7 +20,7 @@ from manilr.strategy.implicit import Settings, start_for
 THREADS = 2
 # The rank, the weight of an unobserved cell and the penalty that are best for irspack.
 TUNED = {"ml-1m": (192, 0.3, 0.007), "citeulike-a": (128, 0.003, 0.01)}
-WITHIN = 0.003  # of a peer's scores counts as reaching them, as its own seeds differ by that
+WITHIN = 0.003  # of a peer's scores counts as reaching them: about half of their standard error
 
 
 class Split:

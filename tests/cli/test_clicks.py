@@ -92,3 +92,12 @@ def test_counts_get_a_warning_and_scores_need_not_be_clipped(shell):
         for flag in ("", "--no-clip")
     ]
     assert scores[0] == 5 < scores[1]
+
+
+def test_a_catalogue_gives_titles_and_places_items_that_nobody_has_clicked(shell):
+    CLICKS.to_csv("in.csv", index=False)
+    rows = [(k, f"Film {k}", f"genre {k % GROUPS}") for k in range(110)]
+    pd.DataFrame(rows, columns=["movieId", "title", "genres"]).to_csv("films.csv", index=False)
+    assert shell("recommend in.csv --item-features films.csv --similar 106 -o like.csv").code == 0
+    like = pd.read_csv("like.csv")
+    assert set(like.similar % GROUPS) == {1} and like.title.tolist()[0] == "Film 101"

@@ -44,11 +44,12 @@ def test_lists_find_the_groups_and_beat_popularity(model):
         (TRAIN.assign(timestamp=TIMES),),
         (TRAIN.assign(when=pd.to_datetime(TIMES, unit="s")),),
         (np.column_stack([TRAIN, TIMES]),),
+        (TRAIN.assign(session_id=TRAIN.index // 3),),
         (TRAIN.assign(rating=1),),
         (TRAIN, np.ones(len(TRAIN))),
         (pd.concat([TRAIN.assign(count=1), TEST.assign(count=0)]).astype({"count": bool}), None),
     ],
-    ids=["array", "seconds", "dates", "array with times", "ones", "ones as y", "zeros"],
+    ids=["array", "seconds", "dates", "array with times", "sessions", "ones", "ones as y", "zeros"],
 )
 def test_every_form_of_clicks_gives_the_same_lists(model, given):
     other = Recommender(feedback="auto" if len(given[0]) == len(TRAIN) else "implicit").fit(*given)
@@ -90,6 +91,19 @@ def test_the_gaps_of_a_melted_table_do_not_count_as_seen():
     melted = table.melt(ignore_index=False, value_name="rating").reset_index()
     with_gaps, without = (Recommender().fit(x).recommend() for x in (melted, melted.dropna()))
     pd.testing.assert_frame_equal(with_gaps, without)
+
+
+def test_a_table_of_zeros_and_ones_gets_a_warning_and_then_lists():
+    table = pd.crosstab(TRAIN.user, TRAIN.item).stack().rename("bought").reset_index()
+    with pytest.warns(UserWarning, match='mostly with 0.*feedback="implicit"'):
+        Recommender(rank=2).fit(table)
+    assert share_in_group(Recommender(feedback="implicit").fit(table).recommend(n=3)) > 0.9
+
+
+def test_pairs_that_were_seen_do_not_count_as_misses():
+    model = Recommender().fit(CLICKS, RATED.rating.mask(RATED.index < 200))
+    with pytest.warns(UserWarning, match="200 test pairs were in the fit without a rating"):
+        assert set(model.evaluate(RATED[:200])) == {"rmse", "mae", "baseline_rmse"}
 
 
 def test_a_dislike_counts_against():

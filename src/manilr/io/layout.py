@@ -85,7 +85,9 @@ def _pair_of_clicks(grid: Grid, found: Interactions, long: bool, clicks: bool) -
     unnamed = 2 - len(found.named)
     if found.rating is not None or len(found.others) < unnamed:
         return None
-    rest = [at for at in found.others[unnamed:] if not is_spare(grid.cells[at], "", clicks)]
+    rest = [
+        at for at in found.others[unnamed:] if not is_spare(grid.cells[at], grid.name(at), clicks)
+    ]
     pair = found.completed(found.others, rated=False)
     if long or clicks:
         settled = not rest or (clicks and not unnamed and len(rest) > 1)

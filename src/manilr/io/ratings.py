@@ -108,7 +108,7 @@ def titles_of(items: Any, cells: pd.Series) -> dict[str, str]:
     """The first title that each of the `items` is given in `cells`, by the id as text."""
     titles = pd.Series(cells.array, pd.Index(items))[~np.asarray(is_empty(cells))]
     titles = titles[~titles.index.duplicated()]
-    return {str(item): str(title).strip() for item, title in titles.items()}
+    return {str(item): " ".join(str(title).split()) for item, title in titles.items()}
 
 
 def _header_is_a_click(grid: Grid, roles: list[int]) -> bool:

@@ -131,6 +131,7 @@ def find_separator(data: memoryview) -> str:
     if spaced and spaced > scores[best]:
         # Spaces also occur inside text, so they win only where the rival would split numbers.
         split = [cell for cell in tables[" "][-1] if best in cell]
-        if not scores[best][0] or (best == "," and split and all(map(is_number, split))):
+        decimals = split and all(is_number(cell) and cell[-1] != "," for cell in split)
+        if not scores[best][0] or (best == "," and decimals):
             return " "
     return best

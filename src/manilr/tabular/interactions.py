@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from manilr.tabular.columns import describe_one
-from manilr.tabular.names import vocabulary, words_of
+from manilr.tabular.names import Hint, hint_of, vocabulary, words_of
 from manilr.tabular.notation import Notation
 from manilr.tabular.roles import Role
 
@@ -97,11 +97,12 @@ def is_text(cells: pd.Series, notation: Notation | None = None) -> bool:
 
 
 def is_spare(cells: pd.Series, name: str, clicks: bool) -> bool:
-    """Whether a column that no name marks as the rating holds times, or text beside clicks."""
-    # Under this name, numbers pass for times only if they are those of a clock or a calendar.
-    role = describe_one(
-        cells.iloc[:_CELLS_JUDGED].infer_objects(), name or "created", Notation()
-    ).role
+    """Whether a column that is not named as the rating has ids, times, or text beside clicks."""
+    if hint_of(name) is Hint.ID:
+        return True
+    # Under the other name, numbers pass for times only if they are those of a clock or a calendar.
+    name = name if _TIMES.intersection(words_of(name)) else "created"
+    role = describe_one(cells.iloc[:_CELLS_JUDGED].infer_objects(), name, Notation()).role
     return role is Role.TIME or (clicks and not role.is_quantity)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from manilr.estimators.recommender.fitted import Fitted
 from manilr.estimators.recommender.offsets import bias_only
@@ -20,7 +19,7 @@ def measure(fitted: Fitted, held: Triplets, n: int, orders: Sequence[str]) -> di
     known, history, found = fitted.ratings, fitted.history, dict[str, float]()
     look_up(held.users, known.users, "user")  # Each warns of ids of the wrong type.
     look_up(held.items, known.items, "item")
-    learned = ~np.isnan(known.at(held.users, held.items))
+    learned = known.has(held.users, held.items)
     if learned.any():
         effect = "which lists leave out" if fitted.implicit else "so the error flatters it"
         what = "pairs" if fitted.implicit else "ratings"
@@ -34,9 +33,12 @@ def measure(fitted: Fitted, held: Triplets, n: int, orders: Sequence[str]) -> di
         liked = ~(held.values < fitted.scale[0] + _LIKED * np.ptp(fitted.scale))
         means = bias_only(known, known.users[:1].repeat(len(history.items)), history.items, False)
         rivals["baseline_"] = _for_everyone(history, means)
-    if not (liked & ~learned).any():
+    barred = history.has(held.users, held.items)
+    if unrated := np.count_nonzero(barred & ~learned):
+        warn(f"{unrated:,} test pairs were in the fit without a rating, so lists leave them out.")
+    if not (liked & ~barred).any():
         return found
-    wanted = held.where(liked & ~learned)
+    wanted = held.where(liked & ~barred)
     wanted_cells = Ratings.gather(wanted._replace(values=np.ones(len(wanted.values))), "last")
     own = {f"{by}_" * (k > 0): fitted.scores(by) for k, by in enumerate(orders)}
     for prefix, scores in (own | rivals).items():
@@ -63,7 +65,7 @@ def _for_everyone(history: Ratings, values: Array) -> Scores:
 def _of_lists(scores: Scores, history: Ratings, wanted: Ratings, n: int) -> dict[str, float]:
     asked, chosen, _ = scores.best(wanted.users, None, n, history)
     users = len(wanted.users)
-    hits = ~np.isnan(wanted.at(pd.Index(wanted.users[asked]), scores.items[chosen]))
+    hits = wanted.has(wanted.users[asked], scores.items[chosen])
     places = np.arange(len(asked)) - np.searchsorted(asked, asked)
     sizes = np.diff(wanted.matrix.indptr)
     ideal = np.cumsum(1 / np.log2(2 + np.arange(min(n, sizes.max()))))[np.minimum(sizes, n) - 1]

@@ -42,8 +42,14 @@ def _code_for_unrated(values: Array) -> float | None:
     return float(levels[0]) if apart or common else None
 
 
-def warn_if_not_ratings(values: Array) -> None:
-    if are_counts(values):
+def warn_if_not_ratings(matrix: scipy.sparse.csr_array) -> None:
+    values, (users, items) = matrix.data, matrix.shape
+    if len(values) == users * items and values.min() == 0 and np.mean(values == 0) > 0.5:
+        warn(
+            "Every user has rated every item, mostly with 0, so no item is left to list. If 0 "
+            'means "not picked", use feedback="implicit" (--feedback implicit).'
+        )
+    elif are_counts(values):
         warn(
             "The values look like counts, whose few large ones would rule a fit of ratings. For "
             'good lists, use feedback="implicit" (--feedback implicit).'

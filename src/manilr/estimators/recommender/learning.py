@@ -36,7 +36,7 @@ def fitted_to(
         return replace(fitted, constant=float(given[0]) if equal else None)
     ratings, history = _gathered(model, log, None, features)
     if model.feedback == "auto" and choices.is_least_squares(model.loss):
-        feedback.warn_if_not_ratings(given)
+        feedback.warn_if_not_ratings(ratings.matrix)
     return taste.fitted(model, ratings, history, features, old, callback)
 
 

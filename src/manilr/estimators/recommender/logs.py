@@ -32,7 +32,10 @@ def columns_of(
     never ratings, and in `clicks` only a name or a lone column of numbers gives counts.
     """
     if scipy.sparse.issparse(X):
-        raise TypeError("X must list user and item ids. For a sparse matrix, use manilr.complete.")
+        raise TypeError(
+            "X must list user and item ids. For a sparse matrix, use manilr.complete, or give "
+            "np.column_stack(X.nonzero()) if it holds clicks."
+        )
     X = as_pandas(X)
     if isinstance(X, pd.DataFrame):
         return [X.iloc[:, at] for at in _positions(X, rated, fitted, clicks)]
@@ -55,8 +58,7 @@ def _positions(
     if rated and found.rating is None:
         rest = found.others[2 - len(found.named) :]
         rest += found.times if len(names) == 3 else []
-        given = {at: name if at in found.times else "" for at, name in names.items()}
-        rest = [at for at in rest if not is_spare(frame.iloc[:, at], given[at], clicks)]
+        rest = [at for at in rest if not is_spare(frame.iloc[:, at], names[at], clicks)]
         if len(found.named) == 2 and any(is_text(frame.iloc[:, at]) for at in rest[:1]):
             raise ValueError(
                 f"{names[rest[0]]} holds text, which is not a real number to take for a rating. "

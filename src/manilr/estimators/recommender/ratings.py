@@ -196,12 +196,19 @@ class Ratings:
         entries = self.matrix.tocoo()
         return Triplets(self.users[entries.row], self.items[entries.col], entries.data)
 
+    def _places(self, users: pd.Index, items: pd.Index) -> Array:
+        """Of these pairs among the entries, numbered from 1, and 0 for an absent one."""
+        rows, cols = self.users.get_indexer(users), self.items.get_indexer(items)
+        places = self.matrix.copy()
+        places.data = np.arange(1, places.nnz + 1)
+        return places[rows, cols] * (rows >= 0) * (cols >= 0) if len(rows) else rows
+
+    def has(self, users: pd.Index, items: pd.Index) -> Array:
+        return self._places(users, items) > 0
+
     def at(self, users: pd.Index, items: pd.Index) -> Array:
         """The rating of each pair, or NaN if there is none."""
-        rows, cols = self.users.get_indexer(users), self.items.get_indexer(items)
-        places = self.matrix.copy()  # numbered from 1, as an absent cell reads 0
-        places.data = np.arange(1, places.nnz + 1)
-        return np.append(np.nan, self.matrix.data)[places[rows, cols] * (rows >= 0) * (cols >= 0)]
+        return np.append(np.nan, self.matrix.data)[self._places(users, items)]
 
     def among(self, users: pd.Index, items: pd.Index) -> scipy.sparse.csr_array:
         """The rows and columns of these ids, which are empty for an unknown one."""
