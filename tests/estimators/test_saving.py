@@ -32,6 +32,14 @@ def test_files_from_every_earlier_format_give_their_answers(path):
     np.testing.assert_allclose(getattr(manilr.load(path), method)(question), answer, atol=1e-4)
 
 
+def test_a_first_release_file_ranks_by_interest_as_it_did_even_if_saved_again(tmp_path):
+    model = manilr.load(Path(__file__).parent / "models/format-1/recommender.manilr")
+    for each in (model, reloaded(model, tmp_path)):
+        lists = each.recommend("000é", 3, by="interest")
+        assert [2**63 - item for item in lists["item"].tolist()] == [18, 10, 7]
+        np.testing.assert_allclose(lists["score"], [0.410347, 0.232988, 0.073552], atol=1e-4)
+
+
 def test_a_file_of_each_kind_is_kept():
     assert {read_archive(path).kind for path in KEPT} == set(manilr.estimators.__all__) - {"load"}
 
