@@ -18,14 +18,12 @@ def _douban(path):
 
 
 def features_of_100k():
-    """Age, sex, occupation and zip code by user, and the genres by film."""
+    """Age, sex, occupation and zip code by user. By film, columns 5 and on are the genres."""
     folder = data_folder() / "ml-100k"
     read = {"sep": "|", "index_col": 0, "encoding": "latin-1"}
-    films = pd.read_csv(folder / "u.item", header=None, **read)
-    return {
-        "user_features": pd.read_csv(folder / "u.user", **read),
-        "item_features": films.loc[:, 5:],
-    }
+    return pd.read_csv(folder / "u.user", **read), pd.read_csv(
+        folder / "u.item", header=None, **read
+    )
 
 
 def rating_splits(name):

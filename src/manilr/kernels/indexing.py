@@ -75,6 +75,26 @@ def arrange(rows: Array, starts: Array, items: Array) -> Array:
     return out
 
 
+def numbered(ids: Array, low: int, span: int) -> tuple[Array, Array]:
+    """A number for each of these integers from `low` on, in order of first appearance, and the
+    distinct ones in that order. A table with `span` slots is ten times as fast as hashing."""
+    codes, distinct = np.empty(ids.size, np.int32), np.empty(span, ids.dtype)
+    count = _number(ids, low, np.full(span, -1, np.int32), codes, distinct)
+    return codes, distinct[:count].copy()
+
+
+@kernel
+def _number(ids: Array, low: int, table: Array, codes: Array, distinct: Array) -> int:
+    count = 0
+    for k in range(ids.size):
+        slot = np.uint64(ids[k] - low)
+        if table[slot] < 0:
+            table[slot], distinct[count] = count, ids[k]
+            count += 1
+        codes[k] = table[slot]
+    return count
+
+
 def compress(values: Array, seen: Array, count: int) -> tuple[Array, Array, Array]:
     """The CSR starts, columns and values of the cells of a dense array where `seen` holds."""
     starts = np.zeros(len(values) + 1, np.int64)

@@ -196,7 +196,7 @@ def is_tied(data: Observations) -> bool:
 
 def originals(data: Observations) -> Pair:
     """For each row and for each column, the first one of which it is a copy, or else itself."""
-    if data.extra_names:  # equal values may then say different things
+    if data.extra_names or is_tied(data):  # equal values may differ in extras, or be chance
         return np.arange(data.shape[0]), np.arange(data.shape[1])
     left, right = (np.random.default_rng(0).uniform(1, 2, (size, 3)) for size in data.shape)
     found = []
@@ -205,7 +205,6 @@ def originals(data: Observations) -> Pair:
         rounding = 8 * np.finfo(data.dtype).eps * np.abs(hashes[order[1:]])
         same = np.r_[False, (np.abs(np.diff(hashes[order], axis=0)) <= rounding).all(axis=1)]
         same &= (entries[order] >= thresholds.COINCIDENCE) & hashes[order].any(axis=1)
-        same &= same.any() and not is_tied(data)
         same &= np.count_nonzero(~same) >= thresholds.FEWEST_DISTINCT
         first = np.empty_like(order)
         first[order] = order[np.flatnonzero(~same)[np.cumsum(~same) - 1]]

@@ -16,6 +16,7 @@ from manilr.support.types import Array, Shape
 from manilr.tabular.frames import as_pandas
 
 REPEATS = ("last", "mean", "error")
+_MANY = 200_000  # ids. Fewer are hashed in less time than a kernel takes to load.
 
 
 class Triplets(NamedTuple):
@@ -113,12 +114,20 @@ def settled(labels: Any) -> pd.Index:
     return pd.Index(ids.to_numpy()) if ids.inferred_type == "string" else ids
 
 
+def _factorized(ids: pd.Index) -> tuple[Array, Any]:
+    if len(ids) > _MANY and ids.dtype in (np.int32, np.int64):
+        values = np.ascontiguousarray(ids)
+        if (span := int(values.max()) - (low := int(values.min())) + 1) <= len(ids):
+            return indexing.numbered(values, low, span)
+    return ids.factorize()
+
+
 def _numbered(ids: pd.Index, known: pd.Index | None, kind: str) -> tuple[Array, pd.Index]:
     """A number for each id, and the ids in the order of their numbers, `known` ones first."""
-    codes, distinct = ids.factorize()
+    codes, distinct = _factorized(ids)
     distinct = as_ids(distinct)
     if known is None:
-        return codes.astype(np.int32), settled(distinct)
+        return codes.astype(np.int32, copy=False), settled(distinct)
     positions = look_up(distinct, known, kind)
     new = positions < 0
     if new.any():
