@@ -162,6 +162,12 @@ def _polished(task: Task, fit: Fit) -> Fit:
     return replace(fit, estimate=plain.estimate, posterior=posterior.at(plain.estimate))
 
 
+def _converged(task: Task, fit: Fit) -> Fit:
+    search, bound = ModelSearch(task, fit.posterior), fit.bound
+    del fit  # Its posterior would be a third one in memory, beside a turn's old and new.
+    return search.converge(bound).fit()
+
+
 def _learned(why: Any) -> Any:
     """`why(task, fit)`, if the fit so far is the Bayes loop's and has components."""
     return lambda task, fit: fit and fit.has_prior and fit.rank and why(task, fit)
@@ -177,7 +183,7 @@ ENDING = (
         lambda task, fit: (
             fit and fit.has_prior and not fit.monitor.converged and "the model is chosen"
         ),
-        lambda task, fit: ModelSearch(task, fit.posterior).converge(fit.bound).fit(),
+        _converged,
     ),
     Rule("cut", _learned(_has_weak), _without_weak),
     Rule("polish", _learned(_may_be_exact), _polished, _is_exact),

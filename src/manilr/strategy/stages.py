@@ -20,13 +20,14 @@ class Rule:
     """Each function gets the task and the fit so far, which is None before the first stage.
 
     `due` returns the reason to run, or something false. The fit that `run` returns replaces the
-    one so far if `keeps(new, old)`. A rule that `repeats` is asked again whenever it did.
+    one so far if `keeps(new, old)`, or without that always. A rule that `repeats` is asked again
+    whenever it did.
     """
 
     name: str
     due: Callable[[Task, Any], Any]
     run: Callable[[Task, Any], Fit]
-    keeps: Callable[[Fit, Fit], bool] = lambda new, old: True
+    keeps: Callable[[Fit, Fit], bool] | None = None
     repeats: bool = False
 
 
@@ -50,8 +51,11 @@ def follow(route: Sequence[Rule], task: Task, fit: Fit | None = None) -> Fit:
             if fit is not None and not budget.claim():
                 return fit
             _log.info("Stage %s, because %s.", rule.name, reason)
-            before, new = budget.iterations, rule.run(task, fit)
-            kept = fit is None or bool(rule.keeps(new, fit))
+            # A posterior may be large, so one that cannot be needed again is handed over whole.
+            before, handed, new = budget.iterations, [fit], None
+            fit = fit if rule.keeps else None
+            new = rule.run(task, handed.pop())
+            kept = fit is None or rule.keeps is None or bool(rule.keeps(new, fit))
             stage = _described(rule, reason, new, budget.iterations - before, kept)
             task.stages.append(stage)
             verdict = "is kept" if kept else "is discarded"

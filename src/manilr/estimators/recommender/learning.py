@@ -28,7 +28,7 @@ def fitted_to(
 ) -> Fitted:
     """A full fit, from `old` if there is one. Unless `valued`, the log has a 1 for each row."""
     _check_settings(model, valued)
-    given, features = log.values[~np.isnan(log.values)], described(frames, log[:2])
+    given, features = log.where(~np.isnan(log.values)).values, described(frames, log[:2])
     equal = model.feedback == "auto" and valued and len(given) > 1 and not np.ptp(given)
     if model.feedback == "implicit" or equal or not valued:
         counts = _counts(model, log, equal, None, features)

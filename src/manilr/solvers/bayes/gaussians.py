@@ -82,12 +82,12 @@ class Gaussians:
         unused = FeaturePrior.unused(features, self.prior_mean, self.prior_covariance)
         return replace(self, structure=unused)
 
-    def with_weights_past(self, before: Gaussians, momentum: float) -> Gaussians:
+    def with_weights_past(self, before: FeaturePrior | None, momentum: float) -> Gaussians:
         """With the features' weights carried on by this share of their change."""
-        if not (self.structure and before.structure):
+        if not (self.structure and before):
             return self
         now = self.structure.weights
-        ahead = now + momentum * (now - before.structure.weights)
+        ahead = now + momentum * (now - before.weights)
         return replace(self, structure=replace(self.structure, weights=ahead))
 
     def prior_centres(self) -> Any:

@@ -77,7 +77,7 @@ class BayesLoop:
         """Go on from `posterior`, whose bound is not known until the next turn."""
         self.posterior, self._sites = posterior, posterior.likelihood.sites(self._data, posterior)
         self.bound, self.gain, self.moved = Bound(), math.inf, math.inf
-        self._before: Any = None  # the last turn's start, for momentum
+        self._before: Any = None  # what momentum needs of the last turn's start
         self._streak, self._length = 0, 1.0
 
     @property
@@ -114,11 +114,11 @@ class BayesLoop:
     def _attempt(self, momentum: float, prices: Prices | None) -> tuple[Posterior, Sites, Bound]:
         old = start = self.posterior
         if momentum:
+            means, *priors = self._before
             rows, columns = (
-                x.with_weights_past(y, momentum)
-                for x, y in zip(old.sides, self._before.sides, strict=True)
+                x.with_weights_past(y, momentum) for x, y in zip(old.sides, priors, strict=True)
             )
-            ahead = columns.means + momentum * (columns.means - self._before.columns.means)
+            ahead = columns.means + momentum * (columns.means - means)
             start = replace(old, rows=rows, columns=replace(columns, means=ahead))
         new, score = self._updated(start, prices and prices.noise)
         for side, seen in enumerate(self._seen):
@@ -164,7 +164,7 @@ class BayesLoop:
             bound,
             math.inf if releveled else bound - self.bound,
         )
-        self._before = old
+        self._before = old.columns.means, old.rows.structure, old.columns.structure
         (before, then), (after, now) = old.whole, new.whole
         parts = (
             answers(lambda a, b: linalg.distance((a, now), (b, then)), after, before)
