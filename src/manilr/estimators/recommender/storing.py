@@ -10,16 +10,20 @@ from manilr.estimators.recommender.priors import Prior, Priors
 from manilr.estimators.recommender.ratings import Ratings
 from manilr.penalties.weighted import WeightedRidge
 
+_MOST_UNASKED = 2_000_000  # ratings. With more, a fit of interest would hold up saving for long.
+
 
 def to_state(fitted: Fitted, model: Any) -> dict[str, Any]:
     """It includes the model of interest, so that no list needs a fit after loading."""
     state: dict[str, Any] = {"count_at_fit": fitted.count_at_fit, "constant": fitted.constant}
+    state["singular"] = fitted.singular
     state |= fitted.ratings.to_state()
     if fitted.found is not None:
         state |= entries.to_state(fitted.found, model)
     elif not isinstance(fitted.result.penalty, WeightedRidge):
         state["interest.penalty"] = model.penalty
-    if not fitted.singular:
+    wanted = fitted.interest is not None or fitted.ratings.matrix.nnz <= _MOST_UNASKED
+    if wanted and not fitted.singular:
         state |= fitted.with_interest().to_state()
     if fitted.history is not fitted.ratings:
         state |= {f"history.{name}": x for name, x in fitted.history.to_state().items()}
@@ -49,13 +53,13 @@ def from_state(state: dict[str, Any], model: Any) -> Fitted:
     if found is not None and ratings.matrix.shape != found.factors.shape:
         raise ValueError("its ids do not match its factors")
     fitted = Fitted(ratings, history, found, state["count_at_fit"], seed=model.random_state)
-    fitted.constant, fitted.singular = state.get("constant"), "interest.left" not in state
+    fitted.constant, fitted.singular = state.get("constant"), state.get("singular", True)
     users, items = (_part(state, f"{kind}.features.", Features) for kind in KINDS)
     fitted.features, fitted.priors = (
         (users, items),
         (_priors(state, "user"), _priors(state, "item")),
     )
-    if not fitted.singular:
+    if "interest.left" in state:
         penalty = state.get("interest.penalty", "auto")
         fitted.interest = Interest.from_state(
             state, history, fitted.preferences(), fitted.features, penalty
