@@ -87,3 +87,21 @@ def test_mistakes_are_named(result):
         plot.rank_path(result.matrix)
     with pytest.raises(ValueError, match="shape"):
         plot.decomposition(result, PLANTED.data.T)
+
+
+def test_a_series_has_its_band_where_it_was_filled():
+    times = pd.date_range("2024", periods=120, freq="h")
+    waves = np.random.default_rng(0).normal(np.sin(np.arange(120)[:, None] / [3, 5]), 0.05)
+    table = pd.DataFrame(waves, times, ["a $x$", "b"])
+    table.iloc[50:56, 1] = np.nan
+    imputer = manilr.LowRankImputer(time="index", holdout=0).fit(table)
+    filled, std = imputer.transform(table, return_std=True)
+    first, second = plot.series(imputer, table[::-1], level=0.95)
+    assert (first.get_ylabel(), second.get_ylabel()) == ("b", "a $x$")
+    np.testing.assert_array_equal(first.lines[1].get_xdata(), times)
+    np.testing.assert_allclose(first.lines[1].get_ydata()[49:57], filled.b[49:57])
+    top = first.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((filled + 1.96 * std).b[49:57].max(), abs=1e-3)
+    assert len(plot.series(imputer, table, "b", rows=slice(40, 60))[0].lines[0].get_xdata()) == 20
+    with pytest.raises(ValueError, match="'c' is not a column"):
+        plot.series(imputer, table, "c")

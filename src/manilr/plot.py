@@ -16,14 +16,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from scipy.ndimage import binary_dilation
+from scipy.special import ndtri
 
 from manilr.lowrank import LowRank
 from manilr.observations.numbers import as_numbers
 from manilr.result import Result, Step
 from manilr.support.extras import require
 from manilr.support.types import Array
+from manilr.tabular.frames import as_pandas
 
-__all__ = ["convergence", "decomposition", "missingness", "rank_path", "spectrum"]
+__all__ = ["convergence", "decomposition", "missingness", "rank_path", "series", "spectrum"]
 
 _PIXELS = 400  # the most rows or columns that a picture of a matrix shows
 _MEASURES = {
@@ -189,4 +192,73 @@ def decomposition(result: Result, data: Any = None, *, axes: Any = None) -> Any:
         raise ValueError(f"This picture has {len(panels)} panels, and axes has {len(axes)}.")
     for ax, (title, picture, colours) in zip(axes, panels, strict=True):
         _show(ax, picture, shape, title, **colours)
+    return axes
+
+
+def series(
+    imputer: Any,
+    X: Any,
+    columns: Any = None,
+    *,
+    rows: Any = None,
+    level: float = 0.9,
+    axes: Any = None,
+) -> Any:
+    """Columns of `X` over time, with what a fitted `LowRankImputer` fills in and its band.
+
+    Parameters
+    ----------
+    imputer : LowRankImputer
+    X : array or frame
+        With its holes.
+    columns : name or list, optional
+        By default the four columns of numbers with most holes.
+    rows : slice or mask, optional
+        The positions to show. All of `X` informs the fills.
+    level : float, default 0.9
+        The chance that the band holds a reading.
+    axes : matplotlib Axes, optional
+        One for each column.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    filled, std = (pd.DataFrame(as_pandas(x)) for x in imputer.transform(X, return_std=True))
+    times = np.arange(len(filled))
+    if imputer._clock:
+        times = imputer._clock.shown(imputer._read(X)[0])
+    numbers = list(filled.select_dtypes("number").columns.intersection(imputer.report_.index))
+    shown = np.arange(len(filled))[slice(None) if rows is None else rows]
+    shown = shown[~pd.isna(times[shown])]
+    shown = shown[np.argsort(times[shown], kind="stable")]
+    times, filled, std = times[shown], filled.iloc[shown], std.iloc[shown]
+    if columns is None:
+        columns = sorted(numbers, key=lambda name: -np.count_nonzero(std[name]))[:4]
+    columns = list(columns) if pd.api.types.is_list_like(columns) else [columns]
+    if strange := [name for name in columns if name not in numbers]:
+        raise ValueError(f"{strange[0]!r} is not a column of numbers that the imputer fills.")
+    if axes is None:
+        pyplot, size = require("matplotlib.pyplot", "plot"), (9, 1 + 1.7 * len(columns))
+        axes = pyplot.subplots(len(columns), sharex=True, figsize=size, layout="constrained")[1]
+    if len(axes := np.ravel(axes)) != len(columns):
+        raise ValueError(f"This picture has {len(columns)} panels, and axes has {len(axes)}.")
+    for ax, name in zip(axes, columns, strict=True):
+        values, reach = (x[name].to_numpy(float, na_value=np.nan) for x in (filled, std))
+        holes, reach = reach > 0, reach * ndtri((1 + level) / 2)
+        joined = binary_dilation(holes)  # with the readings on each side
+        ax.plot(times, np.where(holes, np.nan, values), ".-", ms=2, lw=1, label="observed")
+        (line,) = ax.plot(times, np.where(joined, values, np.nan), lw=1, label="filled")
+        band = {
+            "color": line.get_color(),
+            "alpha": 0.25,
+            "lw": 0,
+            "label": f"{100 * level:g} % band",
+        }
+        ax.fill_between(times, values - reach, values + reach, where=joined, **band)
+        ax.set_ylabel(str(name), parse_math=False)
+    axes[0].legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    if times.dtype.kind == "M":
+        dates = require("matplotlib.dates", "plot")
+        axes[-1].xaxis.set_major_formatter(
+            dates.ConciseDateFormatter(axes[-1].xaxis.get_major_locator())
+        )
     return axes

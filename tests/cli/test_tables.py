@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.io
 
+from manilr import LowRankImputer
 from manilr.datasets import make_low_rank
 from manilr.io import read_table, write_table
 
@@ -46,6 +47,42 @@ def test_a_saved_imputer_fills_columns_in_another_order(shell):
     assert "already fitted" in shell("complete in.csv -o x.csv --model m --rank 2").error
 
 
+@pytest.mark.filterwarnings("ignore:Low rank does not help")
+def test_complete_in_time(shell):
+    hours, rng = pd.date_range("2024-01-01", periods=240, freq="h"), np.random.default_rng(0)
+    truth = pd.DataFrame(rng.normal(np.sin(np.arange(240)[:, None] * np.pi / 12 + [0, 1]), 0.05))
+    table = truth.add_prefix("s").mask((np.arange(240) % 50 > 44)[:, None] & [True, True])
+    table.assign(day=hours.strftime("%d/%m/%Y"), at=hours.time)[::-1].to_csv("in.csv", index=False)
+    table.assign(t=np.arange(240) / 4)[["t", "s0", "s1"]].to_csv(
+        "bare.csv", index=False, header=False
+    )
+    table.to_csv("plain.csv", index=False)
+
+    def worst(values):
+        return np.abs(values.to_numpy() - truth).max(axis=None)
+
+    facts = shell("complete in.csv -o out.csv --time day,at --std std.csv --save m --json").facts
+    assert facts["period"] == 86400 and facts["held_out"]["s0"]["interpolation_rmse"] > 0.1
+    assert worst(pd.read_csv("out.csv")[["s0", "s1"]][::-1]) < 0.3
+    shell("complete in.csv -o again.csv --model m")
+    assert Path("again.csv").read_text() == Path("out.csv").read_text()
+    assert (
+        shell("complete bare.csv -o b.csv --time 1 --period 6 --save n --json").facts["period"] == 6
+    )
+    shell("complete bare.csv -o b.csv --model n")
+    assert worst(pd.read_csv("b.csv", header=None)[[1, 2]]) < 0.3
+    assert (
+        shell("complete plain.csv -o p.csv --time index --period none --json").facts["period"]
+        is None
+    )
+    LowRankImputer(time="index", holdout=0).fit(table.set_axis(hours)).save("indexed")
+    shell("complete in.csv -o c.csv --model indexed --time day,at")
+    assert worst(pd.read_csv("c.csv")[["s0", "s1"]][::-1]) < 0.3
+    assert "needs --time" in shell("complete in.csv -o x.csv --period 24").error
+    assert "already fitted" in shell("complete in.csv -o x.csv --model m --time day").error
+    assert "hour" in shell("complete in.csv -o x.csv --time hour").error
+
+
 def test_decompose_recovers_both_parts(shell):
     planted = make_low_rank((80, 50), 2, outliers=0.05, random_state=0)
     np.save("in.npy", planted.data)
@@ -64,15 +101,15 @@ def test_decompose_recovers_both_parts(shell):
 
 
 def test_decompose_raises_alarms_and_names_the_column(shell):
-    table = pd.DataFrame(make_low_rank((300, 10), 2, noise=0.05, random_state=0).data)
-    table.add_prefix("c").to_csv("old.csv", index=False)
-    table.iloc[7, 4] += 2
-    table.add_prefix("c").iloc[:20, ::-1].to_csv("new.csv", index=False)
-    assert (
-        15
-        < len(shell("decompose old.csv -o a --save m --false-alarms 0.1 --json").facts["alarms"])
-        < 45
+    table = pd.DataFrame(make_low_rank((900, 10), 2, noise=0.05, random_state=0).data).add_prefix(
+        "c"
     )
+    table[:300].to_csv("old.csv", index=False)
+    table[300:].to_csv("later.csv", index=False)
+    table.iloc[7, 4] += 2
+    table.iloc[:20, ::-1].to_csv("new.csv", index=False)
+    shell("decompose old.csv -o a --save m --false-alarms 0.1")
+    assert 30 < len(shell("decompose later.csv -o a --model m --json").facts["alarms"]) < 120
     assert shell("decompose new.csv -o b --model m --false-alarms 1e-4 --json").facts["alarms"] == [
         8
     ]

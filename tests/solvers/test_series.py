@@ -11,10 +11,11 @@ from manilr.kernels import systems
 from manilr.solvers.base import Run
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.series.autoregression import Autoregression
-from manilr.solvers.bayes.series.cycle import Cycle, find_period
+from manilr.solvers.bayes.series.cycle import Cycle
 from manilr.solvers.bayes.series.drift import Drift
 from manilr.solvers.bayes.series.dynamics import Dynamics, first_guess
 from manilr.solvers.bayes.series.loop import SeriesLoop
+from manilr.solvers.bayes.series.period import find_period
 from manilr.solvers.bayes.series.smoothing import Smoother
 from manilr.solvers.bayes.series.timeline import Timeline, usual_step
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import manilr
-from manilr.cli import by_column
+from manilr.cli import by_column, when
 from manilr.cli.files import check_distinct, check_outputs, open_model
 from manilr.cli.options import Fitting, Json, Model, Reading, Save, given
 from manilr.cli.output import report, working
@@ -45,6 +45,8 @@ def complete(
     std: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write each cell's standard deviation.")
     ] = None,
+    times: when.Time = None,
+    period: when.Period = None,
     robust: Annotated[
         bool, typer.Option("--robust", help="Do not learn from implausible cells.")
     ] = False,
@@ -78,12 +80,15 @@ def complete(
     """
     from manilr.support.wording import count
 
+    if period and not times:
+        raise typer.BadParameter("--period needs --time.")
     kinds, bounds = by_column.types(types), by_column.bounds(low, high)
     check_outputs([output, std], save, data=[], model=model, original=table)
     check_distinct([std, save], [table])  # only the filled table may replace its source
-    fixed = fitting.settings() | given(types=kinds)
+    fixed = fitting.settings() | given(types=kinds, period=period)
     imputer = open_model(model, "LowRankImputer", fixed) if model else None
-    source = read(table, reading, imputer, by_column.roles(kinds, imputer))
+    clock = when.columns(times, imputer)
+    source = read(table, reading, imputer, by_column.roles(kinds, imputer), clock)
     began = time.perf_counter()
     source.check_output(output)
     settings = given(robust=robust or None) | bounds.settings(source, imputer)
@@ -92,10 +97,14 @@ def complete(
             "ignore", "Holes stay"
         )  # Reading has said so, in the shell's words.
         if imputer is None:
-            named = given(types=by_column.named(kinds, source))
+            named = given(types=by_column.named(kinds, source)) | when.settings(
+                times, period, source
+            )
             imputer = manilr.LowRankImputer(**settings, **fitting.settings(), **named)
-            imputer.fit(_with_categories(source), callback=callback)
-        found = imputer.set_params(**settings).transform(values_for(imputer, source), bool(std))
+            frame = when.with_times(_with_categories(source), clock, source, imputer)
+            imputer.fit(frame, callback=callback)
+        frame = when.with_times(values_for(imputer, source), clock, source, imputer)
+        found = imputer.set_params(**settings).transform(frame, bool(std))
     filled, seconds = found[0] if std else found, since(began)
     labels = filled[labelled(imputer)] if labelled(imputer) else None
     numbers = in_table_order(filled, imputer, source)
@@ -105,6 +114,10 @@ def complete(
     if save:
         imputer.save(save)
     lines = [f"Filled {count(cells, 'cell')} at rank {imputer.rank_} in {seconds:.1f} s"]
+    if imputer.time is not None:
+        lines.append(
+            f"The period is {imputer.period_}" if imputer.period_ else "There is no period"
+        )
     errors = imputer.report_
     # A saved model's errors are those of the table that it was fitted on.
     if not model and len(measured := errors[errors["held_out"] > 0]):
@@ -112,6 +125,8 @@ def complete(
             "rmse": "held-out RMSE",
             "mean_rmse": "with the mean",
             "mode_accuracy": "with the mode",
+            "interpolation_rmse": "interpolated",
+            "neighbour_accuracy": "with the nearest",
         }
         shown = measured.drop(columns="held_out").rename(columns=names).rename_axis(None)
         lines.append(shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN, na_rep=""))
@@ -119,4 +134,7 @@ def complete(
         lines.append("To fill the categories too, add --types auto.")
     facts = describe(source, imputer.rank_, seconds)
     facts |= {"filled": cells, "held_out": errors.to_dict("index")}
+    if imputer.time is not None:
+        length = imputer.period_
+        facts["period"] = length.total_seconds() if hasattr(length, "total_seconds") else length
     report(facts, lines, [output, std, save], as_json)

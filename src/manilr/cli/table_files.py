@@ -1,6 +1,8 @@
 """What the commands on tables share: reading one, and matching its columns with a model's."""
 
 import time
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -21,10 +23,15 @@ TableFile = Annotated[
 ]
 
 
-def read(path: Path, reading: Reading, model: Any = None, typed: Any = None) -> "Table":
+def read(
+    path: Path, reading: Reading, model: Any = None, typed: Any = None, aside: Sequence[str] = ()
+) -> "Table":
+    """The columns that are set `aside` are labels, whatever they hold."""
     from manilr.io import read_table
 
-    table = read_table(path, reading.options(), modelled(model) or (), typed=typed)
+    options = reading.options()
+    options = replace(options, exclude=(*options.exclude, *map(str, aside)))
+    table = read_table(path, options, modelled(model) or (), typed=typed)
     note(table.description)
     return table
 

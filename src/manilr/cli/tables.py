@@ -117,7 +117,7 @@ def decompose(
         expected = pca.false_alarms * np.count_nonzero(~np.isnan(scores))
         lines.append(
             f"Alarms in {count(len(facts['alarms']), 'row')}; "
-            f"as many clean rows would raise about {expected:,.0f}"
+            f"as many clean rows would raise up to about {expected:,.0f}"
         )
     report(facts | {"outliers": outliers, "worst_rows": worst}, lines, [*paths, save], as_json)
 

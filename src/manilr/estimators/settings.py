@@ -1,6 +1,7 @@
 """An estimator's settings as JSON: plain values as they are, and manilr's own parts by name."""
 
 import dataclasses
+import datetime
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ def fields_of(part: Any) -> dict[str, Any]:
 
 def encode(value: Any) -> Any:
     """`value` as JSON. Code becomes ``{"unsaved": its name}``."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return {"seconds": float(np.timedelta64(value, "us") / np.timedelta64(1, "s"))}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if value is None or isinstance(value, str | int | float):
@@ -69,6 +72,8 @@ def decode(value: Any) -> Any:
             return tuple(decode(items))
         case {"sparse": [values, rows, columns, shape]}:
             return scipy.sparse.coo_array((values, (rows, columns)), tuple(shape))
+        case {"seconds": seconds}:
+            return datetime.timedelta(seconds=seconds)
         case {"dict": pairs}:
             return dict(decode(pairs))
         case {"class": name, "fields": fields}:

@@ -130,7 +130,8 @@ def read_to_fit(
         return _from_array(X, cells, np.arange(cells.shape[1]))
     if cells.attrs.get(frames.DESCRIBED):
         notation, rows = Notation(certain=False), Rows(len(cells))
-        roles = (Role.CATEGORY if x == "category" else Role.MEASUREMENT for x in cells.dtypes)
+        others = {"category": Role.CATEGORY, "object": Role.TIME}
+        roles = (others.get(x.name, Role.MEASUREMENT) for x in cells.dtypes)
         found = [Column(str(name), role, 0) for name, role in zip(cells, roles, strict=True)]
     else:
         notation, unreadable = _notation(cells)

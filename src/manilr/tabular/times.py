@@ -50,7 +50,7 @@ def counts_time(name: str, seen: Array, whole: bool) -> bool:
         return False
     if len(words) == 1 and noun in _CALENDAR and _within(seen, 0, _CALENDAR[noun]):
         return True
-    return _spell_dates(seen, named)
+    return spell_dates(seen, named)
 
 
 def _within(values: Array, low: float, high: float) -> bool:
@@ -63,7 +63,7 @@ def _is_clock(seen: Array) -> bool:
     return len(steps) > 3 and steps.min() > 0 and np.mean(np.isclose(steps, steps.min())) > 0.6
 
 
-def _spell_dates(seen: Array, named: bool) -> bool:
+def spell_dates(seen: Array, named: bool) -> bool:
     """Whether the digits read yyyymm, perhaps followed by dd, hh, mm and ss."""
     if not _within(seen, 1e5, 1e14):
         return False

@@ -9,12 +9,13 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.estimators import tables
-from manilr.estimators.imputer import filling, holdout, variables
+from manilr.estimators.imputer import clock, filling, holdout, in_time, variables
 from manilr.estimators.imputer.answers import Answers
 from manilr.estimators.imputer.coding import Coding
 from manilr.estimators.imputer.mixtures import Mixtures
 from manilr.estimators.imputer.model import Model
 from manilr.estimators.imputer.selection import Selection
+from manilr.estimators.imputer.series import Series
 from manilr.estimators.imputer.subspace import Subspace
 from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
@@ -28,6 +29,8 @@ _HELPFUL = 0.95  # of the error of mean filling
 
 
 def _restored(state: dict[str, Any]) -> Model:
+    if "series.loadings" in state:
+        return Series.from_state(state)
     return (Mixtures if "mixtures.sizes" in state else Subspace).from_state(state)
 
 
@@ -51,6 +54,11 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         Fills each column in its own type and dtype. A dict gives some columns' types by name:
         "continuous", "positive", "count", "binary", "ordered", "unordered", or a list of labels in
         their order. The rest are found. Without it, categories only inform the numbers.
+    time : "index", a column or a list of them, optional
+        When each row was: dates, durations or numbers, in any order and at any spacing. The rows
+        on both sides then inform each cell. An array's "index" counts its rows.
+    period : "auto", None, number or duration, default "auto"
+        With `time`, the length of a cycle, such as ``"24h"``. Beside dates, a number counts steps.
     robust : bool, default False
         Whether to ignore the cells that the rest of their row makes implausible.
     min_value, max_value : number, array or dict, optional
@@ -68,7 +76,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     report_ : DataFrame
         For each column that is filled: how many cells are ``missing`` and how many were
         ``held_out``, and the error on the latter of this model (``rmse``) and of the mean
-        (``mean_rmse``). Categories have ``accuracy`` and ``mode_accuracy`` instead.
+        (``mean_rmse``). Categories have ``accuracy`` and ``mode_accuracy`` instead. With `time`,
+        ``interpolation_rmse`` is that of straight lines.
+    period_ : Timedelta, float or None
+        The period that is used, in the units of `time`.
     rank_ : int
         That of the one subspace, on which any full-rank model leans.
     n_iter_ : int
@@ -84,6 +95,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
 
     _kept = ("columns", "empty", "report", *tables.KEPT)
     _numbering: Array
+    _clock: clock.Clock | None = None
     _decimal = _symbols = None
 
     def __init__(
@@ -91,6 +103,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         rank: Any = "auto",
         *,
         types: Any = None,
+        time: Any = None,
+        period: Any = "auto",
         robust: bool = False,
         min_value: Any = None,
         max_value: Any = None,
@@ -105,7 +119,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         random_state: Seed = 0,
     ) -> None:
         self.rank, self.types, self.robust, self.holdout = rank, types, robust, holdout
-        self.min_value, self.max_value = min_value, max_value
+        self.time, self.period, self.min_value, self.max_value = time, period, min_value, max_value
         self.loss, self.penalty, self.manifold, self.solver = loss, penalty, manifold, solver
         self.tol, self.max_iter = tol, max_iter
         self.n_threads, self.random_state = n_threads, random_state
@@ -114,7 +128,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         """Learn from a table with NaN in its holes. `callback` is as for `manilr.solve`."""
         if check_number(self.holdout, "holdout") > 0.5:
             raise ValueError(f"holdout must be at most 0.5, not {self.holdout!r}.")
-        table, found = variables.read_to_fit(self, X)
+        table, found = clock.without_time(self, *variables.read_to_fit(self, X))
         known, empty = [x for x in found if x], np.array([x is None for x in found])
         if not any(variable.filled for variable in known):
             raise ValueError("Nothing is observed: every cell is missing.")
@@ -127,9 +141,15 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             )
             names = _listed(self._names(self._empty))
             warn(f"Nothing is observed in the columns {names}: they {outcome}.")
+        self._clock = None if self.time is None else clock.Clock.of(self, table)
+        task = values, known, self._bounded(known), self, callback
         with using_threads(check_threads(self.n_threads)):
-            selection = Selection(values, known, self._bounded(known), self, callback)
-            self._coding, self._model, self._report = selection.fitted()
+            if self._clock:
+                times = self._clock.steps(table)[table.rows.data]
+                self._coding, self._model, self._report = in_time.fitted(self._clock, times, *task)
+            else:
+                self._coding, self._model, self._report = Selection(*task).fitted()
+                in_time.warn_if_in_order(values, known, self._report[:, 2])
         self.rank_, self.n_iter_ = self._model.rank, self._model.steps
         self._warn_if_useless()
         return self
@@ -146,7 +166,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         return np.array([bool(getattr(variable, trait)) for variable in self._coding.variables])
 
     def _warn_if_useless(self) -> None:
-        missing, count, error, baseline = self._report.T
+        missing, count, error, baseline = self._report.T[:4]
         useless = (missing > 0) & (count >= holdout.FEWEST_HELD) & (error > _HELPFUL * baseline)
         useless &= (self._coding.scale > 0) & ~self._where("is_judged_by_accuracy")
         if names := self._names(self._columns[useless]):
@@ -156,13 +176,25 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             )
 
     @property
+    def _figures(self) -> list[str]:
+        return holdout.COLUMNS + ["interpolation_rmse"] * bool(self._clock)
+
+    @property
+    def period_(self) -> Any:
+        """The period that was given or found."""
+        check_is_fitted(self)
+        period = getattr(self._model, "period", None)
+        return self._clock.span(period) if self._clock and period else None
+
+    @property
     def report_(self) -> pd.DataFrame:
         """The held-out errors of each column."""
         check_is_fitted(self)
         names = pd.Index(self._names(self._columns), name="column")
-        report = pd.DataFrame(self._report, names, holdout.COLUMNS)
+        report = pd.DataFrame(self._report, names, self._figures)
         filled, labels = self._where("filled"), self._where("is_judged_by_accuracy")
-        for error, accuracy in holdout.FOR_LABELS.items() if (filled & labels).any() else ():
+        for error in report.columns[2:] if (filled & labels).any() else ():
+            accuracy = holdout.FOR_LABELS[error]
             report[accuracy], report[error] = (
                 report[error].where(labels),
                 report[error].mask(labels),
@@ -183,9 +215,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         if names := listing([f"{brief(name)[:30]} ({n:,}, category)" for name, n in left if n]):
             warn(f'Holes stay in the categories: {names}. To fill them, pass types="auto".')
         holes &= filled
-        return table, Answers(
-            self._model, self._coding, self._bounded(found), table.values, holes, self
-        )
+        when = self._clock
+        times = in_time.steps_of(table, when, self._coding, self._model) if when else None
+        bounded = self._bounded(found)
+        return table, Answers(self._model, self._coding, bounded, table.values, holes, self, times)
 
     def _filled(self, table: tables.Table, holes: Pair, found: Array) -> Any:
         """A copy of X, with what was `found` in its holes."""
@@ -203,7 +236,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         return np.where(np.isnan(whole), np.array(zeros, whole.dtype), whole)
 
     def transform(self, X: Any, return_std: bool = False) -> Any:
-        """`X` with its holes filled. Each row is filled from its own cells alone.
+        """`X` with its holes filled. Each row is filled from its own cells alone, or
+        with `time` from the other rows of `X` too.
 
         With `return_std`, also the standard deviation of each cell in the same shape: 0 where the
         cell was not filled, and NaN in a column that was empty during the fit. For a category it
@@ -235,11 +269,13 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
             return [self._filled(table, answers.cells, found) for found in draws]
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | self._coding.state() | self._model.state(self)
+        when = {"clock": vars(self._clock)} if self._clock else {}
+        return super()._state() | when | self._coding.state() | self._model.state(self)
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
         self._coding, self._model = Coding.from_state(state), _restored(state)
+        self._clock = clock.Clock(**state["clock"]) if isinstance(self._model, Series) else None
         check_positions(np.concatenate([self._columns, self._empty]), self.n_features_in_)
         if len(self._coding.sources) != self._model.width:
             raise ValueError("its arrays disagree in size")
@@ -247,7 +283,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         shapes = {
             "noise": (self._model.width,),
-            "report": (len(self._columns), len(holdout.COLUMNS)),
+            "report": (len(self._columns), len(self._figures)),
         }
         return super()._shapes() | shapes
 

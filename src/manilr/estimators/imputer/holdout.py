@@ -10,7 +10,11 @@ from manilr.tabular.types import Variable
 
 # A column of labels has the shares that are right, with the model and with its commonest label.
 COLUMNS = ["missing", "held_out", "rmse", "mean_rmse"]
-FOR_LABELS = {"rmse": "accuracy", "mean_rmse": "mode_accuracy"}
+FOR_LABELS = {
+    "rmse": "accuracy",
+    "mean_rmse": "mode_accuracy",
+    "interpolation_rmse": "neighbour_accuracy",
+}
 FEWEST_HELD = 10  # cells, below which a column's held-out error says little
 
 _JUDGED_ROWS = 5000

@@ -1,7 +1,4 @@
-"""The prior's mean in time: each column's profile over a period, and how that period is found.
-
-Times and periods are in steps.
-"""
+"""The prior's mean in time: each column's profile over a period. Times are in steps."""
 
 from __future__ import annotations
 
@@ -11,20 +8,20 @@ from typing import Any
 import numpy as np
 import scipy.fft
 import scipy.sparse
-from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.ndimage import gaussian_filter1d
 
+from manilr.solvers.bayes.series.timeline import interpolation
 from manilr.support.types import Array
 
-_MOST_PHASES = 2048
+_FEWEST_PHASES = 16  # where rows fall between them
+_FEW_CYCLES = 4
 _GROUPS = 8  # of cycles, whose disagreement is a profile's noise
-_FEWEST_CYCLES = 2.5
-_LONGEST_SEARCH, _MOST_COLUMNS = 2**16, 64
-_PADDING = 8  # frequencies of the periodogram for each independent one
-_BACKGROUND = 31  # neighbouring frequencies, whose median is the background
-_MOST_HARMONIC = 31  # that the strongest line may be, as the day is of the month
-_CLEAR = 4.0  # times what chance gives the strongest line, if the background is known exactly
-_PRICE = 0.25  # of each harmonic up to the last that is used, in the logarithm of a line's height
-_NEARLY_BEST = 0.8  # of the best period's evidence, for which a simpler one is preferred
+
+
+def _phases(steps: Array, period: float, count: int) -> Any:
+    """The matrix that interpolates from that many phases to these times."""
+    places = np.round(steps * (count / period), 6) % count
+    return interpolation(places.astype(np.intp), places % 1, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,47 +31,12 @@ class Cycle:
     period: float
     profile: Array
 
-    @staticmethod
-    def _phases(steps: Array, period: float, count: int) -> Any:
-        """The matrix that interpolates from that many phases to these times."""
-        places = np.round(steps * (count / period), 6) % count
-        shares = np.column_stack([1 - places % 1, places % 1]).ravel()
-        phases = (places.astype(np.intp)[:, None] + [0, 1]).ravel() % count
-        entries = shares, phases, np.arange(0, shares.size + 1, 2)
-        return scipy.sparse.csr_array(entries, (len(steps), count))
-
     def at(self, steps: Array) -> Array:
-        return self._phases(steps, self.period, len(self.profile)) @ self.profile
-
-    @classmethod
-    def through(cls, table: Array, steps: Array, period: float | None) -> Cycle:
-        """The mean cycle of a table without holes. A Wiener filter keeps of each harmonic what
-        stands out from the differences between cycles."""
-        if period is None:
-            return cls(1.0, table.mean(axis=0, keepdims=True))
-        # Between the phases of a whole period no row falls. Otherwise they lie closer together.
-        count = min(round(period) if period % 1 == 0 else 4 * round(period), _MOST_PHASES)
-        phases, groups = cls._phases(steps, period, count), steps // period % _GROUPS
-        totals = phases.sum(axis=0)
-        seen, weights = np.flatnonzero(totals), 1 / np.maximum(totals, 1e-9)[:, None]
-        means = phases.T @ table * weights
-        if len(seen) < count:
-            lines = (np.interp(range(count), seen, x, period=count) for x in means[seen].T)
-            means = np.column_stack(list(lines))
-        rest, present = table - phases @ means, np.unique(groups)
-        noise = sum(
-            np.abs(scipy.fft.rfft(phases[rows].T @ rest[rows] * weights, axis=0)) ** 2
-            for rows in (np.flatnonzero(groups == group) for group in present)
-        ) * (len(present) / max(len(present) - 1, 1))
-        harmonics = scipy.fft.rfft(means, axis=0)
-        ratios = np.abs(harmonics) ** 2 / (gaussian_filter1d(noise, 1, axis=0) + 1e-30)
-        ratios = (ratios + np.median(ratios, axis=1, keepdims=True)) / 2
-        harmonics[1:] *= 1 - 1 / np.maximum(ratios[1:], 1)
-        return cls(period, scipy.fft.irfft(harmonics, count, axis=0))
+        return _phases(steps, self.period, len(self.profile)) @ self.profile
 
     def lag_of(self, table: Array, steps: Array) -> float:
         """What to add to these times, for the profile to fit this table best."""
-        phases, seen = self._phases(steps, self.period, len(self.profile)).T, ~np.isnan(table)
+        phases, seen = _phases(steps, self.period, len(self.profile)).T, ~np.isnan(table)
         pairs = (np.where(seen, table, 0), -2 * self.profile), (seen * 1.0, self.profile**2)
         spectra = sum(
             scipy.fft.rfft(phases @ a, axis=0).conj() * scipy.fft.rfft(b, axis=0) for a, b in pairs
@@ -83,58 +45,57 @@ class Cycle:
         return float(errors.argmin()) * self.period / len(self.profile)
 
 
-def _regular(table: Array, steps: Array) -> Array:
-    """The stretch with the most rows, on a grid and with its holes bridged by lines."""
-    first = np.argmax(np.searchsorted(steps, steps + _LONGEST_SEARCH) - np.arange(len(steps)))
-    rows = slice(first, np.searchsorted(steps, steps[first] + _LONGEST_SEARCH))
-    table, steps = table[rows], steps[rows] - steps[first]
-    seen, grid = ~np.isnan(table), np.arange(max(round(steps[-1]), 1) + 1)
-    counts = seen.sum(axis=0)
-    fullest = [at for at in np.argsort(-counts)[:_MOST_COLUMNS] if 2 * counts[at] >= counts.max()]
-    lines = [np.interp(grid, steps[seen[:, j]], table[seen[:, j], j]) for j in fullest if counts[j]]
-    return np.array([line for line in lines if np.ptp(np.diff(line)) > 1e-9]).reshape(-1, len(grid))
+class Folding:
+    """Rows at these sorted times, folded by the period.
 
+    A plain mean of each phase would turn a trend into a sawtooth, and uneven times into a jagged
+    profile. So each cycle is interpolated to all its phases, and its changes are averaged.
+    """
 
-def _lines(series: Array) -> Array:
-    """The periodogram over its own smooth background, on average over the series. Without a period
-    it is about 1, and at worst as scattered as an exponential variable."""
-    changes, size = np.diff(series), series.shape[1]
-    changes -= changes.mean(axis=1, keepdims=True)
-    memories = np.sum(changes[:, 1:] * changes[:, :-1], axis=1) / np.sum(changes**2, axis=1)
-    changes = (changes[:, 1:] - memories[:, None] * changes[:, :-1]) * np.kaiser(size - 2, 3)
-    total = np.zeros(size * _PADDING // 2 + 1)
-    for line in changes:
-        power = np.abs(scipy.fft.rfft(line, size * _PADDING)) ** 2
-        rough = median_filter(power[::_PADDING], _BACKGROUND, mode="mirror") / np.log(2)
-        smooth = np.interp(np.arange(len(power)) / _PADDING, np.arange(len(rough)), rough)
-        total += power / (smooth + 1e-12 * power.max() + 1e-300)
-    return total / len(series)
+    def __init__(self, steps: Array, period: float | None) -> None:
+        self._steps, self._period, self._count = steps, period or 1.0, 1
+        if period is None:
+            return
+        whole = abs(round(period) / period - 1) < 1e-3
+        self._count = count = round(period) if whole else max(round(period), _FEWEST_PHASES)
+        places = np.round(steps * (count / period), 6)
+        gaps, firsts = np.diff(places), np.floor(places).astype(np.intp) + 1
+        lengths = np.diff(firsts) * (gaps <= count)
+        rows = np.repeat(np.arange(len(gaps)), lengths)
+        grid = (
+            firsts[rows] + np.arange(len(rows)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        )
+        points = interpolation(rows, (grid - places[rows]) / gaps[rows], len(steps))
+        pairs = np.flatnonzero(np.diff(grid) == 1)
+        phases, groups = grid[pairs] % count, grid[pairs] // count % _GROUPS
+        self._shares = np.zeros((_GROUPS, count, 1))
+        weights = 1 / np.bincount(phases)[phases]
+        np.add.at(self._shares, (groups, phases, 0), weights)
+        entries = weights, (groups * count + phases, np.arange(len(pairs)))
+        sums = scipy.sparse.csr_array(entries, (_GROUPS * count, len(pairs)))
+        self._changes = sums @ (points[pairs + 1] - points[pairs])
 
+    def flat(self, width: int) -> Cycle:
+        return Cycle(self._period, np.zeros((self._count, width)))
 
-def find_period(table: Array, steps: Array) -> float | None:
-    """The period whose harmonics hold the spectrum's lines, if it has any."""
-    series = _regular(table, steps)
-    if not series.size or (size := series.shape[1]) < 16:
-        return None
-    lines, slowest = _lines(series), int(_FEWEST_CYCLES * _PADDING)
-    strongest = slowest + int(lines[slowest:].argmax())
-    # The background of a short series is rough, and an average over independent ones is smooth.
-    chance = _CLEAR * np.log(size) * (1 + _BACKGROUND / size)
-    independent = len(series) ** 2 / np.sum(np.corrcoef(np.diff(series)) ** 2)
-    if not lines[strongest] > 1 + chance / np.sqrt(independent):
-        return None
-    gains, frequencies = np.log(np.maximum(lines / 3, 1)), np.arange(float(len(lines)))
+    def improved(self, cycle: Cycle, residuals: Array) -> Cycle:
+        """With the mean cycle of the `residuals` that it leaves, which have no holes. A Wiener
+        filter keeps of each harmonic what stands out from the differences between cycles."""
+        if (count := self._count) == 1:
+            return Cycle(cycle.period, cycle.profile + residuals.mean(axis=0))
+        parts = (self._changes @ residuals).reshape(_GROUPS, count, -1)
+        mean, spread = parts.sum(axis=0), 1 - np.mean(np.sum(self._shares**2, axis=0))
+        scatter = np.abs(scipy.fft.rfft(parts - self._shares * mean, axis=1)[:, 1:]) ** 2
+        slopes = np.exp(2j * np.pi * np.arange(1, count // 2 + 1) / count)[:, None] - 1
+        harmonics = scipy.fft.rfft(cycle.profile, axis=0)
+        changes = harmonics[1:] * slopes + scipy.fft.rfft(mean, axis=0)[1:]
 
-    def evidence(period: float) -> float:
-        harmonics = np.arange(1, min(period, _MOST_PHASES) // 2 + 1) * size * _PADDING / period
-        return float(np.cumsum(np.interp(harmonics, frequencies, gains) - _PRICE).max())
-
-    found = []
-    for harmonic in range(1, min(_MOST_HARMONIC, strongest // slowest) + 1):
-        near = harmonic * size * _PADDING / (strongest + np.linspace(-1.5, 1.5, 31))
-        best: float = max(np.maximum(near, 2.0).tolist(), key=evidence)
-        # A whole number of steps is the likelier, if in the end it is hardly out of phase.
-        whole = abs(round(best) - best) * strongest / _PADDING / best < 0.15
-        found.append(float(round(best) if whole else best))
-    scores = np.array([evidence(period) for period in found])
-    return found[np.argmax(scores >= _NEARLY_BEST * scores.max())]
+        noise = gaussian_filter1d(scatter.sum(axis=0), 1, axis=0) / max(spread, 0.1)
+        # Few cycles tell the noise only roughly, and their profile would keep much of it.
+        noise *= 1 + (_FEW_CYCLES * cycle.period / np.ptp(self._steps)) ** 2
+        ratios = np.abs(changes) ** 2 / (noise + 1e-30)
+        ratios = (ratios + np.median(ratios, axis=1, keepdims=True)) / 2
+        harmonics[1:] = changes / slopes * (1 - 1 / np.maximum(ratios, 1))
+        profile = scipy.fft.irfft(harmonics, count, axis=0)
+        moved = Cycle(cycle.period, profile - cycle.profile).at(self._steps)
+        return Cycle(cycle.period, profile + np.mean(residuals - moved, axis=0))

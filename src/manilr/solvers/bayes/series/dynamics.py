@@ -9,7 +9,7 @@ import numpy as np
 from manilr.kernels import systems
 from manilr.solvers.bayes.gaussians import Gaussians
 from manilr.solvers.bayes.series.autoregression import LONGEST_MEMORY, Autoregression
-from manilr.solvers.bayes.series.cycle import Cycle
+from manilr.solvers.bayes.series.cycle import Cycle, Folding
 from manilr.solvers.bayes.series.drift import Drift
 from manilr.solvers.bayes.series.timeline import ORDER
 from manilr.support.types import Array
@@ -48,16 +48,19 @@ class Dynamics:
 
 
 def _bridged(table: Array, steps: Array) -> Array:
-    """With each hole on the line between its neighbours, which fades to 0 far from them."""
-    out = np.zeros_like(table)
+    """With each hole on the line between its neighbours. Far from them it fades to 0, and slowly
+    if the column is smooth."""
+    out, spacing = np.zeros_like(table), np.ptp(steps) / len(steps) or 1.0
     for column, line in zip(table.T, out.T, strict=True):
         if (seen := ~np.isnan(column)).any():
-            times = steps[seen]
+            times, values = steps[seen], column[seen]
+            memory = 1 - np.sum(np.diff(values) ** 2) / (2 * values @ values + 1e-300)
             after = np.minimum(np.searchsorted(times, steps), len(times) - 1)
-            far = np.minimum(abs(times[after] - steps), abs(times[after - 1] - steps))
-            line[:] = np.interp(steps, times, column[seen]) * _FIRST_MEMORY ** np.maximum(
+            far = np.minimum(abs(times[after] - steps), abs(times[after - 1] - steps)) / spacing
+            line[:] = np.interp(steps, times, values) * max(memory, _FIRST_MEMORY) ** np.maximum(
                 far - 1, 0
             )
+            line[seen] = values
     return out
 
 
@@ -65,10 +68,10 @@ def first_guess(table: Array, steps: Array, period: float | None, bound: int | N
     """From the principal components of the interpolated table, up to this `bound` on their number.
     Without one, it takes all that stand out from noise and some more, for the loop to prune."""
     seen, (count, width) = ~np.isnan(table), table.shape
-    cycle = Cycle(1.0, np.zeros((1, width)))
+    cycle = (folding := Folding(steps, period)).flat(width)
     for _ in range(4):
-        rest = _bridged(table - (mean := cycle.at(steps)), steps)
-        cycle = Cycle.through(mean + rest, steps, period)
+        rest = _bridged(table - cycle.at(steps), steps)
+        cycle = folding.improved(cycle, rest)
     sizes = np.sum(rest**2 * seen, axis=0) / np.maximum(seen.sum(axis=0), 1) + LEAST_NOISE
     scaled = rest[:: 1 + count // 5000] / np.sqrt(sizes)
     _, values, directions = np.linalg.svd(scaled / np.sqrt(len(scaled)), full_matrices=False)
@@ -81,8 +84,9 @@ def first_guess(table: Array, steps: Array, period: float | None, bound: int | N
     left = np.maximum(sizes - np.sum(loadings**2, axis=1), 0.05 * sizes)
     lags = np.abs(np.subtract.outer(range(ORDER + 1), range(ORDER + 1)))
     rows = Autoregression.likeliest(np.kron(0.7**lags, np.eye(len(values))), 1)
-    # The loop raises a noise in few turns, but takes many to lower one.
-    drift, noise = Drift(np.full(width, _FIRST_MEMORY), left / 2), left / 10
+    # The loop raises a noise in few turns, but takes many to lower one. A large drift would keep
+    # what the columns share.
+    drift, noise = Drift(np.full(width, _FIRST_MEMORY), left / 20), left / 10
     return Dynamics(Gaussians.around(loadings, None), noise, rows, drift, cycle)
 
 

@@ -24,7 +24,7 @@ from manilr.solvers.bayes.noise import Noise
 from manilr.solvers.bayes.posterior import Posterior
 from manilr.solvers.bayes.regression import regressed, squared_errors
 from manilr.solvers.bayes.series.autoregression import Autoregression, Chain, lagged_scatter
-from manilr.solvers.bayes.series.cycle import Cycle
+from manilr.solvers.bayes.series.cycle import Folding
 from manilr.solvers.bayes.series.drift import Drift
 from manilr.solvers.bayes.series.dynamics import LEAST_NOISE, Dynamics, second_moments
 from manilr.solvers.bayes.series.smoothing import Smoother
@@ -43,7 +43,8 @@ class SeriesLoop:
     """The state of one fit, of rows at sorted times that are in units of the step."""
 
     def __init__(self, table: Array, steps: Array, period: float | None, start: Dynamics) -> None:
-        self._table, self._steps, self._period, self.model = table, steps, period, start
+        self._table, self._steps, self.model = table, steps, start
+        self._folding = Folding(steps, period)
         self._seen, self._timeline = ~np.isnan(table), Timeline.of(steps)
         smoother, typical = Smoother(start, self._seen, steps), float(np.median(start.noise))
         self._drift = smoother.parts(table - start.cycle.at(steps), _ROUGHLY)[1]
@@ -71,17 +72,20 @@ class SeriesLoop:
         added = np.einsum("ij,ij->j", self._seen, line.nearest @ variances)
         return prior, added, prior.divergence(drifts)
 
-    def _ahead(self) -> tuple[Dynamics, Array]:
-        """The model and the drifts, carried on by Nesterov's momentum."""
-        (model, drift), self._before = self._before, (self.model, self._drift)
-        if not (momentum := max(self._streak - 1, 0) / (self._streak + 2)):
-            return self._before
-        return self.model.past(model, momentum), self._drift + momentum * (self._drift - drift)
-
     def turn(self) -> float:
-        """Update each part once, and return the bound."""
-        model, drift = self._ahead()
-        rest = self._table - (mean := model.cycle.at(self._steps))
+        """Update each part once, and return the bound. If momentum lowers that, the turn is taken
+        again without."""
+        (model, drift), self._before = self._before, (self.model, self._drift)
+        noise, bound, streak = self._noise, self._bound, self._streak
+        if momentum := max(streak - 1, 0) / (streak + 2):  # Nesterov's sequence
+            ahead = self._drift + momentum * (self._drift - drift)
+            if self._update(self.model.past(model, momentum), ahead) >= bound:
+                return self._bound
+            self._noise, self._streak = noise, 0
+        return self._update(*self._before)
+
+    def _update(self, model: Dynamics, drift: Array) -> float:
+        rest = self._table - model.cycle.at(self._steps)
         rows, scatter, chain = self._rows(model, rest - drift)
         prior, added, divergence = self._drifts(model, rest - rows.means @ model.columns.means.T)
 
@@ -96,15 +100,15 @@ class SeriesLoop:
         windows = int(np.sum(self._timeline.ages >= ORDER))
         dynamics = Autoregression.likeliest(scatter, windows)
         bound -= divergence + dynamics.divergence(chain) + posterior.columns.divergence(known)
-        self._streak, self._bound = (self._streak + 1) * (bound > self._bound), bound
+        self._streak, self._bound = self._streak + 1, bound
         if (smaller := components.pruned(posterior, sites, _LEAST_SUPPORT)) and smaller.rank:
             change = np.kron(np.eye(ORDER + 1), np.linalg.lstsq(rows.means, smaller.rows.means)[0])
             dynamics = Autoregression.likeliest(change.T @ scatter @ change, windows)
             posterior, self._streak = smaller, 0
 
-        # From the filled table, and not from the residuals, which the rows have made their own.
-        fills = mean + rows.means @ columns.means.T + self._drift
-        cycle = Cycle.through(np.where(self._seen, self._table, fills), self._steps, self._period)
+        # From the filled table. The noise alone would hardly move it, since the rows can mimic it.
+        fills = rows.means @ columns.means.T + self._drift
+        cycle = self._folding.improved(model.cycle, np.where(self._seen, rest, fills))
         self.model = Dynamics(posterior.columns, self._noise.by_column, dynamics, prior, cycle)
         return bound
 

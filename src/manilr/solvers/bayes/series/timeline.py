@@ -18,7 +18,7 @@ from manilr.support.types import Array
 ORDER = 2  # earlier nodes that each one regresses on: enough for a slope, or an oscillation
 _LONGEST_BRIDGE = 1000  # steps
 _NODES_PER_ROW = 8
-_JITTER = 0.15  # of a step. Months differ by less, and so does a logger's clock.
+JITTER = 0.15  # of a step. Months differ by less, and so does a logger's clock.
 
 
 def usual_step(times: Array) -> float:
@@ -28,6 +28,16 @@ def usual_step(times: Array) -> float:
         return 1.0
     short = np.quantile(gaps, 0.25, method="lower")
     return float(gaps[np.abs(gaps - short) < short / 2].mean())
+
+
+def interpolation(nodes: Array, fractions: Array, count: int) -> Any:
+    """The matrix that takes values at `count` nodes to points that lie these fractions of the way
+    from these nodes to the next. The first node follows the last."""
+    shares, ends = np.column_stack([1 - fractions, fractions]), (nodes[:, None] + [0, 1]) % count
+    entries = shares.ravel(), ends.ravel(), np.arange(0, shares.size + 1, 2)
+    matrix = scipy.sparse.csr_array(entries, (len(nodes), count))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +54,7 @@ class Timeline:
         """For rows at these sorted times, in units of the step."""
         gaps = np.diff(steps)
         whole = np.maximum(np.round(gaps), 1)
-        gaps = np.where(np.abs(gaps - whole) < _JITTER, whole, gaps)
+        gaps = np.where(np.abs(gaps - whole) < JITTER, whole, gaps)
         ordered = np.sort(gaps)
         affordable = ordered[np.cumsum(ordered) <= _NODES_PER_ROW * len(steps) + _LONGEST_BRIDGE]
         breaks = gaps > min(affordable.max(initial=1), _LONGEST_BRIDGE)
@@ -56,19 +66,12 @@ class Timeline:
         ages = np.arange(lengths.sum()) - np.repeat(starts, lengths)
         return cls(starts[runs] + places.astype(np.intp), places % 1, ages)
 
-    def _matrix(self, fractions: Array) -> Any:
-        shares = np.column_stack([1 - fractions, fractions]).ravel()
-        entries = shares, (self.nodes[:, None] + [0, 1]).ravel(), np.arange(0, shares.size + 1, 2)
-        matrix = scipy.sparse.csr_array(entries, (len(fractions), len(self.ages)))
-        matrix.eliminate_zeros()
-        return matrix
-
     @cached_property
     def between(self) -> Any:
         """The matrix that interpolates from the nodes to the rows."""
-        return self._matrix(self.fractions)
+        return interpolation(self.nodes, self.fractions, len(self.ages))
 
     @cached_property
     def nearest(self) -> Any:
         """The one that gives each row its nearest node."""
-        return self._matrix(np.round(self.fractions))
+        return interpolation(self.nodes, np.round(self.fractions), len(self.ages))
