@@ -12,12 +12,12 @@ from sklearn.utils.validation import check_array, check_is_fitted
 from manilr.api.recovery import decompose
 from manilr.estimators import choices, entries, online, results, scaling, tables
 from manilr.estimators.detector import Detector
-from manilr.estimators.recommender.fitted import updating
 from manilr.estimators.saving import Saveable, check_positions
 from manilr.kernels.threads import using_threads
 from manilr.lowrank import LowRank
 from manilr.result import Result, Step
 from manilr.support.checks import check_number, check_threads, warn
+from manilr.support.locks import updating
 from manilr.support.types import Array, Pair, Seed
 from manilr.support.wording import count
 

@@ -1,13 +1,10 @@
-"""A recommender's state at one moment, and the lock under which one update follows another."""
+"""A recommender's state at one moment."""
 
 from __future__ import annotations
 
-import os
-import threading
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -22,17 +19,8 @@ from manilr.estimators.recommender.ranking import Scores, singular_scores
 from manilr.estimators.recommender.ratings import Ratings, look_up
 from manilr.observations.sparse import Sparse
 from manilr.result import Result
+from manilr.support.locks import updating
 from manilr.support.types import Array
-
-# Kept outside the models, which must stay free to be pickled and copied.
-_locks: WeakKeyDictionary[object, threading.RLock] = WeakKeyDictionary()
-if hasattr(os, "register_at_fork"):  # The thread that holds one does not exist in the child.
-    os.register_at_fork(after_in_child=_locks.clear)
-
-
-def updating(model: object) -> threading.RLock:
-    """The lock to hold from reading a model's state until its successor is in place."""
-    return _locks.setdefault(model, threading.RLock())
 
 
 @dataclass(eq=False)

@@ -11,13 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from manilr.estimators.recommender import evaluation, learning, ranking, storing
 from manilr.estimators.recommender.features import Frames, by_id
-from manilr.estimators.recommender.fitted import Fitted, updating
+from manilr.estimators.recommender.fitted import Fitted
 from manilr.estimators.recommender.logs import columns_of, triplets_of
 from manilr.estimators.recommender.ratings import Triplets, as_ids, as_pairs, look_up
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
 from manilr.result import Step
 from manilr.support.checks import check_count, check_threads
+from manilr.support.locks import updating
 from manilr.support.types import Seed
 from manilr.tabular.frames import in_library
 from manilr.tabular.libraries import library_of
