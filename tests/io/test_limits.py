@@ -13,6 +13,7 @@ from reading import OVERSIZED, market, workbook
 
 from manilr import LowRankImputer
 from manilr.io import ReadOptions, limits, read_ratings, read_table
+from manilr.io.formats import read_grid
 
 
 @pytest.mark.parametrize(
@@ -20,8 +21,8 @@ from manilr.io import ReadOptions, limits, read_ratings, read_table
     [
         ("5,000 x 5,000 with 3 entries.mtx", "only 3 of its 5,000 x 5,000 cells"),
         ("2 x 2,000,000 with 3 entries.mtx", "too wide"),
-        ("one line of 300,000 cells.csv", "line 1 has 300,000 cells"),
-        ("one line of 100,000 cells.csv", "10,000 columns for each row"),
+        ("one line of 300,000 cells.csv", "this 1 x 300,000 table is too wide"),
+        ("one line of 100,000 cells.csv", "80,000 columns for each row"),
         ("one row of 100,000 has 90,000 cells.csv", "one line has 90,000 cells"),
         ("20,000 x 20,000, never written.mat", "over 200 times its size"),
     ],
@@ -30,6 +31,13 @@ def test_refusals_name_the_limit(tmp_path, name, message):
     OVERSIZED[name](path := tmp_path / name)
     with pytest.raises(ValueError, match=message):
         read_table(path)
+
+
+@pytest.mark.parametrize("shape", [(1, 20_000), (2, 101_000)])
+def test_a_few_samples_of_very_many_genes_are_read(tmp_path, shape):
+    matrix = np.random.default_rng(0).random(shape)
+    np.save(path := tmp_path / "genes.npy", matrix)
+    np.testing.assert_array_equal(read_grid(path, ReadOptions()).cells, matrix)
 
 
 def test_ratings_need_the_entries_alone(tmp_path):

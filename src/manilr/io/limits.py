@@ -5,8 +5,8 @@ import re
 from manilr.support.checks import check_memory
 
 MOST_CELLS = 1_000_000_000
-MOST_COLUMNS = 100_000
-MOST_COLUMNS_PER_ROW = 10_000
+MOST_COLUMNS = 1_000_000
+MOST_COLUMNS_PER_ROW = 80_000  # One sample of every gene in a genome is real use.
 MOST_LINE_BYTES = 16 << 20
 MOST_CELLS_PER_ENTRY = 1000
 MOST_COMPRESSION = 200
