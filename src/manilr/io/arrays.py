@@ -1,5 +1,6 @@
 """Reading the formats that hold arrays, and choosing among the arrays of one file."""
 
+import inspect
 import io
 import zipfile
 from collections.abc import Callable
@@ -66,6 +67,12 @@ class SparseGrid:
         values[rows, cols] = self.matrix.data
         grid = Grid(pd.DataFrame(values), None, self.notes, self.notation, origin=self.origin)
         return replace(grid, path=self.path, packing=self.packing, source=self.source)
+
+
+def as_sparse_arrays(reader: Callable[..., Any]) -> Callable[..., Any]:
+    """A reader of SciPy's that does not warn of its changing default. Before 1.15 there is none."""
+    has_option = "spmatrix" in inspect.signature(reader).parameters
+    return partial(reader, spmatrix=False) if has_option else reader
 
 
 def read_numpy(data: bytes, options: ReadOptions) -> Grid | SparseGrid:

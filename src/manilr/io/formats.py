@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from manilr.io import arrays, frames, market, matlab, parquet
+from manilr.io import arrays, market, matlab, parquet, workbooks
 from manilr.io.arrays import SparseGrid
 from manilr.io.delimited import FindIds, read_delimited
 from manilr.io.grid import Grid
@@ -21,7 +21,7 @@ _READERS: dict[bytes, _Reader] = {
     b"MATLAB 7.3 MAT": matlab.read_matlab_hdf5,
     b"%%MatrixMarket": market.read_market,
     b"PAR1\x15": parquet.read_parquet,
-    b"\xd0\xcf\x11\xe0": frames.read_workbook,
+    b"\xd0\xcf\x11\xe0": workbooks.read_workbook,
 }
 
 
@@ -55,6 +55,6 @@ def read_grid(
 def _binary_reader(data: memoryview, suffix: str) -> _Reader | None:
     """The reader for any format but delimited text."""
     if starts_with(data, ZIP_SIGNATURE):
-        return frames.read_workbook if is_workbook(data) else arrays.read_npz
+        return workbooks.read_workbook if is_workbook(data) else arrays.read_npz
     unsigned = matlab.read_matlab if suffix == ".mat" and 0 in data[:20] else None  # Version 4
     return next((read for mark, read in _READERS.items() if starts_with(data, mark)), unsigned)

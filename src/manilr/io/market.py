@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import scipy.io
 
-from manilr.io.arrays import SparseGrid, to_grid
+from manilr.io.arrays import SparseGrid, as_sparse_arrays, to_grid
 from manilr.io.grid import Grid
 from manilr.io.messages import reading
 from manilr.io.options import ReadOptions
 from manilr.io.sources import MatrixSource
 from manilr.support.wording import brief
 
+_mmread = as_sparse_arrays(scipy.io.mmread)
 _HEAD = re.compile(rb".*\n(?P<comments>(?:[ \t\r]*(?:%.*)?\n)*).*\n")
 _INTEGER = rb"-?\d++"
 _REAL = rb"-?(?:(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?+|(?i:nan|inf(?:inity)?))"
@@ -29,7 +30,7 @@ def read_market(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
         if entries > 2 * len(data) or not (head := _HEAD.match(data)):
             raise ValueError(f"it is too short for its {entries:,} entries.")
         numbers = [_INTEGER] * 2 * (form == "coordinate") + _FIELDS.get(field, [_REAL])
-        matrix = scipy.io.mmread(io.BytesIO(_plain(data, head.end(), numbers)))
+        matrix = _mmread(io.BytesIO(_plain(data, head.end(), numbers)))
     comment = re.sub(r"(?m)^\s*%", "", head["comments"].decode(errors="replace")).rstrip()
     grid = to_grid(matrix, ["Matrix Market"], options, origin=1)
     return replace(

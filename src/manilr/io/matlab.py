@@ -13,13 +13,14 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from manilr.io.arrays import SparseGrid, Variable, choose
+from manilr.io.arrays import SparseGrid, Variable, as_sparse_arrays, choose
 from manilr.io.grid import Grid
 from manilr.io.messages import reading
 from manilr.io.options import ReadOptions
 from manilr.io.sources import MatrixSource
 from manilr.support.extras import require
 
+_loadmat = as_sparse_arrays(scipy.io.loadmat)
 _COMPRESSED = 15
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -31,7 +32,7 @@ def read_matlab(data: bytes, options: ReadOptions) -> Grid | SparseGrid:
 
     def load(name: str) -> Any:
         with reading("MATLAB"):
-            return _flattened(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
+            return _flattened(_loadmat(io.BytesIO(data), variable_names=[name])[name])
 
     with reading("MATLAB", struct.error):
         contents = scipy.io.whosmat(io.BytesIO(data))
