@@ -13,6 +13,7 @@ nav:
       - recommender.md
       - clicks.md
       - tables.md
+      - series.md
       - pictures.md
       - clustering.md
       - semidefinite.md

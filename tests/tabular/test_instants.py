@@ -17,6 +17,7 @@ def seconds(times):
 @pytest.mark.parametrize(
     "spelling", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y/%m/%d", "%Y%m%d"]
 )
+@pytest.mark.filterwarnings("ignore:.*day or the month first")
 def test_days_in_any_spelling(spelling):
     found = read_instants(pd.DataFrame({"x": DAYS.strftime(spelling)}))
     assert found.dated and found.values.tolist() == seconds(DAYS)
@@ -36,8 +37,16 @@ def test_days_in_any_spelling(spelling):
         [HOURS.year, HOURS.month, HOURS.day, HOURS.hour],
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*day or the month first")
 def test_hours_in_any_form(columns):
     assert read_instants(pd.DataFrame(dict(enumerate(columns)))).values.tolist() == seconds(HOURS)
+
+
+def test_the_firsts_of_the_months_are_not_taken_for_days():
+    months = pd.date_range("2020", periods=30, freq="MS")
+    with pytest.warns(UserWarning, match="'01/02/2020' is read as 01 February 2020"):
+        found = read_instants(pd.DataFrame({"x": months.strftime("%d/%m/%Y")}))
+    assert found.values.tolist() == seconds(months)
 
 
 def test_numbers_clocks_and_holes():

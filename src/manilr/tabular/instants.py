@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
+from manilr.support.checks import warn
 from manilr.support.types import Array
 from manilr.support.wording import brief
 from manilr.tabular.times import spell_dates
@@ -42,14 +43,14 @@ def _spellings(texts: pd.Series) -> list[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about a guess that overrules `dayfirst`
         guesses = [guess_datetime_format(texts.iloc[0], first) for first in (False, True)]
-    guesses = [x for x in guesses if x and not x.startswith("%Y-%d")]
+    guesses = [x for x in guesses if x and not re.match("%Y.%d", x)]
     iso = ["ISO8601"] * bool(re.match(r"\d{4}-\d\d", texts.iloc[0]))
     return list(dict.fromkeys([*iso, *guesses, *_TWO_DIGIT_YEARS * (not guesses and not iso)]))
 
 
 def _from_text(texts: pd.Series, spellings: list[str], name: str) -> Instants:
-    """Of the spellings that read every cell, the one that puts the rows closest together: so
-    01/02, 01/03 and 01/04 are days."""
+    """Of the spellings that read every cell, the one whose longest gap is shortest: so 01/02,
+    01/03 and 01/04 are days, unless other years have them too."""
     given, readings, unread = texts.notna().to_numpy(), [], texts.notna().to_numpy()
     for spelling in spellings:
         values = _seconds(pd.to_datetime(texts, format=spelling, errors="coerce", utc=True))
@@ -59,7 +60,16 @@ def _from_text(texts: pd.Series, spellings: list[str], name: str) -> Instants:
     if not readings:
         cell = brief(texts[unread].iloc[0])
         raise ValueError(f"The time {name} holds {cell!r}, which cannot be read as a time.")
-    return min(readings, key=lambda x: np.abs(np.diff(x.values[given])).sum())
+    best = min(readings, key=lambda x: np.diff(np.unique(x.values[given])).max(initial=0))
+    for other in readings:
+        if (differ := given & (other.values != best.values)).any():
+            cell, date = texts[differ].iloc[0], pd.Timestamp(best.values[differ][0], unit="s")
+            warn(
+                f"The time {name} could have the day or the month first. {brief(cell)!r} is read "
+                f"as {date:%d %B %Y}. If that is wrong, write dates with the year first."
+            )
+            break
+    return best
 
 
 def _as_text(cells: pd.Series) -> pd.Series:
