@@ -50,10 +50,12 @@ def test_the_nuclear_norm_with_bounds_is_the_convex_optimum(bounded, manifold, s
     assert relative_error(result.matrix, scale * bounded) < 1e-5
 
 
-def test_bounds_include_the_offsets():
+@pytest.mark.parametrize("solver", ["auto", "trust-regions", "gauss-newton"])
+def test_bounds_include_the_offsets(solver):
     """With full data and rank to spare, the answer is the data, clipped."""
     data, high = FULL[:6, :5] + 3, np.linspace(3, 4, 5)
-    result = manilr.solve(manilr.Problem(data, offsets=True, constraints=Bounds(2.5, high)), 4)
+    problem = manilr.Problem(data, offsets=True, constraints=Bounds(2.5, high))
+    result = manilr.solve(problem, 4, solver=solver)
     np.testing.assert_allclose(result.matrix, data.clip(2.5, high), atol=1e-5)
 
 

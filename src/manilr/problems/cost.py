@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from manilr.observations.base import Misfit
 from manilr.problems.estimate import Estimate
 from manilr.problems.preconditioner import Preconditioner, Recent
 from manilr.problems.predictions import PenalisedMisfit
@@ -54,9 +55,11 @@ class Evaluation:
         if estimate.parameters is not None:
             self.loss = problem.loss.with_parameters(estimate.parameters)
         self._whole = estimate.whole
-        self.misfit: Any = problem.observations.misfit(self.loss, *self._whole)
+        self.misfit: Misfit = problem.observations.misfit(self.loss, *self._whole)
         if (penalty := problem.prediction_penalty) is not None:
-            self.misfit = PenalisedMisfit(self.misfit, penalty, problem.penalty_scale, self._whole)
+            self.misfit = self._penalised = PenalisedMisfit(
+                self.misfit, penalty, problem.penalty_scale, self._whole
+            )
 
     @property
     def full(self) -> Evaluation:
@@ -144,7 +147,7 @@ class Evaluation:
             bend = self._penalty.curvature_along(*self.estimate.pair, direction[:2])
             bend *= problem.penalty_scale
         if problem.prediction_penalty is not None:
-            bend += self.misfit.curvature_along(move)
+            bend += self._penalised.curvature_along(move)
         data, loss = problem.observations, self.loss
         if loss.cap is None and (sampled := data.sampled_line(loss, self._whole, move)):
             squares, rise = sampled

@@ -26,9 +26,11 @@ class PenalisedMisfit:
     def gradient(self) -> tuple[Array, Array, Array]:
         return self._plus(self._misfit.gradient, self._penalty.gradient(*self._whole))
 
-    def hessian(self, d_left: Array, d_right: Array, shift: Array) -> tuple[Array, Array, Array]:
+    def hessian(
+        self, d_left: Array, d_right: Array, shift: Array, linearised: bool = False
+    ) -> tuple[Array, Array, Array]:
         own = self._penalty.hessian(*self._whole, (d_left, d_right))
-        return self._plus(self._misfit.hessian(d_left, d_right, shift), own)
+        return self._plus(self._misfit.hessian(d_left, d_right, shift, linearised), own)
 
     def products(self, by_left: Array | None, by_right: Array | None) -> Products:
         return self._misfit.products(by_left, by_right)

@@ -46,9 +46,8 @@ from manilr.support.types import Array, dot
 Operator = Callable[[int, Array], Array]
 
 _DEPTH, _RESTARTS = 8, 20  # of the Krylov space for the spectral norm
-_SHARP = (
-    0.1  # that norm is known once its uncertainty is this share of its distance from the radius
-)
+# That norm is known once its uncertainty is this share of its distance from the radius.
+_SHARP = 0.1
 _ROUNDING = 10  # epsilons of the sums that make up the bound
 _SPARE_TURNS = 50  # beyond those of the solve, for finding its multipliers again
 _LONG_STEP = 1e8  # times the last step: the split loss's target then shows its multipliers alone
