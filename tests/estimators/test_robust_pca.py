@@ -41,10 +41,10 @@ def test_new_rows_are_cleaned_in_a_batch_or_alone(model):
     assert not model.transform(np.full((1, 60), np.nan)).any()
 
 
-def test_scores_follow_the_size_of_each_rows_outliers(model):
-    scores = np.concatenate([model.outlier_scores_, -model.score_samples(TABLE[140:])])
-    assert np.corrcoef(scores, np.abs(OUTLIERS / CLEAN.std(axis=0)).max(axis=1))[0, 1] > 0.9
-    np.testing.assert_allclose(-model.score_samples(TABLE[:140]), scores[:140])
+def test_scores_are_the_size_of_each_rows_outliers(model):
+    wanted = np.sqrt((OUTLIERS**2).sum(axis=1) / (~GAPS).sum(axis=1))
+    np.testing.assert_allclose(model.outlier_scores_, wanted[:140], atol=1e-4)
+    np.testing.assert_allclose(-model.score_samples(TABLE[140:]), wanted[140:], atol=1e-4)
 
 
 def test_columns_in_different_units():

@@ -95,6 +95,11 @@ class Detector:
             new = new.with_scores_of(rows[half::2], outliers[half::2], 1 / (1 - leverage))
         return replace(new, slopes=new._regressed(cleaned))
 
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether the spreads are only the solver's resolution, and so no unit for a user."""
+        return bool(np.all(self.noise < 2 * self.floor))
+
     def following(self, fit: Result, table: Array) -> Detector:
         """For a subspace that has moved."""
         return replace(self, **_gaussian(fit, table))

@@ -53,7 +53,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         The outliers: 0 in most cells, and in every gap.
     outlier_scores_ : array
         For each row, the largest distance of a cell from what the others predict, in units of that
-        prediction's spread. It is NaN for an empty row.
+        prediction's spread. Without noise, the root mean square of its outliers. It is NaN for an
+        empty row.
     singular_values_ : array
         Those of `low_rank_`, largest first.
     scale_ : array
@@ -156,10 +157,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable):
         self.outlier_scores_ = self._scores(table)
 
     def _scores(self, table: Array) -> Array:
-        if self._detector:
+        if self._detector and not self._detector.is_noiseless:
             return self._detector.worst(table)[0].astype(table.dtype, copy=False)
-        counts = np.maximum(np.count_nonzero(~np.isnan(table), axis=1), 1)
-        return np.linalg.norm(_residuals(table, self._fold(table)), axis=1) / np.sqrt(counts)
+        counts = np.count_nonzero(~np.isnan(table), axis=1)
+        sizes = np.linalg.norm(_residuals(table, self._fold(table)), axis=1)
+        return sizes / np.sqrt(np.where(counts > 0, counts, np.nan if self._detector else 1))
 
     def _widened(self, modelled: Array, others: Any = 0) -> Array:
         """An array with a place for each column of X, from one for each modelled column."""

@@ -50,7 +50,9 @@ class Sites(NamedTuple):
 
 
 def _inliers(weigh: Compiled, y: Array, weights: Any, *samples: Array) -> Any:
-    (inlier,), sums = weigh(samples[0], y, weights, *samples[1:]) or NotImplemented
+    found = weigh(samples[0], y, weights, *samples[1:])
+    assert found is not None  # only a user's function can fail to compile
+    (inlier,), sums = found
     return inlier, None, sums
 
 
