@@ -1,4 +1,4 @@
-"""The picture jobs beside their peers: OpenCV, pyrpca and the temporal median."""
+"""The picture jobs beside their peer, OpenCV."""
 
 import contextlib
 import sys
@@ -14,70 +14,9 @@ from timing import data_folder, in_new_process, main, timed
 import manilr
 from manilr import vision
 from manilr.io.images import exposure_times, list_pictures, read_stack
-from manilr.io.video import Footage, writing_video
 
 sys.path.append(str(Path(__file__).parents[1]))
 from vision import scenes
-
-
-def _highway():
-    data = np.load(data_folder() / "video/highway.npz")
-    return data["frames"], data["gt"]
-
-
-def _cleaned(masks):
-    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
-    closed = (cv2.morphologyEx(mask.view(np.uint8), cv2.MORPH_CLOSE, disc) for mask in masks)
-    return np.array([cv2.medianBlur(mask, 5) for mask in closed]) > 0
-
-
-def _best_threshold(residuals, truth):
-    return max(scenes.f_measure(_cleaned(np.abs(residuals) > t), truth) for t in (15, 20, 30, 40))
-
-
-def background():
-    """F-measure on highway. Peers' masks are cleaned, and the median gets its best threshold."""
-    frames, truth = _highway()
-    drift = 1 + 0.3 * np.sin(np.arange(len(frames)) / 40)[:, None, None]
-    for name, video in ("steady", frames), ("drift", np.uint8(np.minimum(frames * drift, 255))):
-        knn = cv2.createBackgroundSubtractorKNN(detectShadows=False)
-        by_knn = _cleaned([knn.apply(frame) == 255 for frame in video])
-        ours = vision.separate_background(video).mask
-        print(
-            f"{name}: manilr {scenes.f_measure(ours, truth):.3f}, "
-            f"median {_best_threshold(video - np.median(video, axis=0), truth):.3f}, "
-            f"KNN {scenes.f_measure(by_knn, truth):.3f}"
-        )
-    known = np.random.default_rng(0).random(frames.shape) > 0.1
-    mask = vision.separate_background(frames * known, known).mask
-    print(f"10 % missing: manilr {scenes.f_measure(mask, truth):.3f}")
-
-
-def background_time():
-    """Seconds on highway, beside pyrpca."""
-    from pyrpca import rpca_pcp_ialm
-
-    frames, truth = _highway()
-    ours, _ = timed(lambda: vision.separate_background(frames), 3)
-    matrix = frames.reshape(len(frames), -1).T / 255
-    theirs, (_, sparse) = timed(lambda: rpca_pcp_ialm(matrix, len(matrix) ** -0.5, verbose=False))
-    score = _best_threshold(255 * sparse.T.reshape(frames.shape), truth)
-    print(f"manilr {ours:.2f} s, pyrpca {theirs:.1f} s (F {score:.3f}): {theirs / ours:.0f} times")
-
-
-def streaming():
-    """Peak memory on car-detection.mp4, and on a half-size copy played once and ten times."""
-    footage = Footage(data_folder() / "video/car-detection.mp4")
-    halves = [cv2.pyrDown(frame) for frame in footage]
-    with tempfile.TemporaryDirectory() as folder:
-        for times in 1, 10:
-            with writing_video(f"{folder}/{times}.mp4", halves[0].shape, footage.rate) as append:
-                for frame in halves * times:
-                    append(frame)
-        for source in str(footage.source), f"{folder}/1.mp4", f"{folder}/10.mp4":
-            arguments = ["background", source, "-o", folder]
-            seconds, peak, said = in_new_process(f"from manilr.cli import main; main({arguments})")
-            print(f"{seconds:.0f} s, {peak / 1e9:.2f} GB. {said.splitlines()[0]}")
 
 
 def low_rank_pictures():
@@ -215,9 +154,6 @@ def alignment_rank():
 
 if __name__ == "__main__":
     main(
-        background,
-        background_time,
-        streaming,
         low_rank_pictures,
         faces,
         photographs,

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from vision import clips
 from vision.scenes import f_measure, traffic
 
+from manilr.io.video import Footage
 from manilr.vision import separate_background
 
 
@@ -61,3 +63,69 @@ def test_highway(data_dir):
     drifting = np.minimum(frames * np.linspace(0.7, 1.3, 600, dtype="f4")[:, None, None], 255)
     known = np.random.default_rng(0).random(frames.shape) > 0.1
     assert f_measure(separate_background(drifting, known).mask, truth) > 0.94
+
+
+def score(clip, **options):
+    return f_measure(separate_background(clip[0], **options).mask, clip[1])
+
+
+@pytest.mark.parametrize("name, least", [("fall", 0.92), ("traffic", 0.86)])
+def test_leaves_and_a_shaking_camera(data_dir, name, least):
+    assert score(clips.public(data_dir, name)) > least
+
+
+@pytest.mark.parametrize("stirred", [clips.windy, clips.watery])
+def test_a_background_that_moves_is_not_marked(stirred):
+    assert score(clips.crossed(stirred(clips.still(80)), speed=3)) > 0.96
+
+
+def test_an_object_may_fill_two_fifths_of_the_view():
+    assert score(clips.crossed(clips.still(80), 1, radius=40, speed=6)) > 0.98
+
+
+def test_a_frame_that_saturates_shows_its_objects_alone():
+    frames, truth = clips.lit(clips.crossed(clips.still(40), speed=4), 1 + (np.arange(40) == 20))
+    assert np.mean(frames[20] == 255) > 0.45
+    parts = separate_background(frames)
+    visible = truth[20] & (np.abs(np.minimum(2 * clips.still(1)[0], 255) - frames[20]) > 50)
+    assert parts.mask[20][visible].mean() > 0.95 and parts.mask[20][~truth[20]].mean() < 0.002
+    assert np.abs(parts.foreground[20][~truth[20]]).mean() < 3
+
+
+def test_empty_escalators_are_not_marked(data_dir):
+    mask = separate_background(list(Footage(data_dir / "video/escalator.avi"))).mask
+    assert mask[44:52, 70:, :100].mean() < 0.02 and mask[44:52, 40:, 100:].mean() > 0.05
+
+
+@pytest.mark.parametrize("grey", [True, False])
+def test_results_are_in_the_coordinates_of_each_shaken_frame(grey):
+    scene = clips.still(40, grey=grey)
+    frames, truth = clips.shaken(clips.crossed(scene, speed=4), reach=5, degrees=1)
+    empty = clips.shaken((scene, np.zeros(scene.shape[:3], bool)), 5, 1)[0]
+    parts = separate_background(frames)
+    assert f_measure(parts.mask, truth) > 0.93
+    assert np.median(np.abs(parts.background - empty)) < 1.5
+
+
+def test_a_short_spell_of_shake_is_noticed():
+    shifts = np.zeros((60, 2))
+    shifts[31:34] = [1.5, -1], [-2, 0.5], [0.5, 3]
+    frames, truth = clips.moved(clips.crossed(clips.still(60), speed=3), shifts, np.zeros(60), 4)
+    assert f_measure(separate_background(frames).mask[31:34], truth[31:34]) > 0.9
+
+
+def test_a_still_camera_is_not_resampled():
+    frames = clips.crossed(clips.still(40))[0]
+    auto, off = (separate_background(frames, stabilise=x) for x in ("auto", False))
+    np.testing.assert_array_equal(auto.background, off.background)
+
+
+def test_footage_that_one_background_cannot_explain_gets_a_warning():
+    clip = clips.shaken(clips.crossed(clips.still(30)), reach=12, degrees=5)
+    with pytest.warns(UserWarning, match="One background does not explain.*stabilise"):
+        score(clip, stabilise=False)
+
+
+def test_a_wrong_stabilise_is_refused():
+    with pytest.raises(ValueError, match="stabilise must be"):
+        separate_background(np.zeros((3, 9, 9)), stabilise="no")

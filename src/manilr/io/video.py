@@ -25,10 +25,13 @@ def _fraction(ratio: Any) -> Fraction | None:
     return Fraction(ratio.numerator, ratio.denominator) if ratio else None
 
 
+def _is_timed(stream: Any) -> bool:
+    return not int(stream.container.format.flags) & _NO_TIMESTAMPS
+
+
 def _rate(stream: Any) -> Fraction:
     # A raw stream has no times to average, and FFmpeg makes up 25 frames a second for it.
-    timed = not int(stream.container.format.flags) & _NO_TIMESTAMPS
-    average = _fraction(stream.average_rate) if timed else None
+    average = _fraction(stream.average_rate) if _is_timed(stream) else None
     return average or _fraction(stream.guessed_rate) or _USUAL_RATE
 
 
@@ -87,22 +90,28 @@ class Footage:
     """A video file, or a folder of pictures in natural order. It can be read many times.
 
     Frames are upright, and height x width x channels. `rate` is in frames a second, and `profile`
-    is the first picture's colour profile.
+    is the first picture's colour profile. A `piped` video, such as "-" for standard input, can be
+    read only once, and has its `rate` from then on.
     """
 
     def __init__(self, source: PathLike) -> None:
-        self.source, self.paths = Path(source), list_pictures([source])
-        self.rate, self.profile = _USUAL_RATE, None
+        self.source, self.rate, self.profile = Path(source), _USUAL_RATE, None
+        standard = str(source) == "-" and not self.source.exists()
+        # An absolute path, so that a name with a colon is not taken for an address.
+        self._address = "pipe:0" if standard else str(self.source.absolute())
+        self.piped = standard or self.source.is_fifo()
+        self.paths = [] if self.piped else list_pictures([source])
         # Of a TIFF's pages FFmpeg would take the first, and say nothing.
         if self.source.is_dir() or self.source.suffix.lower() in (".tif", ".tiff"):
             self.profile = read_picture(self.paths[0]).profile
-        if not self.source.is_dir():
+        if not (self.source.is_dir() or self.piped):
             with self._stream() as stream:
-                self.rate = _rate(stream)
-                if stream.codec_context.color_trc in _HIGH_DYNAMIC_RANGE:
-                    warn(
-                        f"{source} is HDR video. It is not tone-mapped, so results will look pale."
-                    )
+                self._inspect(stream)
+
+    def _inspect(self, stream: Any) -> None:
+        self.rate = _rate(stream)
+        if stream.codec_context.color_trc in _HIGH_DYNAMIC_RANGE:
+            warn(f"{self.source} is HDR video. It is not tone-mapped, so results will look pale.")
 
     @contextmanager
     def _stream(self) -> Iterator[Any]:
@@ -110,8 +119,7 @@ class Footage:
         # Before version 19, PyAV stops at a title that is not UTF-8 unless it is told otherwise.
         lenient = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
         try:
-            # An absolute path, so that a name with a colon is not taken for an address.
-            with av.open(str(self.source.absolute()), **lenient) as container:
+            with av.open(self._address, **lenient) as container:
                 stream = container.streams.best("video")
                 if stream is None:
                     raise ValueError(f"{self.source} holds no video.")
@@ -123,26 +131,39 @@ class Footage:
                 f"{self.source} cannot be read as a video: {error.strerror}."
             ) from error
 
-    def _frames(self, wanted: Callable[[int], bool]) -> Iterator[Array]:
+    def _frames(self, wanted: Callable[[int], bool]) -> Iterator[tuple[float, Array]]:
         with self._stream() as stream:
+            if self.piped:
+                self._inspect(stream)
+            time = before = None
             for k, frame in enumerate(stream.container.decode(stream)):
                 if not k:
                     size, show = (frame.width, frame.height), _display(stream, frame)
                 if (frame.width, frame.height) != size:
                     raise ValueError(f"{self.source} changes its size at frame {k + 1}.")
+                # A raw stream has no clock, and that of joined recordings may run backwards.
+                clock = frame.time if _is_timed(stream) else None
+                step = 0 if clock is None or before is None else clock - before
+                time = 0.0 if time is None else time + float(step if step > 0 else 1 / self.rate)
+                before = clock
                 if wanted(k):
-                    yield show(frame)
+                    yield time, show(frame)
+            if time is None:
+                raise ValueError(f"{self.source} holds no frames.")
+
+    def timed(self) -> Iterator[tuple[float, Array]]:
+        """Each frame, after its time in seconds from the first. There is at least one."""
+        if self.source.is_dir():
+            pictures = enumerate(matching_pictures(self.paths))
+            return ((float(k / self.rate), picture.pixels) for k, picture in pictures)
+        return self._frames(lambda k: True)
 
     def __iter__(self) -> Iterator[Array]:
-        if self.source.is_dir():
-            return (picture.pixels for picture in matching_pictures(self.paths))
-        return self._frames(lambda k: True)
+        return (frame for _, frame in self.timed())
 
     def sample(self, size: Callable[[tuple[int, ...]], int]) -> Array:
         """Frames from all along the footage: at most `size(a frame's shape)` of them."""
-        first = next(iter(self), None)
-        if first is None:
-            raise ValueError(f"{self.source} holds no frames.")
+        first = next(iter(self))
         count = len(self.paths)
         if not self.source.is_dir():
             with self._stream() as stream:  # a header's count may be absent or wrong
@@ -151,7 +172,7 @@ class Footage:
         if self.source.is_dir():
             paths = [self.paths[k] for k in sorted(chosen)]
             return np.array([picture.pixels for picture in matching_pictures(paths)])
-        return np.array(list(self._frames(chosen.__contains__)))
+        return np.array([frame for _, frame in self._frames(chosen.__contains__)])
 
 
 @contextmanager

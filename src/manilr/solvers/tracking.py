@@ -27,12 +27,24 @@ class Subspace:
     moment: Array
     counts: Array
 
-    def step(self, coordinates: Array, residuals: Array, weights: Array, memory: float) -> Array:
-        """Move towards these rows, and return the move. The past fades over `memory` rows."""
+    def step(
+        self,
+        coordinates: Array,
+        residuals: Array,
+        weights: Array,
+        memory: float,
+        ridge: float = 0.0,
+    ) -> Array:
+        """Move towards these rows, and return the move. The past fades over `memory` rows.
+
+        A component whose moment is well below `ridge` hardly moves.
+        """
         kept, dtype = (1 - 1 / memory) ** len(coordinates), self.basis.dtype
         self.mean = kept * self.mean + (1 - kept) * coordinates.mean(axis=0)
         self.moment = kept * self.moment + (1 - kept) * linalg.gram(coordinates) / len(coordinates)
-        scaled = (coordinates @ linalg.inverse(self.moment)).astype(dtype)
+        scaled = (
+            coordinates @ linalg.inverse(self.moment + ridge * np.eye(len(self.mean)))
+        ).astype(dtype)
         leverages = np.sum(scaled * coordinates, axis=1, dtype=dtype)
         self.counts *= kept
         # With its own leverage in the divisor, as in a Kalman gain, a row cannot overshoot.

@@ -8,9 +8,11 @@ from manilr.vision.alignment import Alignment, align
 from manilr.vision.background import Separation, separate_background
 from manilr.vision.hdr import Merged, merge_hdr
 from manilr.vision.restoration import restore
+from manilr.vision.tracker import BackgroundTracker
 
 __all__ = [
     "Alignment",
+    "BackgroundTracker",
     "Merged",
     "Separation",
     "align",

@@ -1,4 +1,4 @@
-"""From the evidence at each pixel to whole objects."""
+"""Small operations on masks and on pictures with gaps."""
 
 import functools
 
@@ -15,16 +15,22 @@ def grain(shape: tuple[int, ...], parts: int = 200) -> int:
 
 def over_channels(combine: np.ufunc, pixels: Array) -> Array:
     """`combine.reduce` on the last axis, which NumPy itself does slowly when that is short."""
-    return functools.reduce(combine, np.moveaxis(pixels, -1, 0))
+    return functools.reduce(combine, (pixels[..., k] for k in range(pixels.shape[-1])))
 
 
 def local_mean(image: Array, radius: int) -> Array:
     return opencv().blur(image, (2 * radius + 1,) * 2).reshape(image.shape)
 
 
+@functools.cache
 def disc(radius: int) -> Array:
     cv2 = opencv()
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1,) * 2)
+
+
+def grown(mask: Array, radius: int) -> Array:
+    """A boolean `mask`, and all within `radius` of it."""
+    return opencv().dilate(mask.view(np.uint8), disc(radius)).view(bool)
 
 
 def anchored(mask: Array, anchors: Array) -> Array:
@@ -33,6 +39,15 @@ def anchored(mask: Array, anchors: Array) -> Array:
     kept = np.zeros(count, np.uint8)
     kept[labels[anchors & mask]] = 1
     return kept.take(labels)
+
+
+def sums(mask: Array, *layers: Array) -> tuple[Array, list[Array]]:
+    """The labels of the connected parts of `mask`, and each layer's sum over each. Label 0 is
+    the rest, and its sums are 0."""
+    count, labels = opencv().connectedComponents(mask.view(np.uint8))
+    inside = np.flatnonzero(mask.view(bool))
+    owners = labels.ravel()[inside]
+    return labels, [np.bincount(owners, layer.ravel()[inside], count) for layer in layers]
 
 
 def filled(mask: Array) -> Array:
@@ -45,20 +60,14 @@ def filled(mask: Array) -> Array:
     return mask
 
 
-def objects(evidence: Array, known: Array | None) -> Array:
-    """The objects in one picture, where `evidence` above 1 is more than noise.
+def closed(mask: Array) -> Array:
+    """A mask of 0 and 1 with its narrow gaps bridged."""
+    return opencv().morphologyEx(mask, opencv().MORPH_CLOSE, disc(grain(mask.shape, 90)))
 
-    Faint pixels count if they touch strong ones. Gaps are closed and specks dropped.
-    """
-    cv2, radius = opencv(), grain(evidence.shape)
-    evidence = np.minimum(evidence, 3)  # so that one wild pixel cannot outvote its neighbours
-    around = local_mean(evidence, radius)
-    if known is not None:
-        around /= local_mean(known.astype(np.float32), radius) + 1e-6
-        evidence = np.where(known, evidence, around)
-    mask = anchored((evidence > 1) & (around > 0.8), around > 2)
-    mask = filled(cv2.morphologyEx(mask, cv2.MORPH_CLOSE, disc(grain(mask.shape, 90))))
-    return cv2.medianBlur(mask, 2 * radius + 1).astype(bool)
+
+def tidied(mask: Array) -> Array:
+    """A mask of 0 and 1 without holes and specks."""
+    return opencv().medianBlur(filled(mask), 2 * grain(mask.shape) + 1)
 
 
 def interpolated(image: Array, known: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,7 +18,7 @@ _LARGEST = 1e30
 
 
 def opencv() -> Any:
-    return require("cv2", "vision")
+    return sys.modules.get("cv2") or require("cv2", "vision")  # it is called for every frame
 
 
 def check_most(rank: Any) -> int | None:
@@ -148,8 +149,13 @@ def _mask(mask: Any, given: tuple[int, ...], layout: tuple[int, ...]) -> Array:
     return np.broadcast_to(mask.astype(bool).reshape(meanings[mask.shape]), layout)
 
 
-def check_stack(images: Any, name: str, *, mask: Any = None, least: int = 2) -> Stack:
-    """`images` as a `Stack` of at least `least` images. If that is 1, a lone image will do."""
+def check_stack(
+    images: Any, name: str, *, mask: Any = None, least: int = 2, blank: bool = False
+) -> Stack:
+    """`images` as a `Stack` of at least `least` images. If that is 1, a lone image will do.
+
+    With `blank`, every pixel may be missing.
+    """
     given = _stacked(images, name)
     array = np.asarray(given)
     if array.dtype.kind not in "buif":
@@ -174,7 +180,7 @@ def check_stack(images: Any, name: str, *, mask: Any = None, least: int = 2) -> 
         if (infinite := np.isinf(pixels) & known).any():
             at = ", ".join(map(str, np.unravel_index(infinite.argmax(), array.shape)))
             raise ValueError(f"{name}[{at}] is infinite. Use NaN for a missing pixel.")
-    if known is not None and not known.any():
+    if known is not None and not (blank or known.any()):
         raise ValueError(f"No pixel of {name} is known. In a mask, True means known.")
     stack = Stack(pixels, None if known is None or known.all() else known, array.shape)
     if array.dtype.kind == "f" and not 1 / _LARGEST < stack.peak < _LARGEST:
