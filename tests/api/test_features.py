@@ -61,6 +61,42 @@ def test_an_encoding_spans_the_numbers_times_and_tags_and_repeats_itself():
     np.testing.assert_allclose(encoding.applied(table[7:8], "features"), values[7:8], atol=1e-5)
 
 
+DAYS = np.random.default_rng(0).integers(0, 900, 60)
+DATES = pd.Timestamp("2020") + pd.to_timedelta(DAYS, "D")
+VECTORS = np.random.default_rng(1).normal(size=(60, 3))
+TAGS = [np.array(["a b", "c", "it's"])[x > 0].tolist() for x in VECTORS]
+
+
+@pytest.mark.parametrize(
+    ("cells", "wanted"),
+    [
+        (DATES.strftime("%d/%m/%Y"), DAYS),
+        (DATES.strftime("%m/%d/%Y"), DAYS),
+        ((np.datetime64("1500-01-01") + DAYS).astype("M8[s]"), DAYS),
+        (pd.to_timedelta(DAYS, "s"), DAYS),
+        ([f"{x // 20}:{x % 20 * 3:02}" for x in DAYS], DAYS),
+        ([f"${x * 2.5:,.2f}" for x in DAYS], DAYS),
+        (list(VECTORS), VECTORS),
+        ([str(x) for x in VECTORS.tolist()], VECTORS),
+        ([str(x) for x in TAGS], VECTORS > 0),
+    ],
+)
+def test_each_kind_of_column_gives_its_numbers_now_and_later(cells, wanted):
+    table, wanted = pd.DataFrame({"column": cells}), wanted.reshape(60, -1)
+    encoding, values = Encoding.learned(table, "features")
+    np.testing.assert_allclose(values, (wanted - wanted.mean(0)) / wanted.std(0), atol=1e-5)
+    later = [encoding.applied(table[k : k + 1], "features")[0] for k in range(10)]
+    np.testing.assert_allclose(later, values[:10], atol=1e-5)
+    assert np.isfinite(encoding.applied(pd.DataFrame({"column": [None]}), "features")).all()
+
+
+@pytest.mark.parametrize(("cells", "message"), [(DAYS, "also 'x'"), (list(VECTORS), "lists of 3")])
+def test_a_later_cell_of_another_kind_is_refused(cells, message):
+    encoding = Encoding.learned(pd.DataFrame({"column": cells}), "features")[0]
+    with pytest.raises(ValueError, match=message):
+        encoding.applied(pd.DataFrame({"column": ["x"]}), "features")
+
+
 def test_many_features_give_way_to_their_leading_directions():
     rng = np.random.default_rng(0)
     cause = rng.normal(size=(1000, 1))
