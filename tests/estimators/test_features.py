@@ -90,12 +90,30 @@ def test_each_form_of_the_same_features_gives_the_same_fit(world, cold):
     forms = (
         listed.sample(frac=1, random_state=0),
         films.rename_axis("movieId").reset_index(),
+        films.rename_axis("movieId").reset_index().sort_values("year"),
         pl.DataFrame({"id": films.index.to_numpy(), **listed.to_dict("list")}),
     )
     expected = fit(train, item_features=films).predict(test[PAIR])
     for form in forms:
         found = fit(train, item_features=form).predict(test[PAIR])
         np.testing.assert_allclose(found, expected, atol=0.02)
+
+
+def test_row_numbers_are_not_taken_for_ids_that_they_happen_to_cover(world, tmp_path):
+    rows = world[0].assign(item=lambda x: x.item - 1000).query("item < 150")
+    films = world[2].assign(movieId=np.arange(160))[::-1].reset_index(drop=True)
+    known, new = films[films.movieId < 150], films[films.movieId >= 150]
+    fit(rows, item_features=known).save(tmp_path / "m")
+    model = manilr.load(tmp_path / "m").partial_fit(item_features=new[1:])
+    assert sorted(model.items_) == list(range(159))
+    with pytest.raises(ValueError, match="several rows for the item"):
+        fit(rows, item_features=pd.concat([known, known], ignore_index=True))
+
+
+def test_a_named_index_that_counts_from_zero_may_lack_some_ids(world):
+    rows = world[0].assign(item=lambda x: x.item - 1000)
+    films = world[2].reset_index(drop=True).rename_axis("film")
+    assert len(fit(rows, item_features=films[:150]).items_) == 160
 
 
 def test_a_loaded_model_takes_new_features_and_ratings_as_a_refit_would(world, cold, tmp_path):
@@ -142,6 +160,8 @@ def test_features_for_few_of_the_ids_or_without_a_column_are_pointed_out(world):
     rows, _, films = world
     with pytest.warns(UserWarning, match="lacks 120 of 160 items"):
         model = fit(rows, item_features=films[:40])
+    with pytest.warns(UserWarning, match="because of its type"):
+        model.partial_fit(item_features=films[:3].rename(index=str))
     with pytest.raises(ValueError, match="lacks the column 'year'"):
         model.partial_fit(item_features=films[["genres"]])
     with pytest.raises(ValueError, match="default penalty"):

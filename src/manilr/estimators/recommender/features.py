@@ -3,39 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from manilr.estimators.recommender.ratings import as_ids, settled
+from manilr.estimators.recommender.ratings import as_ids, look_up, settled
 from manilr.support.checks import warn
 from manilr.support.types import Array
 from manilr.tabular.features import Encoding
 from manilr.tabular.frames import as_pandas
 from manilr.tabular.interactions import id_column
+from manilr.tabular.notation import hashable
 
 KINDS = ("user", "item")
 
 
-def by_id(given: Any, kind: str, name: str | None = None) -> pd.DataFrame:
-    """A frame indexed by id. One whose index is unnamed numbers may have the ids in a column:
-    that with the log's `name` for them, or one called "id", "user", "movieId" or the like."""
+def _key(frame: pd.DataFrame, kind: str, names: Sequence[Any], active: pd.Index) -> int | None:
+    """Which column holds the ids, if the index is only what is left of the rows' numbers.
+
+    It has one of the `names`, or one such as "id" or "movieId". Songs may be the items, and then
+    "artist" is a feature, so a column of the second sort must also hold the `active` ids.
+    """
+    if frame.index.name is not None or frame.index.dtype.kind != "i":
+        return None
+    labels = [str(label) for label in frame.columns]
+    if named := [labels.index(name) for name in names if name in labels]:
+        return named[0]
+    if (at := id_column(labels, kind)) is None:
+        return None
+    cells, active = hashable(frame.iloc[:, at]), active.unique()
+    if cells.is_unique and frame.index.equals(pd.RangeIndex(len(frame))):
+        return at
+    share = np.count_nonzero(active.isin(cells)) / max(min(len(active), len(frame)), 1)
+    return at if share > (0.5 if cells.is_unique else 0.95) else None
+
+
+def by_id(given: Any, kind: str, names: Sequence[Any], active: pd.Index) -> pd.DataFrame:
+    """A frame indexed by id. `names` are those that the ids have had, and `active` some of them."""
     frame = as_pandas(given)
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
             f"{kind}_features must be a frame indexed by id, not {type(given).__name__}."
         )
-    if frame.index.name is None and frame.index.dtype.kind == "i":
-        names = [str(label) for label in frame.columns]
-        at = id_column(names, kind) if frame.index.equals(pd.RangeIndex(len(frame))) else None
-        if at is not None and frame.iloc[:, at].astype(str).duplicated().any():
-            at = None  # Songs may be the items, and then "artist" is a feature.
-        at = names.index(name) if name in names else at
-        frame = frame if at is None else frame.set_index(frame.columns[at])
-    ids = as_ids(frame.index)
+    if (at := _key(frame, kind, names, active)) is not None:
+        frame = frame.set_index(frame.columns[at])
+    ids = as_ids(frame.index).rename(frame.index.name)
     if ids.hasnans:
         raise ValueError(f"The id in row {ids.isna().argmax()} of {kind}_features is missing.")
     if ids.has_duplicates:
@@ -49,11 +64,12 @@ def by_id(given: Any, kind: str, name: str | None = None) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """`values` has a standardised row for each of `ids`."""
+    """`values` has a standardised row for each of `ids`, which the first frame called `key`."""
 
     ids: pd.Index
     values: Array
     encoding: Encoding
+    key: str | None
 
     @classmethod
     def learned(cls, frame: pd.DataFrame, kind: str, active: pd.Index) -> Features:
@@ -72,14 +88,16 @@ class Features:
                 f"{name} lacks {len(lacking):,} of {len(active):,} {kind}s, such as {lacking[0]!r}."
             )
         encoding, values = Encoding.learned(frame, name)
-        return cls(settled(frame.index), values, encoding)
+        key = None if frame.index.name is None else str(frame.index.name)
+        return cls(settled(frame.index), values, encoding, key)
 
     def updated(self, frame: pd.DataFrame, kind: str) -> Features:
         """With these rows added, or in place of those that had their ids."""
+        look_up(frame.index, self.ids, kind)  # which warns of ids of the wrong type
         kept = frame.index.get_indexer(self.ids) < 0
         ids = np.concatenate([self.ids[kept].to_numpy(object), frame.index.to_numpy(object)])
         values = np.vstack([self.values[kept], self.encoding.applied(frame, f"{kind}_features")])
-        return Features(settled(ids), values, self.encoding)
+        return replace(self, ids=settled(ids), values=values)
 
     def of(self, ids: pd.Index) -> Array:
         """An id without features has the average ones, which are zeros."""
@@ -87,18 +105,32 @@ class Features:
         return self.values[places] * (places >= 0)[:, None]
 
     def to_state(self) -> dict[str, Any]:
-        return {"ids": self.ids.to_numpy(), "values": self.values} | vars(self.encoding)
+        return {"ids": self.ids.to_numpy(), "values": self.values, "key": self.key} | vars(
+            self.encoding
+        )
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Features:
         ids, values = settled(state["ids"]), state["values"]
         if values.shape != (len(ids), len(state["centre"])):
             raise ValueError("its ids do not match its features")
-        return cls(ids, values, Encoding(state["recipes"], state["projection"], state["centre"]))
+        encoding = Encoding(state["recipes"], state["projection"], state["centre"])
+        return cls(ids, values, encoding, state["key"])
 
 
 Described = tuple[Features | None, Features | None]  # the users, and the items
-Frames = tuple[pd.DataFrame | None, pd.DataFrame | None]  # from `by_id`
+Frames = tuple[pd.DataFrame | None, pd.DataFrame | None]  # indexed by id
+
+
+def frames_of(
+    given: Sequence[Any], names: Sequence[Any], active: Sequence[pd.Index], old: Described
+) -> Frames:
+    """The users' and the items' features as they were `given`, for a log with these `names`."""
+    users, items = (
+        None if frame is None else by_id(frame, kind, (name, known and known.key), ids)
+        for frame, kind, name, ids, known in zip(given, KINDS, names, active, old, strict=True)
+    )
+    return users, items
 
 
 def described(

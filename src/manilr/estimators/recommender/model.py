@@ -10,7 +10,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from manilr.estimators.recommender import evaluation, learning, ranking, storing
-from manilr.estimators.recommender.features import Frames, by_id
+from manilr.estimators.recommender.features import frames_of
 from manilr.estimators.recommender.fitted import Fitted
 from manilr.estimators.recommender.logs import columns_of, triplets_of
 from manilr.estimators.recommender.ratings import Triplets, as_ids, as_pairs, look_up
@@ -120,7 +120,7 @@ class Recommender(RegressorMixin, Saveable):
         columns = columns_of(X, rated=y is None, clicks=self.feedback == "implicit")
         log, valued = _log_of(columns, y)
         names = [getattr(column, "name", None) for column in columns[:2]]
-        frames = _frames(user_features, item_features, names)
+        frames = frames_of((user_features, item_features), names, log[:2], (None, None))
         with updating(self):
             old = self._fitted if self.warm_start and hasattr(self, "result_") else None
             self._adopt(learning.fitted_to(self, log, valued, frames, old, callback))
@@ -147,7 +147,7 @@ class Recommender(RegressorMixin, Saveable):
             if not hasattr(self, "result_"):
                 return self.fit(X, y, user_features=user_features, item_features=item_features)
             old, names = self._fitted, getattr(self, "feature_names_in_", (None, None))
-            frames = _frames(user_features, item_features, names)
+            frames = frames_of((user_features, item_features), names, old.ratings.ids, old.features)
             if X is None and (user_features is not None or item_features is not None):
                 users, items = old.ratings.ids
                 log, valued = Triplets(users[:0], items[:0], old.ratings.matrix.data[:0]), True
@@ -289,13 +289,6 @@ class Recommender(RegressorMixin, Saveable):
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.input_tags.categorical = True
         return tags
-
-
-def _frames(users: Any, items: Any, names: Any) -> Frames:
-    return (
-        None if users is None else by_id(users, "user", names[0]),
-        None if items is None else by_id(items, "item", names[1]),
-    )
 
 
 def _log_of(columns: list[Any], y: Any) -> tuple[Triplets, bool]:
