@@ -335,3 +335,26 @@ def test_updates_from_several_threads_are_all_kept(model):
     assert lists == [[user] * 3 + [-1] * 3 for user in range(1000, 1024)]
     assert pickle.loads(pickle.dumps(shared)).ratings_.nnz == len(TRAIN) + 48
     assert not hasattr(clone(shared), "users_")
+
+
+def test_a_grid_search_finds_the_ratings_in_a_third_column():
+    rows = make_ratings().mask(lambda x: x == x.rating[0])
+    rated, folds = rows.dropna(), KFold(2, shuffle=True, random_state=0)
+    model = GridSearchCV(Recommender(), {"rank": [1, 2]}, cv=folds, error_score="raise").fit(rows)
+    assert model.best_params_ == {"rank": 2}
+    assert model.score(rows) == pytest.approx(model.score(rated[PAIR], rated.rating))
+
+
+def test_partial_fit_can_mark_an_item_as_seen_and_nothing_more():
+    model = Recommender(rank=2).fit(make_ratings())
+    first, second = model.recommend(0, n=2)["item"]
+    assert model.partial_fit([(0, first)], [np.nan]).recommend(0, n=1)["item"].tolist() == [second]
+    with pytest.raises(TypeError, match="Only a fitted model"):
+        Recommender().partial_fit(item_features=pd.DataFrame({"year": [1999, 2001]}))
+
+
+@pytest.mark.parametrize("options", [{"loss": "huber"}, {"manifold": "grassmann"}])
+def test_equal_ratings_stay_ratings_under_options_that_clicks_cannot_have(options):
+    rows = make_ratings(30, 20).assign(rating=4.0)
+    model = Recommender(rank=2, **options).fit(rows)
+    assert model.feedback_ == "ratings" and model.predict([(0, 0)]) == [4]

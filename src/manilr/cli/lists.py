@@ -12,16 +12,11 @@ _UNEVEN = 3  # the variance of the items' counts, over what random picks would g
 _SPARSE = 0.5  # of the cells; beyond this, users hardly chose what to rate
 
 
-def ids_of(model: Any) -> tuple[Any, Any]:
-    """Every user and item that the model knows, even without a rating."""
-    return model._fitted.history.users, model._fitted.history.items
-
-
 def whose(model: Any, log: Any, names: list[str] | None) -> Any:
     """The users that were named, or else those of the log, or else all."""
     from manilr.io import match_ids
 
-    known = ids_of(model)[0]
+    known = model._ids[0]
     if not names:
         return known if log is None else log["user"].unique()
     users = match_ids(names, known)
@@ -37,7 +32,7 @@ def for_users(model: Any, users: Any, top: int, **order: Any) -> Any:
 def for_items(model: Any, names: list[str], top: int) -> Any:
     from manilr.io import match_ids
 
-    known = ids_of(model)[1]
+    known = model._ids[1]
     given = zip(names, match_ids(names, known).tolist(), strict=True)
     ids = [name if item in known else _by_title(name, model._titles) for name, item in given]
     return _titled(model.similar_items(match_ids(ids, known), top), "similar", model._titles)

@@ -1,10 +1,9 @@
-"""The logs of ratings or clicks that `manilr recommend` reads, and how they meet a model."""
+"""The logs of ratings or clicks that `manilr recommend` reads, and the features of their ids."""
 
 from pathlib import Path
 from typing import Any
 from warnings import warn
 
-from manilr.cli.lazy import np
 from manilr.cli.output import note
 
 _PAIR = ["user", "item"]
@@ -56,44 +55,3 @@ def without(train: Any, held: Any) -> Any:
     if shared.any():
         warn(f"{shared.sum():,} {what}s are in the test file too, and are left out of the fit.")
     return train[~shared]
-
-
-def add_news(model: Any, log: Any) -> None:
-    """Add what the model lacks, so that its own file leaves it as it was."""
-    from manilr.estimators.recommender.ratings import Triplets, as_pairs
-
-    state = model._fitted
-    if "rating" not in log:
-        if not state.implicit:
-            raise ValueError("The model is of ratings, and the file has none.")
-        log = log.assign(rating=1.0 if state.constant is None else state.constant)
-    rows = Triplets(*as_pairs([log[name] for name in _PAIR]), log["rating"].to_numpy())
-    if state.implicit and state.constant is None:
-        parts = [_further_clicks(state, rows)]
-    else:
-        unrated = np.isnan(rows.values)
-        parts = [_other_ratings(state, rows.where(~unrated), model.repeats), rows.where(unrated)]
-    if news := len(parts[0].values):
-        table = np.vstack([np.column_stack([np.asarray(x, object) for x in p]) for p in parts])
-        model.partial_fit(table[:, :2], table[:, 2].astype(float))
-    note(f"{news:,} of these {'pairs' if state.implicit else 'ratings'} are new to the model.")
-
-
-def _further_clicks(state: Any, rows: Any) -> Any:
-    """What raises the model's count of each pair to the file's."""
-    from manilr.estimators.recommender.ratings import Ratings
-
-    rows = Ratings.gather(rows._replace(values=np.nan_to_num(rows.values, nan=1)), "sum").triplets()
-    known = state.ratings.at(rows.users, rows.items)
-    further = np.where(np.isnan(known), rows.values, np.maximum(rows.values - known, 0))
-    return rows._replace(values=further).where(further != 0)
-
-
-def _other_ratings(state: Any, rows: Any, repeats: str) -> Any:
-    from manilr.estimators.recommender.ratings import Ratings
-
-    rows = Ratings.gather(rows, repeats).triplets()
-    known = state.ratings.at(rows.users, rows.items)
-    if state.constant is not None:  # The model holds counts in their place.
-        known = np.where(np.isnan(known), np.nan, state.constant)
-    return rows.where(known != rows.values)

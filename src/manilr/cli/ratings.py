@@ -103,10 +103,10 @@ def recommend(
     train, titles = logs.read_log(ratings, reading.options(layout), clicks)
     held, _ = logs.read_log(test, reading.options(layout), clicks)
     if train is not None and fitted is not None:
-        train = logs.spelled_as(train, fitted.users_, fitted.items_)
+        train = logs.spelled_as(train, *fitted._ids)
     if train is not None and held is not None:
         train = logs.without(train, held)
-    known = (train["user"], train["item"]) if fitted is None else lists.ids_of(fitted)
+    known = (train["user"], train["item"]) if fitted is None else fitted._ids
     features, named = logs.read_features((user_features, item_features), reading.encoding, known)
 
     began = time.perf_counter()
@@ -118,7 +118,8 @@ def recommend(
             if features:
                 fitted.partial_fit(**features)
             if train is not None:
-                logs.add_news(fitted.set_params(**given(repeats=repeats)), train)
+                news = fitted.set_params(**given(repeats=repeats))._catch_up(train)
+                note(f"{news:,} of these {'pairs' if clicks else 'ratings'} are new to the model.")
     fitted._titles = (fitted._titles or {}) | titles | named
     facts = _describe(fitted) | {"seconds": time.perf_counter() - began}
     if train is not None:
@@ -130,7 +131,7 @@ def recommend(
     lines = [summary.format(what, **facts)]
     with working("Ranking"):
         if held is not None:
-            held = logs.spelled_as(held, *lists.ids_of(fitted))
+            held = logs.spelled_as(held, *fitted._ids)
             facts |= {"test_ratings": len(held)} | fitted._measure(
                 held, None, top, [by or "rating"]
             )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from manilr.estimators.recommender.ratings import as_ids, look_up, settled
+from manilr.estimators.recommender.ratings import as_ids, joined, look_up, settled
 from manilr.support.checks import warn
 from manilr.support.types import Array
 from manilr.tabular.features import Encoding
@@ -95,9 +95,8 @@ class Features:
         """With these rows added, or in place of those that had their ids."""
         look_up(frame.index, self.ids, kind)  # which warns of ids of the wrong type
         kept = frame.index.get_indexer(self.ids) < 0
-        ids = np.concatenate([self.ids[kept].to_numpy(object), frame.index.to_numpy(object)])
         values = np.vstack([self.values[kept], self.encoding.applied(frame, f"{kind}_features")])
-        return replace(self, ids=settled(ids), values=values)
+        return replace(self, ids=joined(self.ids[kept], frame.index), values=values)
 
     def of(self, ids: pd.Index) -> Array:
         """An id without features has the average ones, which are zeros."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from manilr import manifolds
 from manilr.estimators import choices
 from manilr.estimators.recommender import feedback, taste
 from manilr.estimators.recommender.features import Described, Frames, described
@@ -13,7 +14,7 @@ from manilr.estimators.recommender.fitted import Fitted
 from manilr.estimators.recommender.interest import Interest
 from manilr.estimators.recommender.ratings import REPEATS, Ratings, Triplets
 from manilr.kernels.threads import using_threads
-from manilr.support.checks import check_threads
+from manilr.support.checks import check_threads, is_auto
 from manilr.support.types import Array
 
 _OUTGROWN = 1.25  # `partial_fit` refits once the ratings have grown by this factor
@@ -29,7 +30,10 @@ def fitted_to(
     """A full fit, from `old` if there is one. Unless `valued`, the log has a 1 for each row."""
     _check_settings(model, valued)
     given, features = log.where(~np.isnan(log.values)).values, described(frames, log[:2])
+    if not len(given):
+        raise ValueError("There are no ratings: every one is missing.")
     equal = model.feedback == "auto" and valued and len(given) > 1 and not np.ptp(given)
+    equal = equal and _suits_clicks(model)
     if model.feedback == "implicit" or equal or not valued:
         counts = _counts(model, log, equal, None, features)
         fitted = _fit_clicks(model, counts, features, old, callback)
@@ -79,6 +83,12 @@ def _named(known: pd.Index, logged: pd.Index, frame: pd.DataFrame | None) -> Arr
     return places if frame is None else np.union1d(places, known.get_indexer(frame.index))
 
 
+def _suits_clicks(model: Any) -> bool:
+    """The unobserved cells need least squares, and the default penalty acts on the factors."""
+    on_factors = not manifolds.resolve(model.manifold).needs_invariance
+    return choices.is_least_squares(model.loss) and (on_factors or not is_auto(model.penalty))
+
+
 def _check_settings(model: Any, valued: bool) -> None:
     for name, allowed in (("feedback", feedback.FEEDBACK), ("repeats", REPEATS)):
         if getattr(model, name) not in allowed:
@@ -126,6 +136,8 @@ def _fit_clicks(
     model: Any, counts: Ratings, features: Described, old: Fitted | None, callback: Any
 ) -> Fitted:
     options = choices.solve_options(model, counts.matrix.shape)
+    if not choices.is_least_squares(model.loss):
+        raise ValueError(f"Clicks need the squared loss, not loss={model.loss!r}.")
     options |= {"solver": model.solver, "callback": callback}
     if isinstance(model.rank, DefaultRank):
         options["rank"] = "auto"

@@ -36,6 +36,8 @@ def columns_of(
             "X must list user and item ids. For a sparse matrix, use manilr.complete, or give "
             "np.column_stack(X.nonzero()) if it holds clicks."
         )
+    if X is None:
+        raise TypeError("X must list user and item ids. Only a fitted model takes features alone.")
     X = as_pandas(X)
     if isinstance(X, pd.DataFrame):
         return [X.iloc[:, at] for at in _positions(X, rated, fitted, clicks)]

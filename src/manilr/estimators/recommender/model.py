@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from manilr.estimators.recommender import evaluation, learning, ranking, storing
+from manilr.estimators.recommender import evaluation, learning, news, ranking, storing
 from manilr.estimators.recommender.features import frames_of
 from manilr.estimators.recommender.fitted import Fitted
 from manilr.estimators.recommender.logs import columns_of, triplets_of
@@ -156,6 +157,24 @@ class Recommender(RegressorMixin, Saveable):
             self._adopt(learning.updated(self, old, log, valued, frames))
         return self
 
+    def _catch_up(self, X: Any) -> int:
+        """`partial_fit` with those rows that the model lacks. Return how many they are."""
+        with updating(self):
+            old, (log, valued) = self._fitted, _log_of(self._columns(X, rated=True), None)
+            if not valued and not old.implicit:
+                raise ValueError("The model is of ratings, and the file has none.")
+            if not valued and old.constant is not None:
+                log = log._replace(values=np.full(len(log.values), old.constant))
+            log = news.lacking(old, log, self.repeats)
+            if count := np.count_nonzero(~np.isnan(log.values)):
+                self._adopt(learning.updated(self, old, log, True, (None, None)))
+        return int(count)
+
+    @property
+    def _ids(self) -> tuple[pd.Index, pd.Index]:
+        """Every user and item that the model knows, even those that were seen and never rated."""
+        return self._fitted.history.ids
+
     def _adopt(self, fitted: Fitted) -> None:
         ratings, result = fitted.ratings, fitted.result
         self._fitted, self.result_, self.rank_ = fitted, result, result.rank
@@ -179,7 +198,8 @@ class Recommender(RegressorMixin, Saveable):
         also the standard deviation of each rating, which needs a smooth loss, and the default
         penalty and manifold.
 
-        For clicks it is the preference score: near 1 for a likely pick, and 0 for an unknown item.
+        For clicks it is the preference score: higher for a likelier pick, and 0 for an unknown
+        item.
         """
         fitted = self._now()
         return fitted.predict(*as_pairs(self._columns(X)), return_std)
@@ -268,9 +288,15 @@ class Recommender(RegressorMixin, Saveable):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """What a grid search maximises: R squared for ratings, and NDCG at 10 for clicks."""
-        if not self._now().predicts_ratings:
+        fitted = self._now()
+        if not fitted.predicts_ratings:
             return self.evaluate(X, y).get("ndcg", 0.0)
-        return super().score(X, y, sample_weight)
+        if y is not None:
+            return super().score(X, y, sample_weight)
+        held = triplets_of(self._columns(X, rated=True), None)
+        held = held.where(rated := ~np.isnan(held.values))
+        weights = None if sample_weight is None else np.asarray(sample_weight)[rated]
+        return r2_score(held.values, fitted.predict(*held[:2]), sample_weight=weights)
 
     def _state(self) -> dict[str, Any]:
         with self._threads():

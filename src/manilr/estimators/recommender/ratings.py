@@ -78,8 +78,8 @@ def as_triplets(columns: list[Any], y: Any) -> Triplets:
     values = values.ravel()
     if np.isinf(values).any():
         raise ValueError(f"The rating in row {np.isinf(values).argmax()} is infinite.")
-    if np.isnan(values).all():
-        raise ValueError("There are no ratings: X is empty, or every rating is missing.")
+    if not len(values):
+        raise ValueError("There are no ratings: X is empty.")
     return Triplets(users, items, values)
 
 
@@ -114,6 +114,11 @@ def settled(labels: Any) -> pd.Index:
     return pd.Index(ids.to_numpy()) if ids.inferred_type == "string" else ids
 
 
+def joined(first: pd.Index, second: pd.Index) -> pd.Index:
+    """By way of objects, since a common type of numbers could round the ids."""
+    return settled(np.concatenate([first.to_numpy(object), second.to_numpy(object)]))
+
+
 def _factorized(ids: pd.Index) -> tuple[Array, Any]:
     if len(ids) > _MANY and ids.dtype in (np.int32, np.int64):
         values = np.ascontiguousarray(ids)
@@ -132,7 +137,7 @@ def _numbered(ids: pd.Index, known: pd.Index | None, kind: str) -> tuple[Array, 
     new = positions < 0
     if new.any():
         positions[new] = len(known) + np.arange(np.count_nonzero(new))
-        known = settled(np.concatenate([known.to_numpy(object), distinct[new].to_numpy(object)]))
+        known = joined(known, distinct[new])
     return positions.astype(np.int32)[codes], known
 
 

@@ -44,21 +44,16 @@ def _priors(state: dict[str, Any], kind: str) -> Priors:
 
 
 def from_state(state: dict[str, Any], model: Any) -> Fitted:
-    ratings = history = Ratings.from_state(state)
-    if "history.users" in state:
-        history = Ratings.from_state(
-            {name: state[f"history.{name}"] for name in ratings.to_state()}
-        )
+    ratings = Ratings.from_state(state)
+    history = _part(state, "history.", Ratings) or ratings
     found = entries.from_state(state) if "left" in state or "interest.left" not in state else None
     if found is not None and ratings.matrix.shape != found.factors.shape:
         raise ValueError("its ids do not match its factors")
     fitted = Fitted(ratings, history, found, state["count_at_fit"], seed=model.random_state)
     fitted.constant, fitted.singular = state.get("constant"), state.get("singular", True)
     users, items = (_part(state, f"{kind}.features.", Features) for kind in KINDS)
-    fitted.features, fitted.priors = (
-        (users, items),
-        (_priors(state, "user"), _priors(state, "item")),
-    )
+    fitted.features = users, items
+    fitted.priors = _priors(state, "user"), _priors(state, "item")
     if "interest.left" in state:
         penalty = state.get("interest.penalty", "auto")
         fitted.interest = Interest.from_state(
