@@ -25,7 +25,7 @@ from manilr.support.types import Array, Pair
 _MOST_ROWS = 5000  # that the spreads and the threshold are learned from
 _CHUNK = 2**18  # cells
 _RESOLUTION = 1e-4  # of a column's spread. Smaller errors may be the solver's own.
-_GROSS = 3.0  # standard deviations, below which what a fit calls an outlier is only noise
+_GROSS = 4.5  # standard deviations, below which what a fit calls an outlier is only noise
 _FREEDOM = 30.0  # of the Student t in the regression, so that no one cell decides a spread
 _PRIOR_ROWS = np.array([20.0, 100.0, 100.0])  # that hold each coefficient at 0
 _FARTHEST = 5.0  # standard deviations of a prediction, beyond which its spread grows no more
