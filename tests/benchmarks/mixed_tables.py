@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_digits
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from timing import data_folder, main
+from timing import data_folder, in_new_process, main
 
 import manilr
 
@@ -25,6 +25,22 @@ ADULT = (
     "age work weight education years marriage occupation relationship race sex gain loss hours "
     "country income"
 )
+MILLION = """
+import time, numpy as np, manilr
+rng = np.random.default_rng(0)
+table, loadings = np.empty((1_000_000, 50)), rng.normal(size=(8, 50))
+for part in np.split(table, 100):
+    part[:] = rng.normal(size=(len(part), 8)) @ loadings + rng.normal(0, 0.3, part.shape)
+    truth = part.copy()
+    part[rng.random(part.shape) < 0.2] = np.nan
+began = time.perf_counter()
+imputer = manilr.LowRankImputer().fit(table)
+fitted = time.perf_counter()
+filled = imputer.transform(table)
+error = np.std((filled[-len(part):] - truth)[np.isnan(part)])
+print(f"Fit {fitted - began:.1f} s, filled {time.perf_counter() - fitted:.1f} s", end="")
+print(f", RMSE {error:.3f} with a noise of 0.3")
+"""
 
 
 def split(name):
@@ -99,7 +115,7 @@ def gcimpute(holed):
     """It has no unordered columns, so it takes their codes for ordered ones."""
     from gcimpute.gaussian_copula import GaussianCopula
 
-    np.round = np.round  # which it calls, and NumPy 2 has dropped
+    vars(np).setdefault("round_", np.round)  # which it calls, and NumPy 2 has dropped
     codes = as_codes(holed)
     varied = np.nanstd(codes, axis=0) > 0
     codes[:, ~varied] = np.nanmean(codes[:, ~varied], axis=0)
@@ -112,13 +128,18 @@ def ours(holed):
 
 
 def measured(method, name):
-    """The error, the accuracy and the CPU seconds."""
+    """The error, the accuracy and the CPU seconds. They are NaN where a peer fails."""
     (truth, holed), kept = split(name), KEPT / f"{method.__name__}-{name}.npz"
     if kept.exists():
         with np.load(kept) as found:
             return *scores(truth, holed, from_codes(holed, found["codes"])), found["seconds"]
     began = time.process_time()
-    filled = method(holed)
+    try:
+        filled = method(holed)
+    except ValueError:
+        if method is ours:
+            raise
+        return np.nan, np.nan, np.nan
     seconds = time.process_time() - began
     if method is not ours:
         KEPT.mkdir(exist_ok=True)
@@ -142,6 +163,12 @@ def imputer():
     compare(ours)
 
 
+def memory():
+    """a million rows by 50 columns, in a process of its own that also holds the table"""
+    seconds, peak, printed = in_new_process(MILLION)
+    print(f"{printed}, {peak / 1e9:.2f} GB at most, {seconds:.0f} s in all")
+
+
 def peers():
     """the same for missForest, and for the others if they are installed"""
     for method in (missforest, miceforest, gcimpute):
@@ -153,4 +180,4 @@ def peers():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(imputer, peers)
+    main(imputer, peers, memory)

@@ -185,12 +185,26 @@ def fill_with_means(
     return variances, np.sum(run_over_rows(part, len(rows), precisions[0].size + 100), axis=0)
 
 
+@inline
+def _chance_of_on(
+    levels: Array, given: tuple[float, float], marginal: tuple[float, float]
+) -> float:
+    """For a lone indicator, from its mean and variance with the rest of its row and without. Bayes'
+    rule gives a logistic curve, as in discriminant analysis, where the mean is a straight line."""
+    off, on = levels
+    share = min(max((marginal[0] - off) / (on - off), 1e-9), 1 - 1e-9)
+    middle = (on + off) / 2
+    evidence = (given[0] - middle) / given[1] - (marginal[0] - middle) / max(marginal[1], given[1])
+    return share / (share + (1 - share) * np.exp(-(on - off) * evidence))
+
+
 @kernel
 def _draws(
     rows: Array,
     which: Array,
     means: Array,
     precisions: Array,
+    variances: Array,
     chance: Pair,
     choices: Array,
     levels: Array,
@@ -208,6 +222,9 @@ def _draws(
                     if choices[holes[b]] == choice:
                         off, on = levels[holes[b]]
                         shares[b] = (filled[b] - off) / (on - off)
+                if a == 0 or choices[holes[a - 1]] != choice:
+                    marginal = means[which[i], j], variances[which[i], j]
+                    shares[a] = _chance_of_on(levels[j], (filled[a], variance), marginal)
                 shares[a + 1] = 1 - shares.sum()
                 totals = np.cumsum(np.maximum(shares, 0))
                 chosen = np.sum(totals <= uniform[i, j] * totals[-1])
@@ -223,10 +240,15 @@ def _draws(
 
 
 def fill_with_draws(
-    rows: Array, which: Array, gaussians: Pair, discrete: Pair, rng: np.random.Generator
+    rows: Array,
+    which: Array,
+    gaussians: tuple[Array, Array, Array],
+    discrete: Pair,
+    rng: np.random.Generator,
 ) -> None:
     """Draws each row's holes from the last to the first, each given those before.
 
+    `gaussians` are the means, the precisions and the columns' variances.
     `discrete` has for each column a number, and two values: off and on. Neighbours with one number
     that is not negative are indicators. At most one of them is on, as often as its mean says.
     """

@@ -19,6 +19,7 @@ import numpy as np
 
 from manilr.estimators import choices
 from manilr.estimators.imputer import variables as saved
+from manilr.estimators.imputer.subspace import is_short
 from manilr.estimators.saving import check_positions
 from manilr.estimators.tables import units
 from manilr.support.types import Array, Pair
@@ -27,13 +28,12 @@ from manilr.tabular.types import UNKNOWN, Type, Variable, skewness
 _CURVES, _INDICATORS = ("power", "shift", "ceiling"), ("owners", "marks", "shares")
 
 _MOST_INDICATORS = 32  # for one column. Its rarer levels have none on.
-_FEWEST_CELLS = 3  # of a level with an indicator
+_FEWEST_CELLS, _RAREST = 3, 0.002  # the number and the share of a level with an indicator
 _INDICATOR_SCALE = 0.5  # the spread of a fair coin, so that a rare level does not count for more
 _WORTH_INDICATORS = 0.1  # of a category's variance
 _ROWS_JUDGED = 5000
 _SKEWED = 1.0
 _FARTHEST = 3.0  # times the largest value: an exponential would make nonsense of an odd row
-_FEW_ROWS = 30  # with fewer, the columns' own centres and spreads may be mostly chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +163,9 @@ class Coding:
 def _common_levels(cells: Array) -> Pair:
     """Those that get an indicator, and their shares. The rarest needs none."""
     levels, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
+    fewest = max(_FEWEST_CELLS, _RAREST * counts.sum())
     order = np.argsort(-counts, kind="stable")[: min(max(len(levels) - 1, 1), _MOST_INDICATORS)]
-    order = order[: max(np.count_nonzero(counts >= _FEWEST_CELLS), 1)]
+    order = order[: max(np.count_nonzero(counts >= fewest), 1)]
     return levels[order], counts[order] / counts.sum()
 
 
@@ -230,10 +231,13 @@ def candidates(variables: list[Variable], values: Array, settings: Any) -> Itera
         centre, scale = units(coding._straightened(values), robust=settings.robust)
         return replace(coding, centre=centre, scale=scale)
 
-    yield (first := standardised(_with_indicators(bare, values)))
+    first = standardised(_with_indicators(bare, values))
+    if is_short(values) and not settings.robust:
+        # A mean of so few cells would add a component of its own, with an error in each column.
+        cells = first._straightened(values)
+        varies = (first.scale > 0) | (np.sum(~np.isnan(cells), axis=0) == 1)
+        size = np.hypot(first.centre, first.scale) * varies
+        yield replace(first, centre=first.centre * ~varies, scale=size)
+    yield first
     if np.any((curved := _with_curves(first, values)).power != 1):
         yield standardised(curved)
-    if len(values) < min(_FEW_ROWS, len(variables)) and np.any(varied := first.scale > 0):
-        size = units(first._straightened(values)[:, varied].reshape(-1, 1), robust=False)
-        scale = np.hypot(*size) * varied
-        yield replace(first, centre=np.where(varied, 0, first.centre), scale=scale)

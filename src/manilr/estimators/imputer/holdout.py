@@ -42,16 +42,14 @@ def some_rows(table: Array, count: float, rng: np.random.Generator) -> Array:
 def _like_the_gaps(seen: Array, gaps: Array, share: float, rng: np.random.Generator) -> Array:
     """Rows that are `seen` so, each given the holes of a random row of `gaps`.
 
-    A row has holes of its own too. So it takes only as many as bring it level with that row, or
-    else the usual `share`: scattered gaps then stay as thin as they are, and a blackout is whole.
+    A row has holes of its own too, so it takes only as many as bring it level with that row.
+    Scattered gaps then stay as thin as they are, and a blackout is whole.
     """
     lent = gaps[rng.integers(len(gaps), size=len(seen))]
-    usual = rng.binomial(seen.sum(axis=1), share)
-    quota = np.maximum(lent.sum(axis=1) - (~seen).sum(axis=1), np.maximum(usual, 1))
+    quota = lent.sum(axis=1) - (~seen).sum(axis=1)
     order = np.argsort(np.where(lent & seen, rng.random(seen.shape, np.float32), 2), axis=1)
     held = np.zeros_like(seen)
     np.put_along_axis(held, order, np.arange(seen.shape[1]) < quota[:, None], axis=1)
-    held &= lent & seen
     held[
         np.any(held & (np.cumsum(held, axis=0) > _MOST_LENT * share * seen.sum(axis=0)), axis=1)
     ] = False
@@ -74,8 +72,10 @@ class Split:
         seen, holes = ~np.isnan(sample), np.isnan(values)
         held, typical = seen & (rng.random(seen.shape, np.float32) < share), np.zeros_like(seen)
         if share and len(gaps := holes[holes[:, judged].any(axis=1)]):
-            rows = rng.permutation(len(sample))[: len(sample) // 2]
-            held[rows] = typical[rows] = _like_the_gaps(seen[rows], gaps, share, rng)
+            fullest = np.argsort(rng.random(len(seen)) - seen.sum(axis=1))[: len(seen) // 2]
+            rows = rng.permutation(fullest)
+            typical[rows] = _like_the_gaps(seen[rows], gaps, share, rng)
+            held = np.where(typical.any(axis=1, keepdims=True), typical, held)
         held[seen.argmax(axis=0), np.arange(seen.shape[1])] = False
         return cls(sample, held, typical & held)
 
@@ -87,7 +87,7 @@ class Split:
         """The figures that `COLUMNS` names, from a table of `guesses` for the held cells."""
         figures = np.full((len(variables), len(COLUMNS)), np.nan)
         for k, variable in enumerate(variables):
-            alike = missing[k] and self.typical[:, k].sum() >= FEWEST_HELD
+            alike = missing[k] and self.typical[:, k].sum() >= FEWEST_HELD / 2
             rows = (self.typical if alike else self.held)[:, k] & variable.filled
             figures[k, :2] = missing[k], rows.sum()
             if not rows.any():

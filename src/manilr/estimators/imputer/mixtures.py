@@ -7,7 +7,7 @@ grown from another partition of the rows.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,14 @@ from manilr.kernels import systems
 from manilr.solvers.bayes.mixture import MixturePrior
 from manilr.support.types import Array, Pair
 
-_LOW_RANK_ROWS = 0.5  # for each column: what the low-rank fit is worth to the single Gaussian
+_LOW_RANK_ROWS = 0.3  # for each column: what the low-rank fit is worth to the single Gaussian
 _COMMON_ROWS = 0.3  # for each column: what the common covariance is worth to a component
 _SMOOTHING = 0.03  # of the table's covariance, which every component has at least
 _SETTLED = 1e-3  # nats for each parameter: a turn's change, in which chance alone would be 1/2
 _MOST_TURNS = 100
 _MIXTURE_TURNS = 2  # More would fit each mixture better, but their average hardly.
 _LLOYD_TURNS = 3
+_AUGMENTATIONS = 5
 
 
 def gaussian(
@@ -31,11 +32,11 @@ def gaussian(
 ) -> tuple[MixturePrior, int]:
     """The one Gaussian for these rows, and the turns that it took."""
     (count, width), new = table.shape, start or low_rank
-    for turns in range(1, _MOST_TURNS + 1):  # noqa: B007
+    for turns in range(1, _MOST_TURNS + 1):
         old, new = new, new.likeliest(table).leaning_on(low_rank, _LOW_RANK_ROWS * width)
         if count * new.divergence(old) < _SETTLED * width**2 / 2:
-            break
-    return new, turns
+            return new, turns
+    return new, _MOST_TURNS
 
 
 def _partition(filled: Array, size: int, rng: np.random.Generator) -> Array:
@@ -97,7 +98,28 @@ class Mixtures:
     def predictive(
         self, table: Array, cells: Pair, settings: Any, times: Array | None = None
     ) -> InParts:
-        return InParts(table, cells, lambda *part: _Rows(self, *part), 8 * self.width)
+        return InParts(
+            table, cells, partial(_Rows, self), partial(self._drawn, table), 8 * self.width
+        )
+
+    def _drawn(self, table: Array, rng: np.random.Generator) -> MixturePrior:
+        """A member, with a draw of its parameters.
+
+        Where gaps are not nested that draw is too near the fit. So if `table` is large enough to be
+        the fit's own, the one Gaussian takes a few steps of data augmentation on it (Tanner and
+        Wong, 1987). Mixtures vary enough among themselves.
+        """
+        member = self.members[rng.choice(len(self.votes), p=self.votes / self.votes.sum())]
+        drawn, fitted = member.perturbed(self.rows_behind(member), rng), member.counts.sum()
+        if member.size > 1 or len(table) < fitted / 2:
+            return drawn
+        rows = table[:: max(int(len(table) / fitted), 1)]
+        rows = rows[~np.isnan(rows).all(axis=1)]
+        for _ in range(_AUGMENTATIONS if len(rows) >= fitted / 2 else 0):
+            found = MixturePrior.of_rows(drawn.draw(rows, None, rng))
+            found = found.leaning_on(member, _LOW_RANK_ROWS * self.width)
+            drawn = found.perturbed(np.full((1, self.width), len(rows)), rng)
+        return drawn
 
     def state(self, settings: Any) -> dict[str, Any]:
         arrays = {
@@ -153,10 +175,5 @@ class _Rows:
             squares = squares + own * (variance * wider[self.cells[1]] + gap * (mean - means))
         return np.asarray(means), np.sqrt(squares / votes)
 
-    def draw(self, parameters: np.random.Generator, noise: np.random.Generator) -> Array:
-        model = self.model
-        member = model.members[
-            parameters.choice(len(model.votes), p=model.votes / sum(model.votes))
-        ]
-        drawn = member.perturbed(model.rows_behind(member), parameters)
-        return drawn.draw(self.table, model.discrete, noise)[self.cells]
+    def draw(self, parameters: MixturePrior, rng: np.random.Generator) -> Array:
+        return parameters.draw(self.table, self.model.discrete, rng)[self.cells]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,17 +16,24 @@ class Part(Protocol):
     def moments(self, spreads: bool) -> tuple[Array, Array | None]:
         """The cells' means, and their spreads if those are asked for or come free."""
 
-    def draw(self, parameters: np.random.Generator, noise: np.random.Generator) -> Array:
-        """Every part gets the same stream of `parameters` for one copy of the table."""
+    def draw(self, parameters: Any, rng: np.random.Generator) -> Array:
+        """The cells, under one draw of the model's `parameters`."""
 
 
 class InParts:
-    """`explain(rows, cells)` gives the belief about some rows, at `size` numbers for each."""
+    """`explain(rows, cells)` gives the belief about some rows, at `size` numbers for each.
+    `parameters(rng)` draws what all parts of one copy of the table share."""
 
     def __init__(
-        self, table: Array, cells: Pair, explain: Callable[[Array, Pair], Part], size: int
+        self,
+        table: Array,
+        cells: Pair,
+        explain: Callable[[Array, Pair], Part],
+        parameters: Callable[[np.random.Generator], Any],
+        size: int,
     ) -> None:
         self._table, self._cells, self._explain = table, cells, explain
+        self._parameters = parameters
         starts = np.flatnonzero(np.diff(cells[0], prepend=-1))[:: max(_MOST_NUMBERS // size, 1)]
         self._ends = [0, *starts[1:].tolist(), len(cells[0])]
         self._known: tuple[Array, Array | None] | None = None
@@ -59,5 +66,5 @@ class InParts:
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         for _ in range(count):
-            seed = rng.integers(2**63)
-            yield np.hstack([x.draw(np.random.default_rng(seed), rng) for x in self._parts()])
+            shared = self._parameters(rng)
+            yield np.hstack([part.draw(shared, rng) for part in self._parts()])

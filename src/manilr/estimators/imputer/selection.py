@@ -33,6 +33,7 @@ _WORTH_MEAN_FIELD = 0.95  # one subspace, whose draws are only approximate, besi
 _STANDARD_ERRORS = 2.0  # by which mixtures must win, too
 
 _RANKS, _SIZES = (8, 16, 32, 64, 128), (8, 32, 128)
+_RANKS_IF_NARROW = 3
 _VOTES, _FEWEST_VOTES = 8, 2
 _ROWS_FOR_FULL_RANK = 5  # for each column
 _ROWS_IN_A_COMPONENT = 16
@@ -137,6 +138,8 @@ class Selection:
             and len(table) >= _ROWS_FOR_FULL_RANK * shape[1]
             and self._work <= _ROW_AT_FULL_RANK
         )
+        if self._narrow and len(self._bounds) > 1:  # The full rank does what a high one would.
+            self._bounds = self._bounds[: 1 if self._codings[0].owners.size else _RANKS_IF_NARROW]
         self._rough = bayes and (len(self._bounds) == 1 or self._narrow) and settings.tol is None
         if not bayes:  # The mean of a curve needs error bars.
             self._codings = [x for x in self._codings if np.all(x.power == 1)]

@@ -12,10 +12,18 @@ from manilr.estimators import choices, entries, results, screening
 from manilr.estimators.imputer.parts import InParts
 from manilr.result import Result
 from manilr.solvers import VariationalBayes
+from manilr.solvers.bayes.gaussians import Gaussians
+from manilr.solvers.bayes.posterior import Posterior
 from manilr.support.types import Array, Pair
 
 _SCREENINGS = 3
 _EXACT = 1e-10  # a noise below this share of a column's variance
+_FEW_ROWS, _TIMES_AS_WIDE = 20, 3
+
+
+def is_short(table: Array) -> bool:
+    """Whether its columns say much about its rows, but have too few cells to be judged alone."""
+    return len(table) < _FEW_ROWS and table.shape[1] > _TIMES_AS_WIDE * len(table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +40,9 @@ class Subspace:
         """With this `bound` on the rank, and these other options of `complete`. An `earlier` fit
         gives Bayes its start, or `robust` its first screening."""
         table = table[~np.isnan(table).all(axis=1)]
-        options = choices.solve_options(settings, table.shape, rank=bound, column_noise=True)
+        options = choices.solve_options(
+            settings, table.shape, rank=bound, column_noise=not is_short(table)
+        )
         options |= {"offsets": choices.has_link(settings.loss), **given}
         gaussian = choices.is_least_squares(settings.loss)
         if settings.robust and not (gaussian and isinstance(options["solver"], VariationalBayes)):
@@ -78,7 +88,12 @@ class Subspace:
             rows = screening.screened(model, rows) if robust else rows
             return _FoldedRows(results.folded(model, rows), own)
 
-        return InParts(table, cells, explain, self.width + self.rank**2 // 2)
+        return InParts(table, cells, explain, self._drawn_columns, self.width + self.rank**2 // 2)
+
+    def _drawn_columns(self, rng: np.random.Generator) -> Gaussians:
+        if not (posterior := _with_error_bars(self.result)).likelihood.is_gaussian:
+            raise ValueError("Draws need the squared loss, whose noise is Gaussian.")
+        return posterior.columns.draw(rng)
 
     def state(self, settings: Any) -> dict[str, Any]:
         return entries.to_state(self.result, settings)
@@ -96,18 +111,17 @@ class _FoldedRows:
     def moments(self, spreads: bool) -> tuple[Array, Array | None]:
         if not spreads:
             return self.fit.predict(*self.cells), None
-        self._check_error_bars()
+        _with_error_bars(self.fit)
         return self.fit.predict(*self.cells, return_std=True)
 
-    def draw(self, parameters: np.random.Generator, noise: np.random.Generator) -> Array:
-        self._check_error_bars()
+    def draw(self, parameters: Gaussians, rng: np.random.Generator) -> Array:
         posterior = self.fit._posterior
-        if not posterior.likelihood.is_gaussian:
-            raise ValueError("Draws need the squared loss, whose noise is Gaussian.")
-        rows, columns = posterior.rows.draw(noise), posterior.columns.draw(parameters)
-        left, right = replace(posterior, rows=rows, columns=columns).estimate.whole
-        return noise.normal((left @ right.T)[self.cells], np.sqrt(posterior.noise.at(*self.cells)))
+        rows = posterior.rows.draw(rng)
+        left, right = replace(posterior, rows=rows, columns=parameters).estimate.whole
+        return rng.normal((left @ right.T)[self.cells], np.sqrt(posterior.noise.at(*self.cells)))
 
-    def _check_error_bars(self) -> None:
-        if results.posterior_of(self.fit) is None:
-            raise ValueError("Error bars need a smooth loss, and the default penalty and manifold.")
+
+def _with_error_bars(result: Result) -> Posterior:
+    if (posterior := results.posterior_of(result)) is None:
+        raise ValueError("Error bars need a smooth loss, and the default penalty and manifold.")
+    return posterior

@@ -50,6 +50,12 @@ class MixturePrior:
         own = posterior.noise.by_column + posterior.columns.factor_variances(rows.prior_covariance)
         return cls(np.ones(1), (right @ rows.prior_mean)[None], (covariance + np.diag(own))[None])
 
+    @classmethod
+    def of_rows(cls, rows: Array) -> MixturePrior:
+        """The Gaussian of a table without holes."""
+        covariance = np.atleast_2d(np.cov(rows, rowvar=False))
+        return cls(np.array([len(rows)], float), rows.mean(axis=0)[None], covariance[None])
+
     @property
     def size(self) -> int:
         return len(self.counts)
@@ -93,13 +99,14 @@ class MixturePrior:
             variances[part] = average @ (own + (filled - means[part][rows]) ** 2)
         return means, variances
 
-    def draw(self, table: Array, discrete: Pair, rng: np.random.Generator) -> Array:
+    def draw(self, table: Array, discrete: Pair | None, rng: np.random.Generator) -> Array:
         """`table` with a draw in its holes. `discrete` is as for `fill_with_draws`."""
-        out = table.copy()
+        out, width = table.copy(), table.shape[1]
+        discrete = discrete or (np.full(width, -1), np.zeros((width, 2)))
         for part in self._parts(table):
             totals = np.cumsum(np.exp(self._log_odds(table[part])), axis=1)
             which = np.sum(totals < totals[:, -1:] * rng.random((len(totals), 1)), axis=1)
-            gaussians = self.means, self.precisions
+            gaussians = self.means, self.precisions, np.einsum("kii->ki", self.covariances).copy()
             conditioning.fill_with_draws(out[part], which, gaussians, discrete, rng)
         return out
 
