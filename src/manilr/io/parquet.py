@@ -12,6 +12,7 @@ from manilr.io.options import ReadOptions
 from manilr.io.sources import Fill
 from manilr.io.tidying import without_asides
 from manilr.support.extras import require
+from manilr.tabular.frames import in_arrow_type_of
 from manilr.tabular.notation import Notation
 
 
@@ -106,9 +107,4 @@ def _filled(column: Any, fill: Fill) -> Any:
     holes = np.zeros(len(column), bool)
     holes[fill.rows] = True
     column = compute.replace_with_mask(column.combine_chunks(), arrow.array(holes), new)
-    if not arrow.types.is_dictionary(own):
-        return column.cast(own)
-    column, known = column.cast(own.value_type), original.combine_chunks().dictionary
-    labels = arrow.concat_arrays([known, column.drop_null()]).unique()  # in their old order
-    places = compute.index_in(column, labels)
-    return arrow.DictionaryArray.from_arrays(places, labels, ordered=own.ordered)
+    return in_arrow_type_of(original, column) if own == original.type else column

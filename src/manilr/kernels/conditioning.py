@@ -124,13 +124,13 @@ def _condition(row: Array, mean: Array, precision: Array, scratch: tuple[Array, 
     for k in range(count):  # Gauss-Jordan, in place
         inverse, system[k, k] = 1 / system[k, k], 1.0
         for b in range(count):
-            system[k, b] *= inverse
-            z[b] = system[k, b]
+            z[b] = system[k, b] * inverse
         for a in range(count):
-            if a != k:
-                factor, system[a, k] = system[a, k], 0.0
-                for b in range(count):
-                    system[a, b] -= factor * z[b]
+            factor, system[a, k] = system[a, k], 0.0
+            for b in range(count):
+                system[a, b] -= factor * z[b]
+        for b in range(count):
+            system[k, b] = z[b]
     for a in range(count):
         total = mean[holes[a]]
         for b in range(count):
@@ -141,7 +141,8 @@ def _condition(row: Array, mean: Array, precision: Array, scratch: tuple[Array, 
 
 @inline
 def _scratch(width: int) -> tuple[Array, ...]:
-    holes, seen = np.empty(width + 1, np.int64), np.empty(width + 1, np.int64)
+    """Positions are unsigned, which spares each index a check for counting from the end."""
+    holes, seen = np.empty(width + 1, np.uint64), np.empty(width + 1, np.uint64)
     return holes, np.empty(width), np.empty((width, width)), seen, np.empty(width), np.empty(width)
 
 
@@ -158,7 +159,7 @@ def _moments(
     scratch = _scratch(rows.shape[1])
     holes, filled, covariance = scratch[:3]
     for i in range(len(rows)):
-        k = which[i]
+        k = np.uint64(which[i])
         count = _condition(rows[i], means[k], precisions[k], scratch)
         for a in range(count):
             rows[i, holes[a]], variances[i, holes[a]] = filled[a], covariance[a, a]

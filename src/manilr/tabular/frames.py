@@ -6,6 +6,7 @@ which would refuse its repeated column names.
 
 import importlib.util
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -128,10 +129,30 @@ def with_columns(frame: Any, columns: Mapping[int, Any], own_type: Collection[in
         if at not in own_type:
             return _column(name, values, library)
         made = _column(name, np.array(values.tolist(), object), library)
-        return made if found[name].null_count() == len(found) else made.cast(found.schema[name])
+        if found[name].null_count() == len(found) and found.schema[name] == nw.Unknown:
+            return made
+        if library == "pyarrow":
+            own = in_arrow_type_of(found[name].to_native(), made.to_native().combine_chunks())
+            return _wrapped(own).alias(name)
+        return made.cast(found.schema[name])
 
     new = (column(at, values) for at, values in columns.items())
     return _as_given(found.with_columns(*new) if columns else found, frame)
+
+
+def in_arrow_type_of(original: Any, column: Any) -> Any:
+    """An Arrow array in the type of another. A dictionary keeps its order, and may grow."""
+    import pyarrow
+    import pyarrow.compute
+
+    if not pyarrow.types.is_dictionary(own := original.type):
+        return column.cast(own)
+    column, known = column.cast(own.value_type), original.combine_chunks().dictionary
+    labels = pyarrow.concat_arrays([known, column.drop_null()]).unique()
+    places = pyarrow.compute.index_in(column, labels)
+    with suppress(pyarrow.ArrowInvalid):
+        places = places.cast(own.index_type)
+    return pyarrow.DictionaryArray.from_arrays(places, labels, ordered=own.ordered)
 
 
 def _as_given(found: Any, given: Any) -> Any:

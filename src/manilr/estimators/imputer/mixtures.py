@@ -17,7 +17,6 @@ from manilr.kernels import systems
 from manilr.solvers.bayes.mixture import MixturePrior
 from manilr.support.types import Array, Pair
 
-_LOW_RANK_ROWS = 0.3  # for each column: what the low-rank fit is worth to the single Gaussian
 _COMMON_ROWS = 0.3  # for each column: what the common covariance is worth to a component
 _SMOOTHING = 0.03  # of the table's covariance, which every component has at least
 _SETTLED = 1e-3  # nats for each parameter: a turn's change, in which chance alone would be 1/2
@@ -28,12 +27,13 @@ _AUGMENTATIONS = 5
 
 
 def gaussian(
-    table: Array, low_rank: MixturePrior, start: MixturePrior | None = None
+    table: Array, low_rank: MixturePrior, strength: float, start: MixturePrior | None = None
 ) -> tuple[MixturePrior, int]:
-    """The one Gaussian for these rows, and the turns that it took."""
+    """The one Gaussian for these rows, and the turns that it took. The `low_rank` one is worth
+    `strength` rows for each column."""
     (count, width), new = table.shape, start or low_rank
     for turns in range(1, _MOST_TURNS + 1):
-        old, new = new, new.likeliest(table).leaning_on(low_rank, _LOW_RANK_ROWS * width)
+        old, new = new, new.likeliest(table).leaning_on(low_rank, strength * width)
         if count * new.divergence(old) < _SETTLED * width**2 / 2:
             return new, turns
     return new, _MOST_TURNS
@@ -51,10 +51,12 @@ def _partition(filled: Array, size: int, rng: np.random.Generator) -> Array:
     return labels
 
 
-def mixture(table: Array, whole: MixturePrior, size: int, rng: np.random.Generator) -> MixturePrior:
-    """Of up to `size` components, where `whole` is the one Gaussian for these rows."""
+def mixture(
+    table: Array, whole: MixturePrior, filled: Array, size: int, rng: np.random.Generator
+) -> MixturePrior:
+    """Of up to `size` components, where `whole` is the one Gaussian that `filled` the rows."""
     prior = _COMMON_ROWS * table.shape[1], _SMOOTHING * whole.covariances[0]
-    labels = _partition(whole.moments(table)[0], size, rng)
+    labels = _partition(filled, size, rng)
     found = whole.split(table, labels).pooled(*prior)
     for _ in range(_MIXTURE_TURNS):
         found = found.likeliest(table).pooled(*prior)
@@ -117,7 +119,7 @@ class Mixtures:
         rows = rows[~np.isnan(rows).all(axis=1)]
         for _ in range(_AUGMENTATIONS if len(rows) >= fitted / 2 else 0):
             found = MixturePrior.of_rows(drawn.draw(rows, None, rng))
-            found = found.leaning_on(member, _LOW_RANK_ROWS * self.width)
+            found = found.leaning_on(member, self.width)
             drawn = found.perturbed(np.full((1, self.width), len(rows)), rng)
         return drawn
 

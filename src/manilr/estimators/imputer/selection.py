@@ -29,11 +29,14 @@ from manilr.tabular.types import Variable
 
 # Of the held-out error, what a more elaborate choice must get below.
 _WORTHWHILE = 0.99
-_WORTH_MEAN_FIELD = 0.95  # one subspace, whose draws are only approximate, beside the full rank
+_CLEARLY = 0.95  # for one subspace, whose draws are only approximate, and for a loose prior
 _STANDARD_ERRORS = 2.0  # by which mixtures must win, too
 
 _RANKS, _SIZES = (8, 16, 32, 64, 128), (8, 32, 128)
 _RANKS_IF_NARROW = 3
+# Rows for each column that the subspace is worth to the full rank. Firm is nearly always better,
+# but would hide a total that few rows show whole.
+_FIRM, _LOOSE, _UNJUDGED = 4.0, 0.3, 1.0
 _VOTES, _FEWEST_VOTES = 8, 2
 _ROWS_FOR_FULL_RANK = 5  # for each column
 _ROWS_IN_A_COMPONENT = 16
@@ -47,7 +50,8 @@ _TURN_AT_FULL_RANK = 3e8
 _MIXTURES = 1e11  # to fill the table
 _MOST_CELLS = 2.5e6  # that a fit sees. More would not change its error by a tenth of a per cent.
 _FITTED_ROWS = 1000  # enough to judge a subspace, though not to choose its rank
-_MIXTURE_ROWS = 10_000
+_MIXTURE_ROWS = 5000
+_LOOSE_ROWS = 300  # for each column, beyond which the two strengths come to the same
 
 
 class Fitted(NamedTuple):
@@ -68,6 +72,7 @@ class _Trial:
     guesses: Array
     error: float
     votes: tuple[int, ...] = ()
+    strength: float = _FIRM
 
 
 def _bounds_to_try(shape: Shape) -> list[Any]:
@@ -149,7 +154,7 @@ class Selection:
         if not (split.held & self._judged).any():
             table = coding.coded(self._values)
             subspace = self._subspace(table, self._bounds[-1])
-            whole = self._full_rank(coding, table, subspace) if self._narrow else None
+            whole = self._full_rank(coding, table, subspace, _UNJUDGED) if self._narrow else None
             report = replace(split, held=split.held & False).report(
                 table, self._bounded, self._missing
             )
@@ -168,13 +173,20 @@ class Selection:
         )
 
     def _full_rank(
-        self, coding: Coding, table: Array, subspace: Subspace, start: MixturePrior | None = None
+        self,
+        coding: Coding,
+        table: Array,
+        subspace: Subspace,
+        strength: float,
+        start: MixturePrior | None = None,
     ) -> Mixtures | None:
         """None if the subspace is exact, and so leaves nothing to learn."""
         if not (posterior := results.posterior_of(subspace.result)) or subspace.is_exact:
             return None
         table = some_rows(_with_data(table), _TURN_AT_FULL_RANK / self._work, self._rng)
-        whole, turns = mixtures.gaussian(table, MixturePrior.of_low_rank(posterior), start)
+        whole, turns = mixtures.gaussian(
+            table, MixturePrior.of_low_rank(posterior), strength, start
+        )
         about = mixtures.information(table), coding.discrete(), subspace.rank
         return Mixtures([whole], np.ones(1, int), *about, turns + subspace.steps * (not start))
 
@@ -209,11 +221,23 @@ class Selection:
             if len(bounds) == 1 or found.rank <= bound / 2:
                 break
         best = trials[-1]
-        if self._narrow and (whole := self._full_rank(coding, table, best.subspace)):
-            guesses, error = self._judge(coding, whole)
-            if best.error >= _WORTH_MEAN_FIELD * error:
-                return replace(best, model=whole, guesses=guesses, error=error, votes=(1,))
-        return best
+        if not self._narrow or not (whole := self._at_full_rank(best, _FIRM)):
+            return best
+        if len(table) < _LOOSE_ROWS * table.shape[1]:
+            loose = self._at_full_rank(whole, _LOOSE)
+            whole = loose if loose and loose.error < _CLEARLY * whole.error else whole
+        return best if best.error < _CLEARLY * whole.error else whole
+
+    def _at_full_rank(self, trial: _Trial, strength: float) -> _Trial | None:
+        start = trial.model.members[0] if isinstance(trial.model, Mixtures) else None
+        if not (
+            model := self._full_rank(trial.coding, trial.table, trial.subspace, strength, start)
+        ):
+            return None
+        guesses, error = self._judge(trial.coding, model)
+        return replace(
+            trial, model=model, guesses=guesses, error=error, votes=(1,), strength=strength
+        )
 
     def _with_mixtures(self, trial: _Trial) -> _Trial:
         single, coding, rows = trial.model, trial.coding, _with_data(trial.table)
@@ -224,6 +248,7 @@ class Selection:
         def errors_of(members: list[MixturePrior]) -> Array:
             return np.array([member.moments(trial.table)[0][cells] - truth for member in members])
 
+        filled = single.members[0].moments(rows)[0]
         kinds, errors = [single.members], [errors_of(single.members)]
         weights = _GROSS / np.maximum(np.abs(errors[0]), _GROSS)
         votes, lowest = _allotted([errors[0] * weights], 1)
@@ -232,7 +257,9 @@ class Selection:
             total = int(min(_MIXTURES / (self._count * self._work * (2 + size / 8)), _VOTES))
             if len(rows) < _ROWS_IN_A_COMPONENT * size or total < _FEWEST_VOTES:
                 break
-            kinds.append([mixtures.mixture(rows, kinds[0][0], size, self._rng) for _ in range(2)])
+            kinds.append(
+                [mixtures.mixture(rows, kinds[0][0], filled, size, self._rng) for _ in range(2)]
+            )
             errors.append(errors_of(kinds[-1]))
             new, error = _allotted([own * weights for own in errors], total)
             if error > _WORTHWHILE**2 * lowest:
@@ -257,11 +284,16 @@ class Selection:
         coding, table = trial.coding, trial.coding.coded(self._values)
         if not isinstance(trial.model, Mixtures):
             return self._subspace(table, trial.bound, trial.subspace)
-        single = self._full_rank(coding, table, trial.subspace, trial.model.members[0])
+        single = self._full_rank(
+            coding, table, trial.subspace, trial.strength, trial.model.members[0]
+        )
         assert single is not None
         members, votes = single.members * bool(trial.votes[0]), [x for x in trial.votes[:1] if x]
+        whole, table, filled = single.members[0], _with_data(table), None
         for size in np.repeat(_SIZES[: len(trial.votes) - 1], trial.votes[1:]).tolist():
-            rows = some_rows(_with_data(table), _MIXTURE_ROWS, self._rng)
-            members.append(mixtures.mixture(rows, single.members[0], size, self._rng))
+            rows = some_rows(table, _MIXTURE_ROWS, self._rng)
+            if filled is None or len(rows) < len(table):
+                filled = whole.moments(rows)[0]
+            members.append(mixtures.mixture(rows, whole, filled, size, self._rng))
             votes.append(1)
         return replace(single, members=members, votes=np.array(votes))

@@ -25,7 +25,7 @@ from manilr.solvers.bayes.posterior import Posterior
 from manilr.support.types import Array, Pair
 
 _CHUNK = 2**20  # numbers that one part of a table may need at once
-_NEGLIGIBLE = 0.01  # of the likeliest component's responsibility for a row
+_NEGLIGIBLE = 0.03  # of the likeliest component's responsibility for a row
 _JITTER = 1e-9  # a variance, which keeps exact sums and constant columns invertible
 
 
