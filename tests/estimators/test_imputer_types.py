@@ -100,6 +100,13 @@ def test_without_types_categories_inform_the_numbers_and_their_holes_are_reporte
     )
 
 
+def test_categories_that_say_nothing_change_nothing():
+    numbers, rng = TABLE[["length", "mass"]], np.random.default_rng(1)
+    frame = numbers.assign(**{name: rng.choice(list("uvwxyz"), COUNT) for name in "abcdefgh"})
+    alone, beside = (LowRankImputer(holdout=0).fit_transform(x) for x in (numbers, frame))
+    pd.testing.assert_frame_equal(beside[numbers.columns], alone)
+
+
 def test_products_are_filled_on_a_logarithmic_scale():
     rng = np.random.default_rng(0)
     truth = np.exp(
@@ -133,6 +140,8 @@ def test_a_dict_overrules_what_is_found():
     types = {"size": ["small", "medium", "large"], "route": "unordered", "dose": "ordered"}
     types |= {"eggs": "continuous", "batch_id": "count"}
     filled = LowRankImputer(types=types, max_value={"batch_id": 105.5}).fit_transform(frame)
+    low = LowRankImputer(types=types, max_value={"route": 9}, holdout=0).fit_transform(frame)
+    assert set(low.route[HOLES[:, 1]]) == {1, 9}
     assert np.mean((filled["size"] == words)[HOLES[:, 0]]) > 0.85
     assert np.mean((filled.route == np.array([66, 1, 9])[GROUP])[HOLES[:, 1]]) > 0.85
     assert set(filled.dose) == {1, 10, 1000} and (filled.eggs % 1).any()
@@ -171,7 +180,7 @@ def test_other_libraries_keep_their_types(library):
 @pytest.mark.parametrize("options", [{"robust": True}, {"rank": 4}])
 def test_one_subspace_takes_types_too(options):
     filled = LowRankImputer(types="auto", holdout=0, **options).fit_transform(
-        TABLE.iloc[:300, [0, 3, 4, 6]]
+        TABLE.iloc[:300, [0, 1, 3, 4]]
     )
     assert (filled.species == TRUTH.species.iloc[:300])[HOLES[:300, 0]].mean() > 0.8
 

@@ -70,10 +70,17 @@ class Answers:
     def _nodes(self, k: int, at: Array) -> Array:
         return self._coding.decoded(k, self._means[at, None] + self._spreads[at, None] * _NODES)
 
+    def _chances(self, k: int, coded: Array) -> Array:
+        """Of each level of an unordered variable. Those out of bounds have none."""
+        variable, levels = self._variables[k], np.array(self._variables[k].levels)
+        inside = (levels >= variable.low) & (levels <= variable.high)
+        chances = (self._coding.chances(k, coded) + 1e-12) * inside
+        return chances / chances.sum(axis=1, keepdims=True)
+
     def _point(self, k: int, at: Array) -> Array:
         variable, coding = self._variables[k], self._coding
         if variable.type is Type.UNORDERED:
-            return np.array(variable.levels)[coding.chances(k, self._means[at]).argmax(axis=1)]
+            return np.array(variable.levels)[self._chances(k, self._means[at]).argmax(axis=1)]
         if coding.is_curved(k):
             return variable.admissible(self._nodes(k, at) @ _WEIGHTS)
         return variable.admissible(coding.decoded(k, self._means[at]))
@@ -81,7 +88,7 @@ class Answers:
     def _spread(self, k: int, at: Array) -> Array:
         variable, coding = self._variables[k], self._coding
         if variable.type is Type.UNORDERED:
-            return 1 - coding.chances(k, self._means[at]).max(axis=1)
+            return 1 - self._chances(k, self._means[at]).max(axis=1)
         point, mean = self._point(k, at), coding.decoded(k, self._means[at])
         first, last = variable.levels[:1], variable.levels[-1:]
         if variable.type is Type.BINARY:
@@ -114,6 +121,6 @@ class Answers:
         variable, coded = self._variables[k], cells[at]
         if variable.type is not Type.UNORDERED:
             return variable.admissible(self._coding.decoded(k, coded))
-        totals = np.cumsum(self._coding.chances(k, coded), axis=1)
+        totals = np.cumsum(self._chances(k, coded), axis=1)
         chosen = np.sum(totals[:, :-1] <= rng.random((len(totals), 1)), axis=1)
         return np.array(variable.levels)[chosen]

@@ -16,6 +16,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from manilr.estimators import choices
 from manilr.estimators.imputer import variables as saved
@@ -31,6 +32,7 @@ _MOST_INDICATORS = 32  # for one column. Its rarer levels have none on.
 _FEWEST_CELLS, _RAREST = 3, 0.002  # the number and the share of a level with an indicator
 _INDICATOR_SCALE = 0.5  # the spread of a fair coin, so that a rare level does not count for more
 _WORTH_INDICATORS = 0.1  # of a category's variance
+_WORTH_INFORMING, _MOST_INFORMING = 0.01, 100  # of a number's variance, and indicators in all
 _ROWS_JUDGED = 5000
 _SKEWED = 1.0
 _FARTHEST = 3.0  # times the largest value: an exponential would make nonsense of an odd row
@@ -186,15 +188,30 @@ def _explained_by_levels(number: Array, category: Array) -> float:
     return float((by_level - by_size) / (1 - shares @ shares or 1) - 2 * len(levels) / len(rows))
 
 
+def _informative(category: Array, numbers: Array) -> float:
+    """The most variance that a category explains in one of these columns, beyond chance."""
+    table = pd.DataFrame(numbers[~np.isnan(category)])
+    groups = table.groupby(category[~np.isnan(category)])
+    explained = groups.transform("mean").where(table.notna()).var() / table.var()
+    return float((explained - 2 * groups.ngroups / table.count()).fillna(0).max())
+
+
 def _with_indicators(coding: Coding, values: Array) -> Coding:
-    kinds, judged = [x.type for x in coding.variables], values[:: len(values) // _ROWS_JUDGED + 1].T
-    unordered = [k for k, kind in enumerate(kinds) if kind is Type.UNORDERED]
-    owners = unordered + [
+    """A category that is not filled gets them if it informs the numbers, while there is room."""
+    variables, judged = coding.variables, values[:: len(values) // _ROWS_JUDGED + 1]
+    unordered = [k for k, x in enumerate(variables) if x.type is Type.UNORDERED]
+    filled = [k for k in unordered if variables[k].filled]
+    owners = filled + [
         k
         for k in coding.numbers
-        if len(coding.variables[k].levels) > 2
-        and any(_explained_by_levels(judged[k], judged[j]) > _WORTH_INDICATORS for j in unordered)
+        if len(variables[k].levels) > 2
+        and any(_explained_by_levels(*judged.T[[k, j]]) > _WORTH_INDICATORS for j in filled)
     ]
+    numbers, room = judged[:, [x.filled for x in variables]], _MOST_INFORMING
+    uses = {k: _informative(judged[:, k], numbers) for k in unordered if k not in filled}
+    for k in sorted(uses, key=uses.__getitem__, reverse=True):
+        room -= min(len(variables[k].levels), _MOST_INDICATORS)
+        owners += [k] * (uses[k] > _WORTH_INFORMING and room >= 0)
     if not owners:
         return coding
     marks, shares = zip(*(_common_levels(values[:, k]) for k in owners), strict=True)
