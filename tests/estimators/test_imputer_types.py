@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.datasets import load_iris
 from sklearn.utils.estimator_checks import check_estimator
 
 from manilr import LowRankImputer, load
@@ -105,6 +106,14 @@ def test_categories_that_say_nothing_change_nothing():
     frame = numbers.assign(**{name: rng.choice(list("uvwxyz"), COUNT) for name in "abcdefgh"})
     alone, beside = (LowRankImputer(holdout=0).fit_transform(x) for x in (numbers, frame))
     pd.testing.assert_frame_equal(beside[numbers.columns], alone)
+
+
+def test_a_label_between_two_others_is_found_in_a_small_table():
+    iris = load_iris(as_frame=True)
+    truth = iris.data.assign(kind=iris.target_names[iris.target]).iloc[::2]
+    rows = np.arange(len(truth)) % 4 == 0
+    filled = LowRankImputer(types="auto").fit_transform(truth.assign(kind=truth.kind.mask(rows)))
+    assert np.mean((filled.kind == truth.kind)[rows]) > 0.85
 
 
 def test_products_are_filled_on_a_logarithmic_scale():

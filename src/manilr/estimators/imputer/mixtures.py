@@ -23,6 +23,7 @@ _SETTLED = 1e-3  # nats for each parameter: a turn's change, in which chance alo
 _MOST_TURNS = 100
 _MIXTURE_TURNS = 2  # More would fit each mixture better, but their average hardly.
 _LLOYD_TURNS = 3
+_FEWEST_ROWS = 8  # in a component, on average
 _AUGMENTATIONS = 5
 
 
@@ -56,7 +57,7 @@ def mixture(
 ) -> MixturePrior:
     """Of up to `size` components, where `whole` is the one Gaussian that `filled` the rows."""
     prior = _COMMON_ROWS * table.shape[1], _SMOOTHING * whole.covariances[0]
-    labels = _partition(filled, size, rng)
+    labels = _partition(filled, min(size, len(table) // _FEWEST_ROWS + 1), rng)
     found = whole.split(table, labels).pooled(*prior)
     for _ in range(_MIXTURE_TURNS):
         found = found.likeliest(table).pooled(*prior)

@@ -25,7 +25,7 @@ from manilr.solvers import VariationalBayes
 from manilr.solvers.bayes.mixture import MixturePrior
 from manilr.support.checks import generator, is_auto
 from manilr.support.types import Array, Shape
-from manilr.tabular.types import Variable
+from manilr.tabular.types import Type, Variable
 
 # Of the held-out error, what a more elaborate choice must get below.
 _WORTHWHILE = 0.99
@@ -255,7 +255,9 @@ class Selection:
         for size in _SIZES:
             # Eight components take about as long as the one Gaussian.
             total = int(min(_MIXTURES / (self._count * self._work * (2 + size / 8)), _VOTES))
-            if len(rows) < _ROWS_IN_A_COMPONENT * size or total < _FEWEST_VOTES:
+            if (
+                len(kinds) > 1 and len(rows) < _ROWS_IN_A_COMPONENT * size
+            ) or total < _FEWEST_VOTES:
                 break
             kinds.append(
                 [mixtures.mixture(rows, kinds[0][0], filled, size, self._rng) for _ in range(2)]
@@ -270,7 +272,9 @@ class Selection:
         )
         squares = (errors[0][0] * weights[0]) ** 2
         doubt = np.std(squares - (mixed * weights[0]) ** 2) / np.sqrt(len(squares))
-        if len(votes) == 1 or squares.mean() - lowest < _STANDARD_ERRORS * doubt:
+        # One Gaussian's chances are straight lines, so a level between two others never wins.
+        masked = any(x.filled and x.type is Type.UNORDERED for x in coding.variables)
+        if len(votes) == 1 or squares.mean() - lowest < _STANDARD_ERRORS * doubt * (not masked):
             return trial
         pairs = [(x, 2 * n // len(own)) for own, n in zip(kinds, votes, strict=False) for x in own]
         members, shares = zip(*(pair for pair in pairs if pair[1]), strict=True)
