@@ -135,11 +135,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         self._columns, self._empty = table.columns[~empty], table.columns[empty]
         values = table.values[table.rows.data]
         if empty.any():
-            values, outcome = (
-                values[:, ~empty],
-                "are filled with 0" if table.frame is None else "stay empty",
-            )
-            names = _listed(self._names(self._empty))
+            values, names = values[:, ~empty], _listed(self._names(self._empty))
+            outcome = "are filled with 0" if table.frame is None else "stay empty"
             warn(f"Nothing is observed in the columns {names}: they {outcome}.")
         self._clock = None if self.time is None else clock.Clock.of(self, table)
         task = values, known, self._bounded(known), self, callback
@@ -194,11 +191,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Saveable):
         report = pd.DataFrame(self._report, names, self._figures)
         filled, labels = self._where("filled"), self._where("is_judged_by_accuracy")
         for error in report.columns[2:] if (filled & labels).any() else ():
-            accuracy = holdout.FOR_LABELS[error]
-            report[accuracy], report[error] = (
-                report[error].where(labels),
-                report[error].mask(labels),
-            )
+            report[holdout.FOR_LABELS[error]] = report[error].where(labels)
+            report[error] = report[error].mask(labels)
         return report[filled].astype({"missing": int, "held_out": int})
 
     def _read(self, X: Any) -> tuple[tables.Table, Answers]:

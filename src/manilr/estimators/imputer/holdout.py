@@ -17,6 +17,7 @@ FOR_LABELS = {
 }
 FEWEST_HELD = 10  # cells, below which a column's held-out error says little
 
+_FEWEST_KEPT = 3  # cells: a column with no more can spare none
 _JUDGED_ROWS = 5000
 _ROWS_PER_COLUMN = 20
 _CELLS_PER_COLUMN = 200
@@ -76,6 +77,7 @@ class Split:
             rows = rng.permutation(fullest)
             typical[rows] = _like_the_gaps(seen[rows], gaps, share, rng)
             held = np.where(typical.any(axis=1, keepdims=True), typical, held)
+        held &= seen.sum(axis=0) > _FEWEST_KEPT
         held[seen.argmax(axis=0), np.arange(seen.shape[1])] = False
         return cls(sample, held, typical & held)
 
