@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from planted import make_clicks
 
 
 @pytest.fixture
@@ -47,3 +48,25 @@ def test_a_saved_model_takes_new_users_by_their_features(shell, films):
 def test_a_bad_file_of_features_is_refused(shell, films, text, message):
     Path("bad.csv").write_text(text)
     assert message in shell("recommend ratings.csv --item-features bad.csv").error
+
+
+@pytest.fixture
+def clicks(shell):
+    make_clicks().to_csv("clicks.csv", index=False)
+    return pd.DataFrame({"movieId": np.unique(make_clicks().item)})
+
+
+def test_a_file_may_give_titles_alone_which_a_matrix_leaves_out(shell, clicks):
+    clicks.assign(title="Film " + clicks.movieId.astype(str)).to_csv("titles.csv")
+    line = "recommend clicks.csv --rank 4 --item-features titles.csv"
+    first = shell(f"{line} --json").facts["recommendations"][0]
+    assert first["title"] == f"Film {first['item']}"
+    assert shell(f"{line} -o top.npy").code == 0
+    assert np.load("top.npy")[0, :2].tolist() == [first["user"], first["item"]]
+
+
+def test_features_of_the_other_side_are_pointed_out(shell, clicks):
+    clicks.assign(shelf=clicks.movieId % 3).to_csv("films.csv", index=False)
+    line = "recommend clicks.csv --rank 4"
+    assert "its ids are called 'movieId'" in shell(f"{line} --user-features films.csv").err
+    assert "warning" not in shell(f"{line} --item-features films.csv").err

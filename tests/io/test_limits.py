@@ -40,6 +40,12 @@ def test_a_few_samples_of_very_many_genes_are_read(tmp_path, shape):
     np.testing.assert_array_equal(read_grid(path, ReadOptions()).cells, matrix)
 
 
+def test_a_line_of_too_many_cells_is_refused_as_it_is_split(save, monkeypatch):
+    monkeypatch.setattr(limits, "MOST_COLUMNS", 5)
+    with pytest.raises(ValueError, match="line 1 has 6 cells"):
+        read_table(save("1,2,3,4,5,6\n"))
+
+
 def test_ratings_need_the_entries_alone(tmp_path):
     market(path := tmp_path / "vast.mtx", 2_000_000_000, 2_000_000_000)
     assert read_ratings(path).frame["rating"].tolist() == [1.5, 2.5, 3.5]

@@ -171,6 +171,11 @@ def test_other_columns_are_passed_over_in_what_is_known_to_be_clicks(save):
         read_ratings(path)
 
 
+def test_a_row_of_dashes_invents_no_user(save):
+    text = "user,item,rating,date\n-,-,-,\n1,7,3,2024-01-01\n2,8,,2024-01-02\n"
+    assert read_ratings(save(text)).log[["user", "item"]].to_numpy().tolist() == [[1, 7], [2, 8]]
+
+
 def test_rows_without_a_rating_and_titles_are_kept_aside(save):
     ratings = read_ratings(save("user,item,title,rating\n1,7,,3\n2,7,1917,\n2,8,Up,4\n"))
     assert len(ratings.log) == 3 and ratings.frame["rating"].tolist() == [3, 4]

@@ -32,8 +32,9 @@ def read_features(
         if path is not None:
             frame, description, own = features.read_features(path, kind, encoding)
             note(description)
-            frame = frame.set_axis(match_ids(frame.index, ids))
-            frames[f"{kind}_features"] = frame.rename_axis(kind)
+            if len(frame.columns):
+                frame = frame.set_axis(match_ids(frame.index, ids))
+                frames[f"{kind}_features"] = frame.rename_axis(kind)
             titles = own if kind == "item" else titles
     return frames, titles
 

@@ -94,6 +94,7 @@ def recommend(
         raise typer.BadParameter("--similar compares items, so it takes no --user and no --by.")
     from manilr.io import warn_of_lookalikes, write_table
     from manilr.io.ids import warn_of_null_ids
+    from manilr.io.writing import MATRIX_SUFFIXES, suffix_of
     from manilr.support.wording import count
 
     check_outputs([output], save, data=[ratings, test, user_features, item_features], model=model)
@@ -146,7 +147,8 @@ def recommend(
     if not (by or similar):
         lists.hint_at_interest(fitted)
     if output:
-        write_table(found, output)
+        numbers_only = suffix_of(output) in MATRIX_SUFFIXES
+        write_table(found.iloc[:, :3] if numbers_only else found, output)
         whom = count(len(similar), "item") if similar else count(len(users), "user")
         lines.append(f"{count(len(found), 'recommendation')} for {whom}")
     else:

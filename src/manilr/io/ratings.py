@@ -17,7 +17,7 @@ from manilr.support.atomic import PathLike
 from manilr.support.wording import count
 from manilr.tabular.columns import describe_one
 from manilr.tabular.interactions import find_interactions
-from manilr.tabular.notation import Notation, is_empty, warn_of_markers
+from manilr.tabular.notation import MISSING, Notation, is_empty, warn_of_markers
 from manilr.tabular.roles import Role
 
 _Entries = tuple[Ids, Ids, np.ndarray | None, list[str]]
@@ -145,6 +145,9 @@ def _from_long(grid: Grid, roles: list[int]) -> tuple[_Entries, np.ndarray | sli
             notes.append(f"{count(number, 'row')} without {what} skipped")
             if skipped.all():
                 raise ValueError(f"there are no ratings with {what}.")
+    if unrated.any():  # A row of dashes names no user and no item.
+        pairs = grid.cells[roles[:2]][unrated].astype(str)
+        skipped[unrated] |= pairs.isin(MISSING).all(axis=1).to_numpy()
     if number := int(np.count_nonzero(unrated & ~skipped)):
         notes.append(f"{count(number, 'row')} without a rating")
     rows = np.flatnonzero(~skipped) if skipped.any() else slice(None)

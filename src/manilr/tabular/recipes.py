@@ -10,7 +10,7 @@ import scipy.sparse
 
 from manilr.support.types import Array
 from manilr.tabular.columns import as_quantity, describe_one
-from manilr.tabular.notation import Notation, is_number
+from manilr.tabular.notation import Notation
 from manilr.tabular.roles import Role
 
 Recipe: TypeAlias = dict[str, Any]
@@ -19,6 +19,7 @@ _SEPARATORS = ("", "|", ";", ",")
 _HEAVY_TAILED = 6.0  # in kurtosis, which is 3 for a Gaussian
 _KNOTS = np.linspace(0, 1, 17)
 _MEMBER = re.compile(r"'([^']*)'|\"([^\"]*)\"|([^\s,]+)")
+_FLOAT = re.compile(r"-?\d+(\.\d*(e[+-]?\d+)?|e[+-]?\d+)")
 _CLOCK = r"^\s*(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*$"
 _DAY_FIRST = r"\s*(?:1[3-9]|[23]\d)[-/.]\d{1,2}[-/.]"
 
@@ -63,7 +64,7 @@ def _with_lists(cells: pd.Series) -> pd.Series:
         members = _MEMBER.findall(cell.strip()[1:-1])
         return [_bare(bare) if bare else single or double for single, double, bare in members]
 
-    if cells.dtype.kind != "O":
+    if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.CategoricalDtype):
         return cells
     texts = (x.strip() if isinstance(x, str) else "?" for x in cells.dropna())
     if not all(not x or (x[0], x[-1]) == ("[", "]") for x in texts):
@@ -72,7 +73,7 @@ def _with_lists(cells: pd.Series) -> pd.Series:
 
 
 def _bare(member: str) -> float | str:
-    return float(member) if "." in member and is_number(member) else member
+    return float(member) if _FLOAT.fullmatch(member) else member
 
 
 def _vectors(cells: pd.Series) -> Array | None:
