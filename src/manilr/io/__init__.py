@@ -4,7 +4,7 @@
     table = read_table("air.csv", options)          # .values, .labels, .description
     table.write("filled.xlsx", imputer.fit_transform(table.values))
 
-    ratings = read_ratings("ratings.csv")           # .frame of user, item, rating; .description
+    ratings = read_ratings("ratings.csv")           # .log of user, item and any rating
     write_table(recommendations, "top.csv")
 
 Bad contents raise `ValueError`, with one line that names the file, the place and the remedy. Files

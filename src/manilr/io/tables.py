@@ -165,10 +165,8 @@ def read_table(
     values.attrs[DESCRIBED] = True
     others = [column for column in range(grid.width) if column not in numbers]
     labels = grid.cells[others].set_axis([names[column] for column in others], axis=1)
-    matrix, passed = (
-        values.to_numpy(None if numbers else float),
-        [at for at in others if at not in data],
-    )
+    matrix = values.to_numpy(None if numbers else float)
+    passed = [at for at in others if at not in data]
     if numbers:
         warn_of_markers(matrix, str(path))
     description = (

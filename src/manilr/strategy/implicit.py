@@ -30,6 +30,7 @@ from manilr.strategy.task import Task
 from manilr.support.types import Array
 
 _BLOCK = 2**20  # scores that a thread holds at once
+_NOISE_RATIO = 20  # Old components get a little noise, since one that is zero would stay so.
 _TRUSTS = ("row_trust", "column_trust")
 _RATIOS = {"unobserved": thresholds.WEIGHT_RATIO, "strength": thresholds.STRENGTH_RATIO}
 _RATIOS |= dict.fromkeys(_TRUSTS, thresholds.TRUST_RATIO)
@@ -56,10 +57,8 @@ def start_for(data: Any, rank: int, rng: np.random.Generator, old: Any = None) -
         # Near zero is a saddle point, where a sweep gains so little that it would be the last.
         typical = np.sqrt(np.mean(old.right**2))
         right *= (typical or right.std()) / (right.std() or 1)
-        left[:, :kept], right[:, :kept] = (
-            old.left[:, :kept],
-            right[:, :kept] / 20 + old.right[:, :kept],
-        )
+        left[:, :kept] = old.left[:, :kept]
+        right[:, :kept] = old.right[:, :kept] + right[:, :kept] / _NOISE_RATIO
     return Estimate(left, right)
 
 
@@ -152,7 +151,8 @@ def _climb(trials: _HeldOut, best: Settings, names: list[str]) -> Settings:
 def _between(trials: _HeldOut, best: Settings) -> Settings:
     """The strength at the least of a parabola through the best and its neighbours. The score is
     sharp in it, and this costs no fit."""
-    alike = {x.strength: y for x, y in trials.scores.items() if x == best._replace(strength=x[1])}
+    tried = trials.scores.items()
+    alike = {x.strength: y for x, y in tried if x._replace(strength=best.strength) == best}
     moves = np.log(np.array(list(alike)) / best.strength) / np.log(thresholds.STRENGTH_RATIO)
     if np.count_nonzero(near := np.abs(moves) < 1.5) < 3:
         return best

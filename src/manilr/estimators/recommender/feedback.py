@@ -15,6 +15,7 @@ _UNRATED = 0.5  # about that of a typical rating
 _JUDGED = 2**16  # values, which show a distribution's shape
 _BUSY, _POPULAR = 0.25, 0.15  # powers; the best on held-out clicks, dense and sparse alike
 _MOST_STARS = 10
+_MOST_LEVELS = 2 * _MOST_STARS + 2  # half stars from 0, and the code
 _SKEWED = 2.0  # an exponential's skewness. Ratings lean the other way.
 
 
@@ -38,7 +39,7 @@ def _code_for_unrated(values: Array) -> float | None:
         return None
     steps, rising = np.diff(levels), levels[1:][counts[1:].argmax()] > levels[-1] / 2
     apart = levels[0] < 0 and steps[0] > 1.5 * steps[1:].min() and counts[0] > 1
-    common = rising and len(levels) <= 22 and counts[0] > max(2 * counts[1], 10)
+    common = rising and len(levels) <= _MOST_LEVELS and counts[0] > max(2 * counts[1], 10)
     return float(levels[0]) if apart or common else None
 
 

@@ -62,8 +62,8 @@ def updated(model: Any, old: Fitted, log: Triplets, valued: bool, frames: Frames
         ratings, history = _gathered(model, log, old, features)
     else:
         raise ValueError("This model is of ratings, and X has none. Give a third column, or y.")
-    first = features.count(None) < old.features.count(None)
-    if first or ratings.matrix.nnz > _OUTGROWN * old.count_at_fit:
+    first_features = features.count(None) < old.features.count(None)
+    if first_features or ratings.matrix.nnz > _OUTGROWN * old.count_at_fit:
         if old.implicit:
             return replace(_fit_clicks(model, ratings, features, old, None), constant=old.constant)
         return taste.fitted(model, ratings, history, features, old, None)

@@ -115,6 +115,12 @@ def triplets_of(columns: list[Any], y: Any) -> Triplets:
     return as_triplets([users, items], values)
 
 
+def log_of(columns: list[Any], y: Any) -> tuple[Triplets, bool]:
+    """The rows, and whether they came with values. If not, each has a 1."""
+    valued = y is not None or len(columns) != 2
+    return triplets_of(columns, y if valued else np.ones(len(columns[0]), np.float32)), valued
+
+
 def _whole(ids: pd.Series) -> pd.Series:
     """pandas makes floats of the integers in a column with gaps."""
     if ids.dtype.kind != "f" or not np.isfinite(ids).all() or np.any(ids % 1):

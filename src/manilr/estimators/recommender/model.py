@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from manilr.estimators.recommender import evaluation, learning, news, ranking, storing
 from manilr.estimators.recommender.features import frames_of
 from manilr.estimators.recommender.fitted import Fitted
-from manilr.estimators.recommender.logs import columns_of, triplets_of
+from manilr.estimators.recommender.logs import columns_of, log_of, triplets_of
 from manilr.estimators.recommender.ratings import Triplets, as_ids, as_pairs, look_up
 from manilr.estimators.saving import Saveable
 from manilr.kernels.threads import using_threads
@@ -119,7 +119,7 @@ class Recommender(RegressorMixin, Saveable):
         and lists of tags. An id that is only there can be predicted, recommended and compared.
         """
         columns = columns_of(X, rated=y is None, clicks=self.feedback == "implicit")
-        log, valued = _log_of(columns, y)
+        log, valued = log_of(columns, y)
         names = [getattr(column, "name", None) for column in columns[:2]]
         frames = frames_of((user_features, item_features), names, log[:2], (None, None))
         with updating(self):
@@ -153,14 +153,14 @@ class Recommender(RegressorMixin, Saveable):
                 users, items = old.ratings.ids
                 log, valued = Triplets(users[:0], items[:0], old.ratings.matrix.data[:0]), True
             else:
-                log, valued = _log_of(self._columns(X, rated=y is None), y)
+                log, valued = log_of(self._columns(X, rated=y is None), y)
             self._adopt(learning.updated(self, old, log, valued, frames))
         return self
 
     def _catch_up(self, X: Any) -> int:
         """`partial_fit` with those rows that the model lacks. Return how many they are."""
         with updating(self):
-            old, (log, valued) = self._fitted, _log_of(self._columns(X, rated=True), None)
+            old, (log, valued) = self._fitted, log_of(self._columns(X, rated=True), None)
             if not valued and not old.implicit:
                 raise ValueError("The model is of ratings, and the file has none.")
             if not valued and old.constant is not None:
@@ -280,7 +280,7 @@ class Recommender(RegressorMixin, Saveable):
         return self._measure(X, y, n, orders)
 
     def _measure(self, X: Any, y: Any, n: int, orders: list[str]) -> dict[str, float]:
-        fitted, (held, valued) = self._now(), _log_of(self._columns(X, rated=y is None), y)
+        fitted, (held, valued) = self._now(), log_of(self._columns(X, rated=y is None), y)
         if not valued or fitted.constant is not None:
             held = held._replace(values=np.full(len(held.values), np.nan))
         with self._threads():
@@ -315,9 +315,3 @@ class Recommender(RegressorMixin, Saveable):
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.input_tags.categorical = True
         return tags
-
-
-def _log_of(columns: list[Any], y: Any) -> tuple[Triplets, bool]:
-    """The rows, and whether they came with values. If not, each has a 1."""
-    valued = y is not None or len(columns) != 2
-    return triplets_of(columns, y if valued else np.ones(len(columns[0]), np.float32)), valued

@@ -42,7 +42,7 @@ def fitted(
     init = None if old is None or old.implicit else _start_for(ratings, old)
     given = [x.of(ids) if x else None for x, ids in zip(features, ratings.ids, strict=True)]
     with using_threads(check_threads(model.n_threads)):
-        patterns, derived = zip(*_patterns(seen, options) or [(None, None)] * 2, strict=True)
+        patterns, derived = zip(*_patterns(seen, options), strict=True)
         rows, columns = map(_joined, given, derived)
         options |= {"row_features": rows, "column_features": columns}
         found = complete(seen, offsets=True, init=init, callback=callback, **options)
@@ -56,11 +56,13 @@ def fitted(
 
 
 def _patterns(seen: Observations, options: dict[str, Any]) -> Any:
+    """The map and the features of who rated what, for the users and for the items."""
+    neither = [(None, None)] * 2
     hasty = options["tol"] is not None and check_number(options["tol"], "tol") >= _HASTY
     if hasty or not choices.learns_priors(options):
-        return None
+        return neither
     rank = options["rank"]
-    return pattern_features(seen, rank if isinstance(rank, int) else _LIKELY_RANK)
+    return pattern_features(seen, rank if isinstance(rank, int) else _LIKELY_RANK) or neither
 
 
 def _joined(*features: Array | None) -> Encoded | None:
