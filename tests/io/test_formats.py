@@ -12,7 +12,8 @@ import pytest
 import scipy.sparse
 import xlwt
 
-from manilr.io import ReadOptions, packing, read_ratings, read_table, sheet_scans
+from manilr.io import ReadOptions, packing, read_ratings, read_table
+from manilr.io.workbooks import scans
 
 MATRIX = np.array([[1.5, 0, 3], [0, 5, 6.25]])
 COLUMN = [3.1, 6.2, 9.4, 12.1, 15.8]
@@ -92,8 +93,8 @@ def test_the_records_of_a_binary_sheet():
 
     start = b"\x91\x01\x00"  # A kind of two bytes, with no contents
     part = start + record(0, 99_999, 17) + record(5, 701, 16) + record(1, 9000, 8)
-    assert sheet_scans.binary_extent(part) == ((100_000, 702, 1), False)
-    assert sheet_scans.binary_extent(part + record(3, 2, 9)) == ((100_000, 702, 2), True)
+    assert scans.binary_extent(part) == ((100_000, 702, 1), False)
+    assert scans.binary_extent(part + record(3, 2, 9)) == ((100_000, 702, 2), True)
 
 
 def test_a_truncated_old_workbook(save):

@@ -14,13 +14,13 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from manilr.io import sheet_xml
 from manilr.io.digits import commonest
-from manilr.io.sheet_xml import CELL, FORMULA, PREFIX, ROW, attribute, corners, rebuilt
-from manilr.io.sheet_xml import with_attribute as setting
 from manilr.io.sources import Fill
+from manilr.io.workbooks import markup
+from manilr.io.workbooks.markup import CELL, FORMULA, PREFIX, ROW, attribute, corners, rebuilt
+from manilr.io.workbooks.markup import with_attribute as setting
 
-_MERGED, _CALCULATION = map(sheet_xml.element, (b"mergeCell", b"calcPr"))
+_MERGED, _CALCULATION = map(markup.element, (b"mergeCell", b"calcPr"))
 # In the order of the standard, the last of these precedes the settings for calculation.
 _BEFORE_CALCULATION = re.compile(
     rb"</(%s)(?:sheets|functionGroups|externalReferences|definedNames)>"
@@ -49,13 +49,13 @@ class SheetSource:
 
     def write(self, file: IO[bytes], fills: list[Fill]) -> list[str]:
         with zipfile.ZipFile(io.BytesIO(self.data)) as bundle:
-            xml, kept = _filled(sheet_xml.numbered(bundle.read(self.part)), fills)
+            xml, kept = _filled(markup.numbered(bundle.read(self.part)), fills)
             changes = {self.part: xml}
-            parts = sheet_xml.sheet_parts(bundle).values()
-            if fills and any(sheet_xml.has_formula(bundle.read(part)) for part in parts):
-                changes[sheet_xml.WORKBOOK] = _recalculating(bundle.read(sheet_xml.WORKBOOK))
-        sheet_xml.write_zip(file, self.data, changes)
-        return [sheet_xml.reference(*cell).decode() for cell in sorted(kept)]
+            parts = markup.sheet_parts(bundle).values()
+            if fills and any(markup.has_formula(bundle.read(part)) for part in parts):
+                changes[markup.WORKBOOK] = _recalculating(bundle.read(markup.WORKBOOK))
+        markup.write_zip(file, self.data, changes)
+        return [markup.reference(*cell).decode() for cell in sorted(kept)]
 
 
 def _filled(xml: bytes, fills: list[Fill]) -> tuple[bytes, set[tuple[int, int]]]:
@@ -68,7 +68,7 @@ def _filled(xml: bytes, fills: list[Fill]) -> tuple[bytes, set[tuple[int, int]]]
     for fill in fills:
         others = [cells_of[row][fill.column]["attributes"] for row in fill.examples.tolist()]
         as_text = commonest(
-            (attribute(other, b"t") in sheet_xml.TEXT_TYPES for other in others), False
+            (attribute(other, b"t") in markup.TEXT_TYPES for other in others), False
         )
         form = commonest((attribute(other, b"s") for other in others), b"")
         for row, value in zip(fill.rows.tolist(), fill.values.tolist(), strict=True):
@@ -87,7 +87,7 @@ def _filled(xml: bytes, fills: list[Fill]) -> tuple[bytes, set[tuple[int, int]]]
                 kept.add((place, column))
             else:
                 own = old[column]["attributes"] if column in old else b""
-                cells[column] = _cell(row, sheet_xml.reference(place, column), own, new)
+                cells[column] = _cell(row, markup.reference(place, column), own, new)
         # `spans` is a hint at the columns in use, which may no longer be right.
         attributes = (
             setting(row["attributes"], b"spans", b"") if present else b' r="%d"' % (place + 1)

@@ -12,12 +12,13 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-from manilr.io import limits, sheet_scans, sheet_xml
+from manilr.io import limits
 from manilr.io.messages import reading
 from manilr.io.packing import ZIP_SIGNATURE
-from manilr.io.sheet_scans import Extent, Place
-from manilr.io.sheet_source import SheetSource
 from manilr.io.sources import Source
+from manilr.io.workbooks import markup, scans
+from manilr.io.workbooks.scans import Extent, Place
+from manilr.io.workbooks.source import SheetSource
 from manilr.support.checks import warn
 from manilr.support.extras import require
 from manilr.support.wording import listing
@@ -64,29 +65,29 @@ def _readers(data: bytes) -> dict[str, Callable[[], Sheet]]:
     """What reads each sheet, by its name."""
     if not data.startswith(ZIP_SIGNATURE):
         errors = {}
-        for name, extent, texts in sheet_scans.xls_sheets(data):
+        for name, extent, texts in scans.xls_sheets(data):
             _check(extent)
             errors[name] = texts
         book = _open(data)
         return {name: partial(_read_cells, book, name, errors[name]) for name in errors}
     with reading("workbook"), zipfile.ZipFile(io.BytesIO(data)) as bundle:
         members = bundle.namelist()
-        if sheet_xml.WORKBOOK in members:
+        if markup.WORKBOOK in members:
             plain = b"spreadsheetml.sheet.main" in bundle.read("[Content_Types].xml")
             suffix = ".xlsx" if plain else ".xlsm"
             return {
                 name: partial(_read_xlsx, name, SheetSource(data, part, suffix))
-                for name, part in sheet_xml.sheet_parts(bundle).items()
+                for name, part in markup.sheet_parts(bundle).items()
             }
         if "content.xml" in members:
             xml = bundle.read("content.xml")
-            extents = list(sheet_scans.opendocument_extents(xml))
-            data = _with_member(data, "content.xml", sheet_scans.with_error_texts(xml))
+            extents = list(scans.opendocument_extents(xml))
+            data = _with_member(data, "content.xml", scans.with_error_texts(xml))
         else:
             parts = (name for name in members if name.lower().startswith("xl/worksheets/sheet"))
-            scans = [sheet_scans.binary_extent(bundle.read(part)) for part in parts]
-            extents = [extent for extent, _ in scans]
-            if any(has_errors for _, has_errors in scans):
+            found = [scans.binary_extent(bundle.read(part)) for part in parts]
+            extents = [extent for extent, _ in found]
+            if any(has_errors for _, has_errors in found):
                 warn("Errors such as #DIV/0! in an .xlsb file are read as holes. Save it as .xlsx.")
     for extent in extents:
         _check(extent)
@@ -97,14 +98,14 @@ def _readers(data: bytes) -> dict[str, Callable[[], Sheet]]:
 def _read_xlsx(name: str, source: SheetSource) -> Sheet:
     with reading("workbook"), zipfile.ZipFile(io.BytesIO(source.data)) as bundle:
         original = bundle.read(source.part)
-        xml = sheet_xml.numbered(original)
-        rows, columns, count = sheet_scans.places_in_use(xml)
-        texts, totals = sheet_scans.unread_cells(xml), set(sheet_scans.rows_of_totals(xml))
-        workbook = bundle.read(sheet_xml.WORKBOOK)
+        xml = markup.numbered(original)
+        rows, columns, count = scans.places_in_use(xml)
+        texts, totals = scans.unread_cells(xml), set(scans.rows_of_totals(xml))
+        workbook = bundle.read(markup.WORKBOOK)
     row_at, column_at = _layout(rows, columns, count)
     # calamine makes room for every cell between the first and the last.
     gaps = any(at and max(at) - min(at) >= len(at) for at in (row_at, column_at))
-    moved = sheet_scans.moved(xml, row_at, column_at) if gaps else xml
+    moved = scans.moved(xml, row_at, column_at) if gaps else xml
     data = source.data if moved is original else _with_member(source.data, source.part, moved)
     found = _read_cells(_open(data), name, {})
     cells: list[list[Any]] = [[""] * len(column_at) for _ in row_at]
@@ -114,8 +115,8 @@ def _read_xlsx(name: str, source: SheetSource) -> Sheet:
         cells[place - top][start : start + len(row)] = row
     for (i, j), text in texts.items():
         cells[row_at[i]][column_at[j]] = text
-    if times := sheet_scans.read_as_times(cells):
-        for (i, j), date in sheet_scans.early_dates(xml, workbook):
+    if times := scans.read_as_times(cells):
+        for (i, j), date in scans.early_dates(xml, workbook):
             if (row_at[i], column_at[j]) in times:
                 cells[row_at[i]][column_at[j]] = date
     places = [place for place in row_at if place not in totals]
@@ -172,5 +173,5 @@ def _whole(cell: Any) -> Any:
 
 
 def _with_member(data: bytes, name: str, contents: bytes) -> bytes:
-    sheet_xml.write_zip(copy := io.BytesIO(), data, {name: contents}, compress=False)
+    markup.write_zip(copy := io.BytesIO(), data, {name: contents}, compress=False)
     return copy.getvalue()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from xml.sax.saxutils import unescape
 
 from manilr.io.messages import reading
-from manilr.io.sheet_xml import (
+from manilr.io.workbooks.markup import (
     CELL,
     FORMULA,
     PREFIX,
@@ -22,7 +22,7 @@ from manilr.io.sheet_xml import (
     has_formula,
     prefix_of,
 )
-from manilr.io.sheet_xml import reference as reference_to
+from manilr.io.workbooks.markup import reference as reference_to
 from manilr.support.extras import require
 
 Place = tuple[int, int]

@@ -4,8 +4,8 @@ import pandas as pd
 
 from manilr.io.grid import Grid
 from manilr.io.options import ReadOptions
-from manilr.io.sheets import read_sheet
 from manilr.io.tidying import tidy
+from manilr.io.workbooks.sheets import read_sheet
 from manilr.support.wording import count
 from manilr.tabular.header import SAMPLE_ROWS, find_start
 from manilr.tabular.notation import find_notation
