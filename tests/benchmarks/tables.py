@@ -1,12 +1,13 @@
 """`LowRankImputer` beside scikit-learn's imputers, on tables with a fifth of their cells hidden."""
 
+import time
 import warnings
 
 import numpy as np
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 from splits import rmse, table_split
-from timing import main, timed
+from timing import main
 
 from manilr import LowRankImputer
 
@@ -15,15 +16,18 @@ def compare(name, imputers, spoil=lambda table: table):
     truth, table = table_split(name)
     hidden, table = np.isnan(table), spoil(table)
     for imputer in imputers:
-        seconds, filled = timed(lambda imputer=imputer: imputer.fit_transform(table))
+        began = time.process_time()
+        filled = imputer.fit_transform(table)
+        seconds = time.process_time() - began
         error = rmse(filled[hidden], truth[hidden])
         print(f"{name:7} {imputer!r:28} RMSE {error:.4f}, {seconds:.2f} s")
 
 
 def imputing():
-    """RMSE on the hidden cells, in standard deviations"""
+    """RMSE on the hidden cells, in standard deviations, and CPU seconds"""
     for name in ("air", "cancer", "digits"):
-        compare(name, [LowRankImputer(), IterativeImputer(), KNNImputer(), SimpleImputer()])
+        ours = LowRankImputer(), LowRankImputer(holdout=0)
+        compare(name, [*ours, IterativeImputer(), KNNImputer(), SimpleImputer()])
 
 
 def corrupted():

@@ -143,6 +143,16 @@ def test_the_reports_hidden_cells_are_like_the_real_gaps(gaps):
     assert (imputer.report_.rmse[width:] < 0.2).all()
 
 
+def test_the_report_is_of_the_rows_in_which_the_holes_are():
+    rng = np.random.default_rng(0)
+    load = rng.normal(size=(4000, 1))
+    truth = np.hstack([load + np.exp(load / 1.5) * rng.normal(0, 0.3, (4000, 5)), load])
+    holes = (rng.random(truth.shape) < 0.6 * special.expit(2 * load - 1)) & (np.arange(6) < 5)
+    imputer = LowRankImputer(rank=1).fit(table := np.where(holes, np.nan, truth))
+    reported = np.sqrt(np.mean(imputer.report_.rmse[:5] ** 2))
+    assert reported == pytest.approx(rmse(imputer.transform(table), truth, table), rel=0.2)
+
+
 def pooled_intervals(copies):
     """Of a regression of the last column on the others, by Rubin's rules."""
     fits, variances = [], []

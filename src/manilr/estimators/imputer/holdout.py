@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from manilr.estimators.tables import units
 from manilr.support.types import Array, Pair
 from manilr.tabular.types import Variable
 
@@ -21,6 +22,7 @@ _FEWEST_KEPT = 3  # cells: a column with no more can spare none
 _JUDGED_ROWS = 5000
 _ROWS_PER_COLUMN = 20
 _CELLS_PER_COLUMN = 200
+_STRATA, _EVIDENT = 5, 4.0  # the latter in standard errors
 _MOST_LENT = 2.0  # times the usual share of a column, where the gaps are mostly in that one
 
 
@@ -57,6 +59,43 @@ def _like_the_gaps(seen: Array, gaps: Array, share: float, rng: np.random.Genera
     return held
 
 
+def _strata(values: Array, sample: Array) -> Pair:
+    """For the rows of each, by the columns that evidently go with a row's number of holes. Each
+    stratum has as many holes. There is only one if the holes fall at random."""
+    centre, scale = units(values, robust=False)
+    scale[scale == 0] = np.inf
+    every, some = (np.nan_to_num((x - centre) / scale) for x in (values, sample))
+    holes = np.isnan(values).sum(axis=1)
+    excess = holes - holes.mean()
+    slopes = excess @ every
+    slopes *= slopes**2 > _EVIDENT**2 * (excess**2 @ every**2)
+    scores = [  # means over the observed cells, so that holes do not move a row to the middle
+        x @ slopes / (~np.isnan(cells) @ np.abs(slopes) + 1e-9)
+        for x, cells in ((every, values), (some, sample))
+    ]
+    edges = np.quantile(np.repeat(scores[0], holes), np.arange(1, _STRATA) / _STRATA)
+    return np.searchsorted(edges, scores[0]), np.searchsorted(edges, scores[1])
+
+
+def _mimicked(
+    values: Array, sample: Array, judged: Array, share: float, rng: np.random.Generator
+) -> Pair:
+    """Cells of the `sample` that are like the holes of `values`, and in the same kinds of row. And
+    a weight for each row, with which each kind counts as much as it does among the holes."""
+    holes, seen = np.isnan(values), ~np.isnan(sample)
+    typical, weights = np.zeros_like(seen), np.ones(len(sample))
+    if not (share and (lenders := holes[:, judged].any(axis=1)).any()):
+        return typical, weights
+    theirs, ours = _strata(values, sample)
+    for stratum in np.unique(theirs[lenders]):
+        gaps, rows = holes[lenders & (theirs == stratum)], np.flatnonzero(ours == stratum)
+        fullest = np.argsort(rng.random(len(rows)) - seen[rows].sum(axis=1))[: len(rows) // 2]
+        rows = rng.permutation(rows[fullest])
+        typical[rows] = _like_the_gaps(seen[rows], gaps, share, rng)
+        weights[rows] = gaps.sum() / max(typical[rows].sum(), FEWEST_HELD)
+    return typical, weights
+
+
 @dataclass(frozen=True, eq=False)
 class Split:
     """Some rows, and the cells that are `held` out of them. Those that are `typical` mimic the
@@ -65,21 +104,19 @@ class Split:
     sample: Array
     held: Array
     typical: Array
+    weights: Array | None = None  # of the rows with typical cells
 
     @classmethod
     def of(cls, values: Array, judged: Array, share: float, rng: np.random.Generator) -> "Split":
         """About this `share` of the cells in the columns that are `judged`. None is left empty."""
         sample = some_rows(values, _JUDGED_ROWS, rng)
-        seen, holes = ~np.isnan(sample), np.isnan(values)
-        held, typical = seen & (rng.random(seen.shape, np.float32) < share), np.zeros_like(seen)
-        if share and len(gaps := holes[holes[:, judged].any(axis=1)]):
-            fullest = np.argsort(rng.random(len(seen)) - seen.sum(axis=1))[: len(seen) // 2]
-            rows = rng.permutation(fullest)
-            typical[rows] = _like_the_gaps(seen[rows], gaps, share, rng)
-            held = np.where(typical.any(axis=1, keepdims=True), typical, held)
+        seen = ~np.isnan(sample)
+        scattered = seen & (rng.random(seen.shape, np.float32) < share)
+        typical, weights = _mimicked(values, sample, judged, share, rng)
+        held = np.where(typical.any(axis=1, keepdims=True), typical, scattered)
         held &= seen.sum(axis=0) > _FEWEST_KEPT
         held[seen.argmax(axis=0), np.arange(seen.shape[1])] = False
-        return cls(sample, held, typical & held)
+        return cls(sample, held, typical & held, weights)
 
     @cached_property
     def kept(self) -> Array:
@@ -95,11 +132,14 @@ class Split:
             if not rows.any():
                 continue
             truth, rest = self.sample[rows, k], self.kept[~np.isnan(self.kept[:, k]), k]
+            weights = self.weights[rows] if alike and self.weights is not None else None
             if variable.is_judged_by_accuracy:
                 levels, counts = np.unique(rest, return_counts=True)
                 rivals = guesses[rows, k], levels[counts.argmax()]
-                figures[k, 2:] = [np.mean(x == truth) for x in rivals]
+                figures[k, 2:] = [np.average(x == truth, weights=weights) for x in rivals]
             else:
                 rivals = guesses[rows, k], rest.mean(dtype=np.float64)
-                figures[k, 2:] = [np.sqrt(np.mean((x - truth) ** 2.0)) for x in rivals]
+                figures[k, 2:] = [
+                    np.sqrt(np.average((x - truth) ** 2.0, weights=weights)) for x in rivals
+                ]
         return figures

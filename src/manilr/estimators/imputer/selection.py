@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from manilr.estimators import choices, results
-from manilr.estimators.imputer import mixtures
+from manilr.estimators.imputer import mixtures, voting
 from manilr.estimators.imputer.answers import Answers
 from manilr.estimators.imputer.coding import Coding, candidates
 from manilr.estimators.imputer.holdout import Split, cells_of, some_rows
@@ -32,25 +32,20 @@ _WORTHWHILE = 0.99
 _CLEARLY = 0.95  # for one subspace, whose draws are only approximate, and for a loose prior
 _STANDARD_ERRORS = 2.0  # by which mixtures must win, too
 
-_RANKS, _SIZES = (8, 16, 32, 64, 128), (8, 32, 128)
+_RANKS = (8, 16, 32, 64, 128)
 _RANKS_IF_NARROW = 3
 # Rows for each column that the subspace is worth to the full rank. Firm is nearly always better,
 # but would hide a total that few rows show whole.
 _FIRM, _LOOSE, _UNJUDGED = 4.0, 0.3, 1.0
-_VOTES, _FEWEST_VOTES = 8, 2
 _ROWS_FOR_FULL_RANK = 5  # for each column
-_ROWS_IN_A_COMPONENT = 16
 _REPORT_TOL = 3e-3  # for a fit that only has to give two digits of its error, and a start
-_GROSS = 3.0  # standard deviations: a larger error has no more say in the choice
 
 # What is affordable. Work is in multiply-adds.
 _ANY_RANK = 2e8  # in a sweep, up to which every rank is simply allowed
 _ROW_AT_FULL_RANK = 3e5
 _TURN_AT_FULL_RANK = 3e8
-_MIXTURES = 1e11  # to fill the table
 _MOST_CELLS = 2.5e6  # that a fit sees. More would not change its error by a tenth of a per cent.
 _FITTED_ROWS = 1000  # enough to judge a subspace, though not to choose its rank
-_MIXTURE_ROWS = 5000
 _LOOSE_ROWS = 300  # for each column, beyond which the two strengths come to the same
 
 
@@ -62,7 +57,7 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """`table` is the split's, coded. `votes` go to one Gaussian and then to each of `_SIZES`."""
+    """`table` is the split's, coded."""
 
     coding: Coding
     table: Array
@@ -71,8 +66,8 @@ class _Trial:
     model: Model
     guesses: Array
     error: float
-    votes: tuple[int, ...] = ()
     strength: float = _FIRM
+    ballot: voting.Ballot | None = None
 
 
 def _bounds_to_try(shape: Shape) -> list[Any]:
@@ -90,24 +85,6 @@ def _row_work(table: Array) -> float:
 
 def _with_data(table: Array) -> Array:
     return table[~np.isnan(table).all(axis=1)]
-
-
-def _allotted(errors: list[Array], total: int) -> tuple[Array, float]:
-    """Votes for the kinds of member, and the squared error to expect of their average.
-
-    `errors` has a row for each of one or two members of each kind. Two tell the error that a kind
-    shares from the scatter that averaging removes. Each vote goes where it gains most (Caruana and
-    others, 2004).
-    """
-    shared = np.array([own.mean(axis=0) for own in errors])
-    scatter = np.array([np.mean((own[0] - own[-1]) ** 2) / 2 for own in errors])
-    gram = shared @ shared.T / shared.shape[1] - np.diag(scatter / 2)
-    votes = np.zeros(len(errors), int)
-    for cast in range(1, total + 1):
-        options = votes + np.eye(len(errors), dtype=int)
-        expected = (np.sum(options @ gram * options, axis=1) + options @ scatter) / cast**2
-        votes = options[expected.argmin()]
-    return votes, float(expected.min())
 
 
 class Selection:
@@ -130,9 +107,8 @@ class Selection:
         self._codings = list(candidates(variables, self._values, settings))
         shape = len(self._values), len(self._codings[0].sources)
         bayes = isinstance(choices.solve_options(settings, shape)["solver"], VariationalBayes)
-        self._bounds = (
-            _bounds_to_try(shape) if bayes and is_auto(settings.rank) else [settings.rank]
-        )
+        free = bayes and is_auto(settings.rank)
+        self._bounds = _bounds_to_try(shape) if free else [settings.rank]
         self._judged = np.array([variable.filled for variable in variables])
         share = settings.holdout or 0.1 * (len(self._bounds) > 1)
         self._split = Split.of(self._values, self._judged, share, self._rng)
@@ -155,22 +131,19 @@ class Selection:
             table = coding.coded(self._values)
             subspace = self._subspace(table, self._bounds[-1])
             whole = self._full_rank(coding, table, subspace, _UNJUDGED) if self._narrow else None
-            report = replace(split, held=split.held & False).report(
-                table, self._bounded, self._missing
-            )
+            report = split.report(split.sample, self._bounded, self._missing)
             return Fitted(coding, whole or subspace, report)
         best = self._first_trial(coding, self._bounds)
         for coding in self._codings[1:]:
             rival = self._first_trial(coding, [best.bound])
             best = rival if rival.error < _WORTHWHILE * best.error else best
-        best = self._with_mixtures(best) if best.votes else best
+        best = self._with_mixtures(best) if isinstance(best.model, Mixtures) else best
         report = split.report(best.guesses, self._bounded, self._missing)
         return Fitted(best.coding, self._final(best), report)
 
     def _subspace(self, table: Array, bound: Any, *earlier: Subspace, **given: Any) -> Subspace:
-        return Subspace.fitted(
-            table, self._settings, bound, *earlier, callback=self._callback, **given
-        )
+        given["callback"] = self._callback
+        return Subspace.fitted(table, self._settings, bound, *earlier, **given)
 
     def _full_rank(
         self,
@@ -184,18 +157,16 @@ class Selection:
         if not (posterior := results.posterior_of(subspace.result)) or subspace.is_exact:
             return None
         table = some_rows(_with_data(table), _TURN_AT_FULL_RANK / self._work, self._rng)
-        whole, turns = mixtures.gaussian(
-            table, MixturePrior.of_low_rank(posterior), strength, start
-        )
+        low_rank = MixturePrior.of_low_rank(posterior)
+        whole, turns = mixtures.gaussian(table, low_rank, strength, start)
         about = mixtures.information(table), coding.discrete(), subspace.rank
         return Mixtures([whole], np.ones(1, int), *about, turns + subspace.steps * (not start))
 
     def _judge(self, coding: Coding, model: Model) -> tuple[Array, float]:
         """A table of guesses, and their mean absolute error, which gross errors cannot swamp."""
         split, variables = self._split, self._bounded
-        found = Answers(
-            model, coding, variables, split.kept, split.held & self._judged, self._settings
-        )
+        held = split.held & self._judged
+        found = Answers(model, coding, variables, split.kept, held, self._settings)
         guesses, columns = np.zeros_like(split.sample), found.cells[1]
         guesses[found.cells] = found.points()
         errors = np.abs(guesses[found.cells] - split.sample[found.cells])
@@ -208,12 +179,11 @@ class Selection:
         """The best subspace within these `bounds` on its rank, or the full rank."""
         table = coding.coded(self._split.kept)
         trials: list[_Trial] = []
-        few = len(bounds) == 1 or self._narrow
+        few = len(self._bounds) == 1 or self._narrow
         some = some_rows(table, _FITTED_ROWS, self._rng) if few else table
+        tol = _REPORT_TOL if self._rough else self._settings.tol
         for bound in bounds:
-            found = self._subspace(
-                some, bound, tol=_REPORT_TOL if self._rough else self._settings.tol
-            )
+            found = self._subspace(some, bound, tol=tol)
             trial = _Trial(coding, table, bound, found, found, *self._judge(coding, found))
             if trials and trial.error > _WORTHWHILE * trials[-1].error:
                 break
@@ -230,74 +200,32 @@ class Selection:
 
     def _at_full_rank(self, trial: _Trial, strength: float) -> _Trial | None:
         start = trial.model.members[0] if isinstance(trial.model, Mixtures) else None
-        if not (
-            model := self._full_rank(trial.coding, trial.table, trial.subspace, strength, start)
-        ):
+        model = self._full_rank(trial.coding, trial.table, trial.subspace, strength, start)
+        if model is None:
             return None
         guesses, error = self._judge(trial.coding, model)
-        return replace(
-            trial, model=model, guesses=guesses, error=error, votes=(1,), strength=strength
-        )
+        return replace(trial, model=model, guesses=guesses, error=error, strength=strength)
 
     def _with_mixtures(self, trial: _Trial) -> _Trial:
-        single, coding, rows = trial.model, trial.coding, _with_data(trial.table)
+        single, coding = trial.model, trial.coding
         assert isinstance(single, Mixtures)
         cells = cells_of((self._split.held & self._judged)[:, coding.sources])
-        truth = coding.coded(self._split.sample)[cells]
-
-        def errors_of(members: list[MixturePrior]) -> Array:
-            return np.array([member.moments(trial.table)[0][cells] - truth for member in members])
-
-        filled = single.members[0].moments(rows)[0]
-        kinds, errors = [single.members], [errors_of(single.members)]
-        weights = _GROSS / np.maximum(np.abs(errors[0]), _GROSS)
-        votes, lowest = _allotted([errors[0] * weights], 1)
-        for size in _SIZES:
-            # Eight components take about as long as the one Gaussian.
-            total = int(min(_MIXTURES / (self._count * self._work * (2 + size / 8)), _VOTES))
-            if (
-                len(kinds) > 1 and len(rows) < _ROWS_IN_A_COMPONENT * size
-            ) or total < _FEWEST_VOTES:
-                break
-            kinds.append(
-                [mixtures.mixture(rows, kinds[0][0], filled, size, self._rng) for _ in range(2)]
-            )
-            errors.append(errors_of(kinds[-1]))
-            new, error = _allotted([own * weights for own in errors], total)
-            if error > _WORTHWHILE**2 * lowest:
-                break
-            votes, lowest = new, error
-        mixed = (
-            sum(own.mean(axis=0) * n for own, n in zip(errors, votes, strict=False)) / votes.sum()
-        )
-        squares = (errors[0][0] * weights[0]) ** 2
-        doubt = np.std(squares - (mixed * weights[0]) ** 2) / np.sqrt(len(squares))
-        # One Gaussian's chances are straight lines, so a level between two others never wins.
-        masked = any(x.filled and x.type is Type.UNORDERED for x in coding.variables)
-        if len(votes) == 1 or squares.mean() - lowest < _STANDARD_ERRORS * doubt * (not masked):
+        truth, work = coding.coded(self._split.sample)[cells], self._count * self._work
+        ballot = voting.ballot(single, trial.table, cells, truth, work, self._rng)
+        # One Gaussian's chances are straight lines, so a level between two others would never win.
+        needed = any(x.filled and x.type is Type.UNORDERED for x in coding.variables)
+        if ballot is None or (ballot.gain < _STANDARD_ERRORS and not needed):
             return trial
-        pairs = [(x, 2 * n // len(own)) for own, n in zip(kinds, votes, strict=False) for x in own]
-        members, shares = zip(*(pair for pair in pairs if pair[1]), strict=True)
-        guesses = self._judge(
-            coding, replace(single, members=list(members), votes=np.array(shares))
-        )[0]
-        return replace(trial, guesses=guesses, votes=tuple(votes.tolist()))
+        return replace(trial, guesses=self._judge(coding, ballot.model)[0], ballot=ballot)
 
     def _final(self, trial: _Trial) -> Model:
         """The trial's choice, fitted to all the cells."""
-        coding, table = trial.coding, trial.coding.coded(self._values)
-        if not isinstance(trial.model, Mixtures):
+        table, model = trial.coding.coded(self._values), trial.model
+        if not isinstance(model, Mixtures):
             return self._subspace(table, trial.bound, trial.subspace)
-        single = self._full_rank(
-            coding, table, trial.subspace, trial.strength, trial.model.members[0]
-        )
+        start = model.members[0]
+        single = self._full_rank(trial.coding, table, trial.subspace, trial.strength, start)
         assert single is not None
-        members, votes = single.members * bool(trial.votes[0]), [x for x in trial.votes[:1] if x]
-        whole, table, filled = single.members[0], _with_data(table), None
-        for size in np.repeat(_SIZES[: len(trial.votes) - 1], trial.votes[1:]).tolist():
-            rows = some_rows(table, _MIXTURE_ROWS, self._rng)
-            if filled is None or len(rows) < len(table):
-                filled = whole.moments(rows)[0]
-            members.append(mixtures.mixture(rows, whole, filled, size, self._rng))
-            votes.append(1)
-        return replace(single, members=members, votes=np.array(votes))
+        if trial.ballot is None:
+            return single
+        return trial.ballot.refitted(single, _with_data(table), self._rng)
