@@ -79,6 +79,18 @@ def test_indicators_are_drawn_as_often_as_they_occur_and_a_flag_by_bayes_rule():
     np.testing.assert_allclose(drawn.mean(axis=0), [1.5, chance, 0.5, 0.3], atol=0.015)
 
 
+def test_a_level_between_two_others_is_drawn_by_bayes_rule():
+    rng, shares, centres = np.random.default_rng(0), np.array([0.5, 0.3, 0.2]), np.array([0, 3, -3])
+    level = rng.choice(3, 40_000, p=shares)
+    rows = np.column_stack([centres[level] + rng.normal(size=len(level)), level == 0, level == 1])
+    discrete = np.array([-1, 1, 1]), np.tile([0.0, 1.0], (3, 1))
+    drawn = MixturePrior.of_rows(rows).draw(
+        np.tile([1, np.nan, np.nan], (20_000, 1)), discrete, rng
+    )
+    chances = special.softmax(np.log(shares) + stats.norm.logpdf(1, centres))
+    np.testing.assert_allclose(drawn[:, 1:].mean(axis=0), chances[:2], atol=0.015)
+
+
 def test_drawn_parameters_vary_as_estimates_do():
     prior, rng = planted(1, 3)[0], np.random.default_rng(0)
     drawn = [prior.perturbed(np.full((1, 3), 500), rng) for _ in range(1500)]

@@ -15,6 +15,7 @@ from manilr.support.types import Array, Pair
 
 LANES = CACHE_LINE // 8
 _PIVOTS_IN_A_PRODUCT = 16  # which cannot overflow, and saves as many logarithms
+_LEAST_VARIANCE = 1e-10  # of a standardised cell, which rounding may have taken to 0
 _packed = inline(systems.packed_size)
 
 
@@ -108,6 +109,21 @@ def deviances(table: Array, means: Array, precisions: Array) -> Array:
 
 
 @inline
+def _invert(system: Array, count: int, line: Array) -> None:
+    """The leading block, in place, by Gauss-Jordan. `line` is scratch."""
+    for k in range(count):
+        inverse, system[k, k] = 1 / system[k, k], 1.0
+        for b in range(count):
+            line[b] = system[k, b] * inverse
+        for a in range(count):
+            factor, system[a, k] = system[a, k], 0.0
+            for b in range(count):
+                system[a, b] -= factor * line[b]
+        for b in range(count):
+            system[k, b] = line[b]
+
+
+@inline
 def _condition(row: Array, mean: Array, precision: Array, scratch: tuple[Array, ...]) -> int:
     """Leaves the holes' positions, means and covariance in `scratch`, and returns their number."""
     holes, filled, system, seen, z, pull = scratch
@@ -121,16 +137,7 @@ def _condition(row: Array, mean: Array, precision: Array, scratch: tuple[Array, 
         pull[a] = total
         for b in range(count):
             system[a, b] = precision[holes[a], holes[b]]
-    for k in range(count):  # Gauss-Jordan, in place
-        inverse, system[k, k] = 1 / system[k, k], 1.0
-        for b in range(count):
-            z[b] = system[k, b] * inverse
-        for a in range(count):
-            factor, system[a, k] = system[a, k], 0.0
-            for b in range(count):
-                system[a, b] -= factor * z[b]
-        for b in range(count):
-            system[k, b] = z[b]
+    _invert(system, count, z)
     for a in range(count):
         total = mean[holes[a]]
         for b in range(count):
@@ -186,17 +193,22 @@ def fill_with_means(
     return variances, np.sum(run_over_rows(part, len(rows), precisions[0].size + 100), axis=0)
 
 
-@inline
-def _chance_of_on(
-    levels: Array, given: tuple[float, float], marginal: tuple[float, float]
-) -> float:
-    """For a lone indicator, from its mean and variance with the rest of its row and without. Bayes'
-    rule gives a logistic curve, as in discriminant analysis, where the mean is a straight line."""
-    off, on = levels
-    share = min(max((marginal[0] - off) / (on - off), 1e-9), 1 - 1e-9)
-    middle = (on + off) / 2
-    evidence = (given[0] - middle) / given[1] - (marginal[0] - middle) / max(marginal[1], given[1])
-    return share / (share + (1 - share) * np.exp(-(on - off) * evidence))
+@kernel
+def log_odds(means: Array, covariance: Array, levels: Array) -> Array:
+    """The Gaussian's log density where each indicator alone is on, over that where all are off.
+    Only the lower triangle of `covariance` is read."""
+    count = len(means)
+    precision, odds = np.empty((count, count)), np.zeros(count)
+    for a in range(count):
+        for b in range(count):
+            precision[a, b] = covariance[max(a, b), min(a, b)] + _LEAST_VARIANCE * (a == b)
+    _invert(precision, count, np.empty(count))
+    for a in range(count):
+        step = levels[a, 1] - levels[a, 0]
+        odds[a] -= step**2 * precision[a, a] / 2
+        for b in range(count):
+            odds[a] += step * precision[a, b] * (means[b] - levels[b, 0])
+    return odds
 
 
 @kernel
@@ -205,7 +217,7 @@ def _draws(
     which: Array,
     means: Array,
     precisions: Array,
-    variances: Array,
+    offsets: Array,
     chance: Pair,
     choices: Array,
     levels: Array,
@@ -216,19 +228,18 @@ def _draws(
         count = _condition(rows[i], means[which[i]], precisions[which[i]], scratch)
         choice = chosen = -1
         for a in range(count - 1, -1, -1):
-            j, variance = holes[a], max(covariance[a, a], 1e-300)
+            j, variance = holes[a], max(covariance[a, a], _LEAST_VARIANCE)
             if choices[j] >= 0 and choices[j] != choice:
-                choice, shares = choices[j], np.zeros(a + 2)
-                for b in range(a + 1):
-                    if choices[holes[b]] == choice:
-                        off, on = levels[holes[b]]
-                        shares[b] = (filled[b] - off) / (on - off)
-                if a == 0 or choices[holes[a - 1]] != choice:
-                    marginal = means[which[i], j], variances[which[i], j]
-                    shares[a] = _chance_of_on(levels[j], (filled[a], variance), marginal)
-                shares[a + 1] = 1 - shares.sum()
-                totals = np.cumsum(np.maximum(shares, 0))
-                chosen = np.sum(totals <= uniform[i, j] * totals[-1])
+                choice, first = choices[j], a
+                while first and choices[holes[first - 1]] == choice:
+                    first -= 1
+                own, odds = holes[first : a + 1], np.zeros(a + 2 - first)
+                given = covariance[first : a + 1, first : a + 1].copy()
+                odds[:-1] = (
+                    log_odds(filled[first : a + 1], given, levels[own]) + offsets[which[i]][own]
+                )
+                totals = np.cumsum(np.exp(odds - odds.max()))
+                chosen = first + np.sum(totals <= uniform[i, j] * totals[-1])
             if choices[j] >= 0:
                 rows[i, j] = levels[j, int(a == chosen)]
             else:
@@ -249,9 +260,9 @@ def fill_with_draws(
 ) -> None:
     """Draws each row's holes from the last to the first, each given those before.
 
-    `gaussians` are the means, the precisions and the columns' variances.
     `discrete` has for each column a number, and two values: off and on. Neighbours with one number
-    that is not negative are indicators. At most one of them is on, as often as its mean says.
+    that is not negative are indicators, of which at most one is on. `gaussians` are the means, the
+    precisions, and what to add to the indicators' `log_odds`.
     """
     normal, uniform = rng.standard_normal(rows.shape), rng.random(rows.shape)
 

@@ -1,6 +1,7 @@
 """Which values a column of data can take, as far as its cells show or its user says."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
@@ -179,7 +180,7 @@ def _plain(label: Any) -> Any:
 
 def _key(label: Any) -> str:
     """What makes two labels the same. A hole turns a column's whole numbers into floats."""
-    return str(_plain(label)).strip().removesuffix(".0")
+    return unicodedata.normalize("NFC", str(_plain(label))).strip().removesuffix(".0")
 
 
 def as_categories(cells: pd.Series, notation: Notation, known: Sequence[Any] = ()) -> pd.Series:

@@ -222,10 +222,11 @@ def _with_indicators(coding: Coding, values: Array) -> Coding:
 
 
 def _with_curves(coding: Coding, values: Array) -> Coding:
-    """Each skewed amount or count gets the curve that leaves it least skewed."""
+    """Each skewed amount or count gets the curve that leaves it least skewed. A few values
+    are better left as they are: no curve makes them Gaussian."""
     power, shift, ceiling = coding.power.copy(), coding.shift.copy(), coding.ceiling.copy()
     for k, variable in enumerate(coding.variables):
-        if variable.type not in (Type.POSITIVE, Type.COUNT):
+        if variable.type not in (Type.POSITIVE, Type.COUNT) or variable.levels:
             continue
         seen = values[~np.isnan(values[:, k]), k].astype(np.float64)
         if skewness(seen) > _SKEWED:

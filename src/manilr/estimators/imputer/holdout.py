@@ -77,6 +77,14 @@ def _strata(values: Array, sample: Array) -> Pair:
     return np.searchsorted(edges, scores[0]), np.searchsorted(edges, scores[1])
 
 
+def _are_scattered(holes: Array) -> bool:
+    """Whether rows have several holes each, as independent chances would give them. Random cells
+    are then as good a likeness, and there are more of them."""
+    counts, shares = holes.sum(axis=1), holes.mean(axis=0)
+    expected = shares @ (1 - shares)
+    return bool(expected > 2 and abs(counts.var() / expected - 1) < 3 * np.sqrt(2 / len(holes)))
+
+
 def _mimicked(
     values: Array, sample: Array, judged: Array, share: float, rng: np.random.Generator
 ) -> Pair:
@@ -87,6 +95,8 @@ def _mimicked(
     if not (share and (lenders := holes[:, judged].any(axis=1)).any()):
         return typical, weights
     theirs, ours = _strata(values, sample)
+    if not theirs.any() and _are_scattered(holes):
+        return typical, weights
     for stratum in np.unique(theirs[lenders]):
         gaps, rows = holes[lenders & (theirs == stratum)], np.flatnonzero(ours == stratum)
         fullest = np.argsort(rng.random(len(rows)) - seen[rows].sum(axis=1))[: len(rows) // 2]

@@ -26,6 +26,7 @@ from manilr.support.types import Array, Pair
 
 _CHUNK = 2**20  # numbers that one part of a table may need at once
 _NEGLIGIBLE = 0.03  # of the likeliest component's responsibility for a row
+_RAREST = 1e-6  # share of a level
 _JITTER = 1e-9  # a variance, which keeps exact sums and constant columns invertible
 
 
@@ -99,14 +100,32 @@ class MixturePrior:
             variances[part] = average @ (own + (filled - means[part][rows]) ** 2)
         return means, variances
 
+    def _offsets(self, choices: Array, levels: Array) -> Array:
+        """The log odds of each indicator, less those that its Gaussian gives it. Bayes' rule then
+        makes its chance a logistic curve in the rest of the row, as in discriminant analysis. The
+        mean is a straight line, and draws from that would bias a regression."""
+        offsets = np.zeros_like(self.means)
+        for choice in np.unique(choices[choices >= 0]):
+            own = np.flatnonzero(choices == choice)
+            for k, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
+                shares = (mean[own] - levels[own, 0]) / (levels[own, 1] - levels[own, 0])
+                logs = np.log(np.maximum([*shares, 1 - shares.sum()], _RAREST))
+                gaussian = conditioning.log_odds(
+                    mean[own],
+                    covariance[np.ix_(own, own)] + _JITTER * np.eye(len(own)),
+                    levels[own],
+                )
+                offsets[k, own] = logs[:-1] - logs[-1] - gaussian
+        return offsets
+
     def draw(self, table: Array, discrete: Pair | None, rng: np.random.Generator) -> Array:
         """`table` with a draw in its holes. `discrete` is as for `fill_with_draws`."""
         out, width = table.copy(), table.shape[1]
         discrete = discrete or (np.full(width, -1), np.zeros((width, 2)))
+        gaussians = self.means, self.precisions, self._offsets(*discrete)
         for part in self._parts(table):
             totals = np.cumsum(np.exp(self._log_odds(table[part])), axis=1)
             which = np.sum(totals < totals[:, -1:] * rng.random((len(totals), 1)), axis=1)
-            gaussians = self.means, self.precisions, np.einsum("kii->ki", self.covariances).copy()
             conditioning.fill_with_draws(out[part], which, gaussians, discrete, rng)
         return out
 
