@@ -11,7 +11,7 @@ import numpy as np
 from timing import data_folder, in_new_process, main, timed
 
 from manilr.io.video import Footage, writing_video
-from manilr.vision import BackgroundTracker, masks, separate_background
+from manilr.vision import BackgroundTracker, objects, separate_background
 
 sys.path.append(str(Path(__file__).parents[1]))
 from vision import clips
@@ -23,7 +23,9 @@ SETTLING = 100  # frames
 
 def _cleaned(found):
     """manilr's own closing, filling of holes and median filter."""
-    return np.array([masks.tidied(masks.closed(np.uint8(mask))) for mask in found]) > 0
+    return (
+        np.array([objects.tidied(objects.closed(np.uint8(x), x.shape), x.shape) for x in found]) > 0
+    )
 
 
 def _by_peer(create, frames, truth):

@@ -25,6 +25,17 @@ def _steepness(image: Array, radius: int) -> Array:
     return np.square(masks.over_channels(np.maximum, spans.reshape(image.shape)))
 
 
+def _ghosts(image: Array, background: Array, covered: Array, radius: int) -> Array:
+    """The `covered` patches whose outline is clearly stronger in the background."""
+    near, ghosts = masks.grown(~covered, 2 * radius), np.zeros(covered.shape, bool)
+    edges = [_steepness(x, radius) * near for x in (image, background)]
+    brighter = masks.over_channels(np.add, image - background) > 0
+    for side in brighter, ~brighter:  # which parts a ghost from its own object
+        labels, (shown, remembered) = masks.sums(masks.grown(covered & side, radius), *edges)
+        ghosts |= (remembered > _CLEARLY * shown).take(labels) & side
+    return ghosts
+
+
 class Lingering:
     """A vote at each pixel for one residual other than 0 (Boyer and Moore, 1991). `ages` counts
     the frames that showed the `candidates`, less those that did not."""
@@ -40,7 +51,6 @@ class Lingering:
         residuals = masks.over_channels(np.add, image - background) / image.shape[2]
         if known is not None:  # a gap agrees with its candidate, and its neighbours decide
             residuals = np.where(known, residuals, self.candidates)
-            image = np.where(known[..., None], image, background + residuals[..., None])
         changes = masks.local_mean(np.square(residuals - self.candidates), radius)
         steady = changes < _STEADY * verdict.variances
         self.ages += np.where(steady & covered, np.float32(frames), np.float32(-frames))
@@ -51,11 +61,10 @@ class Lingering:
             return still
         labels, (settled, areas) = masks.sums(covered, self.ages >= _PATIENCE, covered)
         adopted = (settled > _SETTLED * areas).take(labels) | (self.ages >= _AT_MOST)
-        near = masks.grown(~covered, 2 * radius)
-        edges = [_steepness(x, radius) * near for x in (image, background)]
-        for side in residuals > 0, residuals < 0:  # which parts a ghost from its own object
-            labels, (shown, remembered) = masks.sums(masks.grown(covered & side, radius), *edges)
-            adopted |= (remembered > _CLEARLY * shown).take(labels) & side
+        if known is not None:
+            image = np.where(known[..., None], image, background + residuals[..., None])
+        part = masks.around(covered, 3 * radius)
+        adopted[part] |= _ghosts(image[part], background[part], covered[part], radius)
         adopted = masks.grown(adopted & still, 2 * radius) & (steady | ~covered)
         self.ages[adopted] = 0
         return adopted

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from manilr.vision import masks, warps
 from manilr.vision.stack import Stack, check_most, opencv
 from manilr.vision.subspace import NOISE, PRICE, misfit, robust_fit
 
+_MOST_PIXELS = 80_000  # Larger pictures are judged at a half, a third, ... of their size.
 _CLIPPED = 0.01  # the share of a frame's values that must lie at its greatest, if it saturates
 DIMMEST = 0.25  # Below this share of the usual light, residuals are mostly the sensor's noise.
 
@@ -35,6 +37,12 @@ class Settings:
         return cls(check_most(rank), sensitivity, stabilise)
 
 
+def working_size(shape: tuple[int, ...]) -> tuple[int, int]:
+    """The height and width at which pictures of this shape are judged."""
+    factor = math.ceil((shape[0] * shape[1] / _MOST_PIXELS) ** 0.5)
+    return max(shape[0] // factor, 1), max(shape[1] // factor, 1)
+
+
 def shrunk(image: Array, size: tuple[int, ...], known: Array | None = None) -> Array:
     """`image` as float32 at that height and width: the means of its `known` values, or else 0."""
     cv2 = opencv()
@@ -47,8 +55,9 @@ def shrunk(image: Array, size: tuple[int, ...], known: Array | None = None) -> A
     return image.astype(np.float32)
 
 
-def reduced(stack: Stack, k: int, size: tuple[int, ...]) -> tuple[Array, Array | None]:
-    """Frame `k` at that size, and which of its values are known."""
+def reduced(stack: Stack, k: int) -> tuple[Array, Array | None]:
+    """Frame `k` at the working size, and which of its values are known."""
+    size = working_size(stack.pixels.shape[1:])
     known = None if stack.known is None else stack.known[k]
     return shrunk(stack.pixels[k], size, known), None if known is None else shrunk(known, size) > 0
 
@@ -69,7 +78,9 @@ def grey(image: Array, known: Array | None) -> Array:
     """The mean of the channels, with any gaps filled."""
     if known is not None:
         image = masks.interpolated(image, known)
-    return masks.over_channels(np.add, image) / image.shape[2]
+    return (
+        masks.over_channels(np.add, image) / image.shape[2] if image.shape[2] > 1 else image[..., 0]
+    )
 
 
 def scaling(small: tuple[int, ...], large: tuple[int, ...]) -> Array:
@@ -83,9 +94,11 @@ def in_frame(mask: Array, transform: Array | None, shape: tuple[int, ...]) -> Ar
     own. Without a transform, the two cover the same view."""
     if not mask.any():
         return np.zeros(shape[:2], bool)
-    if transform is None:
-        return opencv().resize(mask * np.uint8(255), shape[1::-1]) > 127
-    return warps.warped(mask * np.uint8(255), np.linalg.inv(transform), shape) > 127
+    mask = mask * np.uint8(255)
+    if transform is not None:  # Warping costs ten times what enlarging does.
+        size = working_size(shape)
+        mask = warps.warped(mask, np.linalg.solve(transform, scaling(size, shape)), size)
+    return opencv().resize(mask, shape[1::-1]) > 127
 
 
 def ceilings(greatest: Array, values: Array) -> Array:

@@ -60,14 +60,10 @@ def filled(mask: Array) -> Array:
     return mask
 
 
-def closed(mask: Array) -> Array:
-    """A mask of 0 and 1 with its narrow gaps bridged."""
-    return opencv().morphologyEx(mask, opencv().MORPH_CLOSE, disc(grain(mask.shape, 90)))
-
-
-def tidied(mask: Array) -> Array:
-    """A mask of 0 and 1 without holes and specks."""
-    return opencv().medianBlur(filled(mask), 2 * grain(mask.shape) + 1)
+def around(mask: Array, margin: int) -> tuple[slice, slice]:
+    """The smallest rectangle that holds a mask, and a margin."""
+    x, y, width, height = opencv().boundingRect(mask.view(np.uint8))
+    return np.s_[max(y - margin, 0) : y + height + margin, max(x - margin, 0) : x + width + margin]
 
 
 def interpolated(image: Array, known: Array) -> Array:

@@ -63,7 +63,7 @@ class Scene:
         self._margin = margin = self._margin_for(transforms)
         height, width, channels = self._shape
         self._canvas = height + 2 * margin, width + 2 * margin, channels
-        small = objects.working_size(self._shape)
+        small = frames.working_size(self._shape)
         self._size = tuple(self._canvas[k] * small[k] // self._shape[k] for k in (0, 1))
         sample = self._aligned(sample, self._from_canvas(transforms))
         self._learn_basis(sample, settings.rank)
@@ -72,14 +72,14 @@ class Scene:
         self.still = self.still * self._peak
 
     def _grey(self, stack: Stack, k: int) -> Array:
-        image, known = frames.reduced(stack, k, objects.working_size(self._shape))
+        image, known = frames.reduced(stack, k)
         return frames.grey(image / self._peak, known)
 
     def _located(self, stack: Stack) -> list[Array | None]:
         """The transform to each frame from the camera at rest, or None if it is at rest."""
         if self._camera is None:
             return [None] * len(stack)
-        up = frames.scaling(objects.working_size(self._shape), self._shape)
+        up = frames.scaling(frames.working_size(self._shape), self._shape)
         found = (self._camera.locate(self._grey(stack, k)) for k in range(len(stack)))
         return [None if x is None else up @ x @ np.linalg.inv(up) for x in found]
 

@@ -103,17 +103,20 @@ class _Background:
         usual contrast it has: a plain wall can be fitted by any scene, faded away."""
         values, usable = image.ravel()[None, self.probes], familiar.ravel()[None, self.probes]
         # A flat image joins the basis, for changes of light that no frame has shown yet.
-        design = np.vstack([self.subspace.basis[:, self.probes], np.ones_like(values)])
+        design = np.vstack([self.subspace.basis.take(self.probes, axis=1), np.ones_like(values)])
         ceiling, usual = (
             frames.ceilings(image.max()[None], values),
             np.append(self.subspace.mean, 0),
         )
         mix = frames.fitted_mixes(design, values, usable, ceiling, usual)[0]
-        self.latest = (np.dot(mix[:-1], self.subspace.basis) + mix[-1]).reshape(self.shape)
+        self.latest = np.dot(mix[:-1], self.subspace.basis).reshape(self.shape)
+        self.latest += mix[-1]
         if np.isfinite(ceiling):
             np.minimum(self.latest, ceiling.item(), out=self.latest)
         fitted, before = mix @ design, usual @ design
-        moments = np.cov(fitted, before, bias=True)[1] + objects.FLOOR**2
+        moments = (
+            np.array([fitted, before]) @ (before - before.mean()) / len(before) + objects.FLOOR**2
+        )
         return mix[:-1], frames.light(fitted, self.first), moments[0] / moments[1]
 
     def _weights(
@@ -199,7 +202,7 @@ class BackgroundTracker:
         if stack.known is not None and not stack.known.any():
             return np.zeros(self._shape[:2], bool)
         with using_threads():
-            state = self._advanced(*frames.reduced(stack, 0, objects.working_size(self._shape)))
+            state = self._advanced(*frames.reduced(stack, 0))
         transform = None if state.transform is None else self._to_frame(state)
         return frames.in_frame(state.mask, transform, self._shape)
 
