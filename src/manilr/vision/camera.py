@@ -7,6 +7,7 @@ are enough. Objects are outliers. A still camera mostly costs one look at those 
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from statistics import median
 
@@ -22,9 +23,11 @@ _COARSEST = 20  # pixels on the shorter side
 _POINTS = 600
 _TURNS = 8
 _STILL = 0.2  # pixels. A smaller move changes a frame less than interpolating it would.
+_NOTICEABLE = 0.3  # the misfit that such a move adds
 _NEAR = 0.5  # the misfit up to which a frame is within a pixel, and needs no coarser level
+_FAR = 0.1  # of half the longer side, beyond which a search from rest may fail
 _GAIN = 0.85  # A move must leave at most this much of the misfit. Swaying trees leave more.
-_RECENT, _PATIENCE = 7, 16  # frames whose misfits are kept, and that may be passed over in a row
+_RECENT, _PATIENCE = 7, 32  # frames whose misfits are kept, and that may be passed over in a row
 _HOLD = 100, 100, 1e3, 1e3, 1e4, 1e4  # the prior precisions of two shifts, a turn, a zoom, ...
 _AFFINE = warps.GENERATORS[: warps.FAMILIES["affine"]]
 
@@ -52,40 +55,48 @@ class _Level:
         self.points = np.linalg.solve(to_pixels, [x, y, np.ones(len(x))])
         velocities = warps.velocities(self.points)[: len(_AFFINE)] * to_pixels[0, 0]
         self.jacobian = np.einsum("gap,ap->gp", velocities, gradient[:, y, x])
+        self.cells, self.typical = y * width + x, robust_scale(self.values[self.steep])
         self.contrast = float(np.sqrt(np.mean(self.values[self.steep] ** 2))) + 1e-6
 
-    def _sample(self, edges: Array, transform: Array) -> Array:
+    def _sample(self, edges: Array, transform: Array | None) -> Array:
         """A frame's edges at the points, in the background's light. NaN lies outside the frame."""
-        cv2 = opencv()
-        x, y = warps.moved(self.to_pixels @ transform, self.points).astype(np.float32)[:, None]
-        values = cv2.remap(edges, x, y, cv2.INTER_LINEAR, borderValue=np.nan)[0]
-        seen = self.steep & (values == values)
-        sizes = [robust_scale(x[seen]) for x in (self.values, values)] if seen.any() else [1, 1]
-        return values * ((sizes[0] + 1e-4) / (sizes[1] + 1e-4))
+        if transform is None:
+            values, seen, own = edges.take(self.cells), self.steep, self.typical
+        else:
+            cv2, points = opencv(), warps.moved(self.to_pixels @ transform, self.points)
+            x, y = points.astype(np.float32)[:, None]
+            values = cv2.remap(edges, x, y, cv2.INTER_LINEAR, borderValue=np.nan)[0]
+            if not (seen := self.steep & (values == values)).any():
+                return values
+            own = robust_scale(self.values[seen])
+        return values * ((own + 1e-4) / (robust_scale(values[seen]) + 1e-4))
 
     def _size(self, residuals: Array) -> float:
         return robust_scale(np.fmin(np.abs(residuals[self.steep]), 2 * self.contrast))
 
-    def misfit(self, edges: Array, transform: Array) -> float:
+    def misfit(self, edges: Array, transform: Array | None) -> float:
         """A typical residual over the background's contrast."""
         return self._size(self.values - self._sample(edges, transform)) / self.contrast
 
     def refined(self, edges: Array, transform: Array, free: int, settled: float) -> Array:
         """`transform` after Gauss-Newton steps, until one is under `settled` pixels."""
+        # The last unknown is a change of contrast.
         design, generators = np.vstack([self.jacobian[:free], self.values]), _AFFINE[:free]
+        generators, prior = generators.reshape(free, 9), np.diag([*_HOLD[:free], 1e-3])
+        identity = np.eye(3)
         for _ in range(_TURNS):
             residuals = self.values - self._sample(edges, transform)
             width = 3 * self._size(residuals) + 0.05 * self.contrast
             residuals[residuals != residuals] = 1e3 * width
             weighted = design * inlier_weights(residuals, width)
             # A weak pull to rest settles what the edges do not, such as a slide along stripes.
-            offset = np.append(generators.reshape(free, 9) @ (transform - np.eye(3)).ravel(), 0)
-            hold = width**2 * np.append(_HOLD[:free], 1e-3)
-            pull = weighted @ residuals - hold * offset / 2
-            step = np.linalg.solve(weighted @ design.T + np.diag(hold), pull)[:free]
+            offset = np.append(generators @ (transform - identity).ravel(), 0)
+            hold = width**2 * prior
+            pull = weighted @ residuals - hold @ offset / 2
+            step = np.linalg.solve(weighted @ design.T + hold, pull)[:free]
             reach = np.abs(step).sum() * self.to_pixels[0, 0]
-            change = (step / max(reach / 2, 1)) @ generators.reshape(free, 9)
-            transform = transform @ (np.eye(3) + change.reshape(3, 3))
+            change = (step / max(reach / 2, 1)) @ generators
+            transform = transform @ (identity + change.reshape(3, 3))
             if reach < settled:
                 break
         return transform
@@ -100,7 +111,7 @@ class Camera:
     def __init__(self, background: Array, lazy: bool = False) -> None:
         self._lazy, self._to_pixels = lazy, warps.to_pixels(*background.shape)
         self._misfits: deque[float] = deque([0.0], _RECENT)
-        self._passed = 0
+        self._passed, self._shaking = 0, False
         self.look_at(background)
 
     def look_at(self, background: Array) -> None:
@@ -114,31 +125,40 @@ class Camera:
             self._levels[k] = _Level(self._pictures[k], to_pixels)
         return self._levels[k]
 
-    def _roughly(self, frame: Array) -> Array:
-        transform, free = np.eye(3), warps.FAMILIES["translation"]
+    def _roughly(self, frame: Array, transform: Array) -> Array:
+        free = warps.FAMILIES["translation"]
         for k, image in list(enumerate(_halves(frame), 1))[::-1]:
             transform = self._level(k).refined(_edges(image), transform, free, 0.1)
             free = warps.FAMILIES["similarity"]
         return transform
 
-    def locate(self, frame: Array) -> Array | None:
+    def locate(self, frame: Array, guess: Array | None = None) -> Array | None:
         """The transform from the background's pixels to the frame's, or None if it is at rest."""
         if min(frame.shape) < _COARSEST:
             return None
         level, edges, start = self._level(0), _edges(frame), np.eye(3)
-        at_rest = level.misfit(edges, start)
-        usual = self._lazy and self._passed < _PATIENCE and at_rest * _GAIN < median(self._misfits)
-        if usual or at_rest < _STILL / 2:
-            self._passed += 1
+        at_rest, self._passed = level.misfit(edges, None), self._passed + 1
+        lazy, self._shaking = self._lazy and not self._shaking, False
+        # A camera that has been at rest must show a larger move, and is seldom searched for one.
+        gained = math.sqrt(max(at_rest**2 - lazy * _NOTICEABLE**2, 0)) * _GAIN
+        unlikely = lazy and self._passed < _PATIENCE and gained < median(self._misfits)
+        if unlikely or gained < _STILL / 2:
             return None
-        if at_rest > _NEAR and level.misfit(edges, rough := self._roughly(frame)) < at_rest:
+        best = at_rest
+        if guess is not None:
+            guess = np.linalg.solve(self._to_pixels, guess @ self._to_pixels)
+            # Where neither is near, their misfits say nothing, and a far guess is a pan's.
+            misfit, far = level.misfit(edges, guess), np.abs(guess[:2, 2]).max() > _FAR
+            start, best = (guess, misfit) if misfit < best or far else (start, best)
+        if best > _NEAR and level.misfit(edges, rough := self._roughly(frame, start)) < best:
             start = rough
         transform = level.refined(edges, start, len(_AFFINE), _STILL)
         reach = np.abs(transform - np.eye(3)).sum(axis=1).max() * self._to_pixels[0, 0]
         misfit, self._passed = level.misfit(edges, transform), 0
         self._misfits.append(min(misfit, at_rest))
-        if reach < _STILL or misfit > _GAIN * at_rest:
+        if reach < _STILL or misfit > gained:
             return None
+        self._shaking = True
         return self._to_pixels @ transform @ np.linalg.inv(self._to_pixels)
 
     @classmethod

@@ -60,20 +60,27 @@ class Scene:
             some = [self._grey(sample, k) for k in spread(len(sample), 15)]
             self._camera = Camera.of(some, lazy=settings.stabilise == "auto")
         transforms = self._located(sample)
-        self._margin = margin = self._margin_for(transforms)
         height, width, channels = self._shape
+        moves, widest = self._moves(transforms), _WIDEST_MARGIN * min(height, width)
+        self._margin = margin = math.floor(min(np.quantile(moves, 0.95), widest))
         self._canvas = height + 2 * margin, width + 2 * margin, channels
         small = frames.working_size(self._shape)
         self._size = tuple(self._canvas[k] * small[k] // self._shape[k] for k in (0, 1))
         sample = self._aligned(sample, self._from_canvas(transforms))
         self._learn_basis(sample, settings.rank)
-        self._learn_noise(sample)
+        unexplained = np.mean(self._learn_noise(sample) | (moves > widest))
+        if unexplained > _MOST_UNEXPLAINED:
+            warn(
+                f"One background does not explain {unexplained:.0%} of the frames, so their masks "
+                "mean little. If the camera shakes, leave stabilise on. If it pans or the scene "
+                "changes, use BackgroundTracker, or --live in the command."
+            )
         self.still = self._usual.reshape(self._canvas)[margin:, margin:][:height, :width]
         self.still = self.still * self._peak
 
     def _grey(self, stack: Stack, k: int) -> Array:
         image, known = frames.reduced(stack, k)
-        return frames.grey(image / self._peak, known)
+        return frames.grey(image, known) * np.float32(1 / self._peak)
 
     def _located(self, stack: Stack) -> list[Array | None]:
         """The transform to each frame from the camera at rest, or None if it is at rest."""
@@ -83,11 +90,13 @@ class Scene:
         found = (self._camera.locate(self._grey(stack, k)) for k in range(len(stack)))
         return [None if x is None else up @ x @ np.linalg.inv(up) for x in found]
 
-    def _margin_for(self, transforms: list[Array | None]) -> int:
+    def _moves(self, transforms: list[Array | None]) -> Array:
+        """How far each takes a corner."""
         height, width, _ = self._shape
         corners = np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
-        moves = [0 if x is None else np.abs(x @ corners - corners).max() for x in transforms]
-        return math.floor(min(np.quantile(moves, 0.95), _WIDEST_MARGIN * min(height, width)))
+        return np.array(
+            [0 if x is None else np.abs(x @ corners - corners).max() for x in transforms]
+        )
 
     def _from_canvas(self, transforms: list[Array | None]) -> list[Array | None]:
         inwards = warps.shift(-self._margin, -self._margin)
@@ -144,24 +153,19 @@ class Scene:
         self._usual_mix = np.append(np.median(mixes, axis=0), np.float32(0))
         self._usual = self._usual_mix @ self._basis
 
-    def _learn_noise(self, sample: Stack) -> None:
-        sizes, known, unexplained = [], [], 0
+    def _learn_noise(self, sample: Stack) -> Array:
+        """Returns which frames the background misses altogether."""
+        sizes, known, unexplained = [], [], []
         for batch in batches(len(sample), self._canvas):
             part = sample[batch]
             for k, (background, light) in enumerate(zip(*self._backgrounds(part), strict=True)):
                 own, seen = self._residuals(part, k, background, light)
                 sizes.append(own)
                 known.append(np.ones(self._size, bool) if seen is None else seen)
-                unexplained += objects.is_unexplained(
-                    part.pixels[k], background, _known(part, k), self._peak
-                )
+                frame, given = part.pixels[k], _known(part, k)
+                unexplained.append(objects.is_unexplained(frame, background, given, self._peak))
         self._variances = noise.learned_variances(np.array(sizes), np.array(known))
-        if unexplained > _MOST_UNEXPLAINED * len(sample):
-            warn(
-                f"One background does not explain {unexplained / len(sample):.0%} of the frames, "
-                "so their masks mean little. If the camera shakes, leave stabilise on. If it pans "
-                "or the scene changes, use BackgroundTracker, or --live in the command."
-            )
+        return np.array(unexplained)
 
     def _backgrounds(self, stack: Stack) -> tuple[Array, Array]:
         """Those of frames on the canvas, and how bright each is."""

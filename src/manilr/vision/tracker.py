@@ -66,9 +66,8 @@ class _Background:
         """Find the objects in the next frame, and learn from the rest of it."""
         image = image * np.float32(1 / self.peak)
         if self.settings.stabilise:
-            if not self.lost:
-                self._follow()
-            self.transform = self.camera.locate(frames.grey(image, known))
+            guess = None if self.lost else self._follow()
+            self.transform = self.camera.locate(frames.grey(image, known), guess)
         if self.transform is not None:
             image, known = frames.on_canvas(image, known, self.transform, self.shape)
         familiar = self.subspace.counts.reshape(self.shape) > 0
@@ -134,13 +133,14 @@ class _Background:
         usual = np.dot(self.subspace.mean.astype(np.float32), self.subspace.basis)
         self.camera.look_at(frames.grey(usual.reshape(self.shape), None))
 
-    def _follow(self) -> None:
-        """Move by whole pixels to where the camera has come to rest, or is panning."""
+    def _follow(self) -> Array | None:
+        """Move by whole pixels to where the camera has come to rest, or is panning. Returns the
+        last frame's transform from there."""
         centre = np.array([self.shape[1] / 2, self.shape[0] / 2, 1])
         shift = 0 if self.transform is None else (self.transform @ centre - centre)[:2]
         self.rest += (shift - self.rest) / min(self.seen, _REST_MEMORY)
         if np.abs(self.rest).max() < 2:
-            return
+            return self.transform
         back, self.rest = warps.shift(*-np.rint(self.rest)), self.rest - np.rint(self.rest)
         for layer in *self.noise.layers, *self.lingering.layers, self.mask:
             layer[:] = warps.warped(layer, back, self.shape)
@@ -149,6 +149,7 @@ class _Background:
             layer[:] = warps.warped(layer, back, self.shape)
         counts *= warps.warped(np.ones(self.shape, bool), back, self.shape)
         self._show_camera()
+        return back if self.transform is None else self.transform @ back
 
 
 class BackgroundTracker:
