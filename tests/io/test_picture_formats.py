@@ -128,6 +128,12 @@ def test_pages_are_refused_and_previews_passed_over(path, dtype, channels):
             read(path)
 
 
+def test_deep_cmyk_is_not_cut_to_8_bits_in_silence(path):
+    tifffile.imwrite(path, np.zeros((4, 5, 4), np.uint16), photometric="separated")
+    with pytest.warns(UserWarning, match="read at 8 bits, and this one has 16"):
+        assert (read_picture(path).pixels == 255).all()
+
+
 def test_bands_are_not_dropped_in_silence(path):
     with pytest.warns(UserWarning, match="5 bands"):
         read_picture(save(path, np.ones((4, 4, 5), "u2"), photometric="minisblack"))

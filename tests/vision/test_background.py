@@ -6,6 +6,8 @@ from vision.scenes import f_measure, traffic
 from manilr.io.video import Footage
 from manilr.vision import separate_background
 
+pytestmark = pytest.mark.filterwarnings("error:One background")
+
 
 @pytest.mark.parametrize("grey", [False, True])
 @pytest.mark.parametrize("dtype, scale", [("u1", 1), ("u2", 257), ("f4", 1e-8), ("f8", 1e8)])
@@ -107,6 +109,15 @@ def test_results_are_in_the_coordinates_of_each_shaken_frame(grey):
     assert np.median(np.abs(parts.background - empty)) < 1.5
 
 
+def test_shake_may_reach_a_tenth_of_the_picture():
+    clip = clips.crossed(clips.still(40, (160, 120)), speed=5)
+    assert score(clips.shaken(clip, reach=10, degrees=1)) > 0.9
+
+
+def test_objects_before_a_blank_wall_are_not_taken_for_shake():
+    assert score(clips.crossed(np.full((50, 96, 128), 120.0), 2, radius=25, speed=4)) > 0.98
+
+
 def test_a_short_spell_of_shake_is_noticed():
     shifts = np.zeros((60, 2))
     shifts[31:34] = [1.5, -1], [-2, 0.5], [0.5, 3]
@@ -124,6 +135,13 @@ def test_footage_that_one_background_cannot_explain_gets_a_warning():
     clip = clips.shaken(clips.crossed(clips.still(30)), reach=12, degrees=5)
     with pytest.warns(UserWarning, match="One background does not explain.*stabilise"):
         score(clip, stabilise=False)
+
+
+def test_a_pan_gets_a_warning():
+    shifts = np.outer(np.arange(-30, 30), [1, 0])
+    clip = clips.moved(clips.crossed(clips.still(60, (200, 160))), shifts, np.zeros(60), 32)
+    with pytest.warns(UserWarning, match="If it pans.*BackgroundTracker"):
+        score(clip)
 
 
 def test_a_wrong_stabilise_is_refused():

@@ -25,7 +25,7 @@ _TURNS = 8
 _STILL = 0.2  # pixels. A smaller move changes a frame less than interpolating it would.
 _NOTICEABLE = 0.3  # the misfit that such a move adds
 _NEAR = 0.5  # the misfit up to which a frame is within a pixel, and needs no coarser level
-_FAR = 0.1  # of half the longer side, beyond which a search from rest may fail
+_UNLIKE = 1.0  # the misfit from which edges hardly match at all
 _GAIN = 0.85  # A move must leave at most this much of the misfit. Swaying trees leave more.
 _RECENT, _PATIENCE = 7, 32  # frames whose misfits are kept, and that may be passed over in a row
 _HOLD = 100, 100, 1e3, 1e3, 1e4, 1e4  # the prior precisions of two shifts, a turn, a zoom, ...
@@ -132,8 +132,16 @@ class Camera:
             free = warps.FAMILIES["similarity"]
         return transform
 
+    def _correlated(self, edges: Array) -> Array:
+        """The shift by phase correlation, which is coarse but reaches further than steps do."""
+        shift = opencv().phaseCorrelate(_edges(self._pictures[0]), edges.copy())[0]
+        return warps.shift(*np.nan_to_num(shift) / self._to_pixels[0, 0])
+
     def locate(self, frame: Array, guess: Array | None = None) -> Array | None:
-        """The transform from the background's pixels to the frame's, or None if it is at rest."""
+        """The transform from the background's pixels to the frame's, or None if it is at rest.
+
+        A `guess`, such as the last frame's, lets it follow a pan beyond the reach of a search.
+        """
         if min(frame.shape) < _COARSEST:
             return None
         level, edges, start = self._level(0), _edges(frame), np.eye(3)
@@ -144,19 +152,22 @@ class Camera:
         unlikely = lazy and self._passed < _PATIENCE and gained < median(self._misfits)
         if unlikely or gained < _STILL / 2:
             return None
+
+        def better(*transforms: Array) -> tuple[float, Array]:
+            return min(((level.misfit(edges, x), x) for x in transforms), key=lambda x: x[0])
+
         best = at_rest
         if guess is not None:
-            guess = np.linalg.solve(self._to_pixels, guess @ self._to_pixels)
-            # Where neither is near, their misfits say nothing, and a far guess is a pan's.
-            misfit, far = level.misfit(edges, guess), np.abs(guess[:2, 2]).max() > _FAR
-            start, best = (guess, misfit) if misfit < best or far else (start, best)
-        if best > _NEAR and level.misfit(edges, rough := self._roughly(frame, start)) < best:
-            start = rough
+            best, start = better(start, np.linalg.solve(self._to_pixels, guess @ self._to_pixels))
+        if best > _NEAR:
+            best, start = better(start, self._roughly(frame, start))
+        if best > _UNLIKE:
+            best, start = better(start, self._roughly(frame, self._correlated(edges)))
         transform = level.refined(edges, start, len(_AFFINE), _STILL)
         reach = np.abs(transform - np.eye(3)).sum(axis=1).max() * self._to_pixels[0, 0]
         misfit, self._passed = level.misfit(edges, transform), 0
         self._misfits.append(min(misfit, at_rest))
-        if reach < _STILL or misfit > gained:
+        if reach < _STILL or misfit > min(gained, _UNLIKE):
             return None
         self._shaking = True
         return self._to_pixels @ transform @ np.linalg.inv(self._to_pixels)
@@ -165,20 +176,28 @@ class Camera:
     def of(cls, frames: list[Array], lazy: bool) -> Camera:
         """For the background of these grey frames: their median, once they are aligned to it.
 
-        Much shake blurs the first median, and then the frame that is most like it leads.
+        Much shake blurs the plain median, so the frame that is most like it leads. Before a blank
+        wall that would align the objects, and so the result must explain the frames better.
         """
-        camera = cls(picture := np.median(frames, axis=0))
-        if all(camera.locate(frame) is None for frame in frames):
-            return cls(picture, lazy)
-        picture = min(frames, key=lambda frame: np.abs(_edges(frame - picture)).mean())
+        camera = cls(plain := np.median(frames, axis=0))
+        still = all(camera.locate(frame) is None for frame in frames)
+        if still and median(camera._misfits) < _NEAR:
+            return cls(plain, lazy)
+        picture = min(frames, key=lambda frame: np.abs(_edges(frame - plain)).mean())
         for _ in range(2):
             found = map(cls(picture).locate, frames)
             transforms = np.array([np.eye(3) if x is None else x for x in found])
             # The common frame is where the camera mostly rests.
             transforms = transforms @ np.linalg.inv(np.median(transforms, axis=0))
             pairs = zip(frames, transforms, strict=True)
-            picture = np.median([warps.warped(*pair, picture.shape) for pair in pairs], axis=0)
-        return cls(picture, lazy)
+            aligned = np.array([warps.warped(*pair, plain.shape) for pair in pairs])
+            picture = np.median(aligned, axis=0)
+        edges = np.abs(_edges(plain)) >= np.median(np.abs(_edges(plain)))
+        before, after = (
+            robust_scale((x - y)[:, edges])
+            for x, y in ((np.array(frames), plain), (aligned, picture))
+        )
+        return cls(picture if after < _GAIN * before else plain, lazy)
 
 
 def _halves(image: Array) -> list[Array]:

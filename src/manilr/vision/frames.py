@@ -95,10 +95,12 @@ def in_frame(mask: Array, transform: Array | None, shape: tuple[int, ...]) -> Ar
     if not mask.any():
         return np.zeros(shape[:2], bool)
     mask = mask * np.uint8(255)
-    if transform is not None:  # Warping costs ten times what enlarging does.
-        size = working_size(shape)
-        mask = warps.warped(mask, np.linalg.solve(transform, scaling(size, shape)), size)
-    return opencv().resize(mask, shape[1::-1]) > 127
+    if transform is None:
+        return opencv().resize(mask, shape[1::-1]) > 127
+    size = working_size(shape)  # Warping costs ten times what enlarging does.
+    mask = warps.warped(mask, np.linalg.solve(transform, scaling(size, shape)), size)
+    # Above a half, because aligning the frame has smeared its objects outwards.
+    return opencv().resize(mask, shape[1::-1]) > 191
 
 
 def ceilings(greatest: Array, values: Array) -> Array:

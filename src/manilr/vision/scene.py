@@ -50,7 +50,6 @@ def _known(stack: Stack, k: int) -> Array | None:
 class Scene:
     """`rank` counts the basis images, and `still` is the background in its usual light."""
 
-    @using_threads()
     def __init__(self, sample: Stack, settings: frames.Settings) -> None:
         self._peak, self._shape = sample.peak, sample.pixels.shape[1:]
         self._sensitivity = settings.sensitivity
@@ -67,8 +66,9 @@ class Scene:
         small = frames.working_size(self._shape)
         self._size = tuple(self._canvas[k] * small[k] // self._shape[k] for k in (0, 1))
         sample = self._aligned(sample, self._from_canvas(transforms))
-        self._learn_basis(sample, settings.rank)
-        unexplained = np.mean(self._learn_noise(sample) | (moves > widest))
+        with using_threads():
+            self._learn_basis(sample, settings.rank)
+            unexplained = np.mean(self._learn_noise(sample) | (moves > widest))
         if unexplained > _MOST_UNEXPLAINED:
             warn(
                 f"One background does not explain {unexplained:.0%} of the frames, so their masks "
@@ -87,7 +87,9 @@ class Scene:
         if self._camera is None:
             return [None] * len(stack)
         up = frames.scaling(frames.working_size(self._shape), self._shape)
-        found = (self._camera.locate(self._grey(stack, k)) for k in range(len(stack)))
+        found: list[Array | None] = []
+        for k in range(len(stack)):
+            found.append(self._camera.locate(self._grey(stack, k), found[-1] if k else None))
         return [None if x is None else up @ x @ np.linalg.inv(up) for x in found]
 
     def _moves(self, transforms: list[Array | None]) -> Array:

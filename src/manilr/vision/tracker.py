@@ -13,6 +13,7 @@ import numpy as np
 
 from manilr.kernels.threads import using_threads
 from manilr.solvers.tracking import Subspace
+from manilr.support.summary import robust_scale
 from manilr.support.types import Array
 from manilr.vision import frames, masks, objects, warps
 from manilr.vision.camera import Camera
@@ -113,10 +114,12 @@ class _Background:
         if np.isfinite(ceiling):
             np.minimum(self.latest, ceiling.item(), out=self.latest)
         fitted, before = mix @ design, usual @ design
-        moments = (
-            np.array([fitted, before]) @ (before - before.mean()) / len(before) + objects.FLOOR**2
-        )
-        return mix[:-1], frames.light(fitted, self.first), moments[0] / moments[1]
+        before -= before.mean()
+        slope = fitted @ before / (before @ before + 1e-12)
+        # If most of the scene is plain itself, fading only takes out ghosts.
+        contrast = robust_scale(before - np.median(before)) ** 2
+        likeness = 1 - (1 - slope) * contrast / (contrast + objects.FLOOR**2)
+        return mix[:-1], frames.light(fitted, self.first), likeness
 
     def _weights(
         self, image: Array, sizes: Array, seen: Array | None, verdict: objects.Verdict, stride: int
