@@ -34,11 +34,13 @@ def measure(label, entries, size=SIZE, **options):
         held.append(psutil.Process().memory_info().rss)
 
     loading, data = timed(lambda: manilr.observe_entries(*entries(ratings), ratings.shape))
+    before = loopback_bytes()
     seconds, result = timed(lambda: fit(data, callback=watch, **options))
     print(
         f"{label}: made and loaded in {loading:.1f} s, {len(sent) - 1} steps in {seconds:.1f} s, "
         f"cost {result.cost:.7g}, this process holds {max(held) / 1e9:.2f} GB, "
-        f"{np.median(np.diff(sent[-5:])) / 1e6:.0f} MB a late step on loopback"
+        f"{np.median(np.diff(sent[-5:])) / 1e6:.0f} MB a late step on loopback, "
+        f"and {(loopback_bytes() - before) / 1e6:.0f} MB in all"
     )
     return seconds
 
