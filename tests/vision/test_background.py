@@ -72,8 +72,8 @@ def score(clip, **options):
 
 
 @pytest.mark.parametrize("name, least", [("fall", 0.92), ("traffic", 0.86)])
-def test_leaves_and_a_shaking_camera(data_dir, name, least):
-    assert score(clips.public(data_dir, name)) > least
+def test_leaves_and_a_shaking_camera_in_drifting_light(data_dir, name, least):
+    assert score(clips.drifting(clips.public(data_dir, name))) > least
 
 
 @pytest.mark.parametrize("stirred", [clips.windy, clips.watery])

@@ -179,6 +179,9 @@ class Camera:
         Much shake blurs the plain median, so the frame that is most like it leads. Before a blank
         wall that would align the objects, and so the result must explain the frames better.
         """
+        lights = np.array([robust_scale(frame) for frame in frames]) + 0.01
+        gains = (np.median(lights) / lights).astype(np.float32)
+        frames = [frame * gain for frame, gain in zip(frames, gains, strict=True)]
         camera = cls(plain := np.median(frames, axis=0))
         still = all(camera.locate(frame) is None for frame in frames)
         if still and median(camera._misfits) < _NEAR:
