@@ -262,3 +262,8 @@ def test_what_belongs_to_a_problem_or_to_the_data_is_sent_there():
 def test_weak_components_are_found_from_barely_enough_entries(seed):
     planted = make_low_rank((1000, 1000), 5, oversampling=1.3, condition=1e3, random_state=seed)
     assert planted.error(manilr.complete(planted.data, 5)) < 1e-6
+
+
+def test_barely_enough_entries_get_their_components_a_few_at_a_time():
+    planted = make_low_rank((1000, 1000), 5, oversampling=1.2, random_state=1)
+    assert planted.error(manilr.complete(planted.data, 5)) < 1e-5

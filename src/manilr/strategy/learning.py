@@ -131,6 +131,9 @@ def _strong_rank(task: Task, fit: Fit) -> int:
 
 
 def _has_weak(task: Task, fit: Fit) -> Any:
+    """Features can bring out a component that lies below the edge of loud noise."""
+    if task.has_features and not diagnostics.is_quiet(fit.posterior, task.distinct):
+        return False
     return _strong_rank(task, fit) < fit.rank and "some components are like noise"
 
 

@@ -136,8 +136,11 @@ class ModelSearch:
         )
         edge = noise_edge(sites, math.sqrt(noise.variance * sites.count / sites.total))
         weakest = components.strengths(posterior, sites)[-1:] * math.sqrt(math.prod(sites.extent))
-        fades = least and not self._has_few_entries() and np.any(weakest < thresholds.GAP * edge)
-        count = count if fades or replace(found, edge=edge).signal else min(count, least)
+        if not replace(found, edge=edge).signal:
+            # A spectrum that fades into the noise goes on below it, as far as the entries can tell.
+            fades = least and np.any(weakest < thresholds.GAP * edge)
+            room = diagnostics.safe_rank(task.problem) - posterior.rank if fades else 0
+            count = min(count, max(least, room))
         if count:
             self._loop.restart(components.extended(posterior, *found.factors(count)))
             self._age = 0

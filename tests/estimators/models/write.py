@@ -35,14 +35,16 @@ if __name__ == "__main__":
     waves = np.column_stack([hours, np.sin(np.pi * hours / 6 + [0, 1, 2]) + gaps])
     cases = {
         "features": (
-            manilr.Recommender().fit(
-                chosen, stars[clean[rows, cols] > 0], item_features=items
-            ),
+            manilr.Recommender().fit(chosen, stars[clean[rows, cols] > 0], item_features=items),
             "predict",
             unseen,
         ),
         "clicks": (manilr.Recommender().fit(chosen, item_features=items), "predict", unseen),
-        "types": (manilr.LowRankImputer(types="auto").fit(mixed), "transform", mixed[::25].tolist()),
+        "types": (
+            manilr.LowRankImputer(types="auto").fit(mixed),
+            "transform",
+            mixed[::25].tolist(),
+        ),
         "series": (manilr.LowRankImputer(time=0).fit(waves), "transform", waves[:12].tolist()),
         "stream": (
             manilr.RobustPCA().fit(table[:20]).partial_fit(table[20:]),
