@@ -41,7 +41,8 @@ def modelled(model: Any) -> list[str] | None:
     if (names := getattr(model, "feature_names_in_", None)) is None:
         return None
     known = names[np.union1d(model._columns, getattr(model, "_empty", [])).astype(int)].tolist()
-    return [name for name in known if name not in labelled(model)]
+    categories = set(labelled(model))
+    return [name for name in known if name not in categories]
 
 
 def labelled(model: Any) -> list[str]:
