@@ -32,9 +32,14 @@ def _survey(spectrum_at: Callable[[int], Spectrum], room: int, block: int) -> Sp
 
 def first_estimate(problem: Terms, most: int, run: Run, *, likely: bool = False) -> Estimate:
     """A start at the rank that the data's own spectrum shows. The bound may be `likely` itself."""
-    start = Start(problem, run.rng)
+    start, data = Start(problem, run.rng), problem.observations
+
+    def spectrum_at(width: int) -> Spectrum:
+        ample = data.count > thresholds.AMPLE * width * sum(data.extent)
+        return start.spectrum(width, spread_out=not ample)
+
     spectrum = _survey(
-        start.spectrum, most, most if likely and most <= _WIDEST_FIRST_LOOK else thresholds.BLOCK
+        spectrum_at, most, most if likely and most <= _WIDEST_FIRST_LOOK else thresholds.BLOCK
     )
     least = min(1 + problem.manifold.unit_diagonal, most)  # at rank 1, a unit row cannot move
     rank = max(min(spectrum.clear, diagnostics.safe_rank(problem)), least)

@@ -157,8 +157,7 @@ def residual_spectrum(
         (totals * float(0.8 * np.count_nonzero(totals) / totals.sum()) + 0.2) ** -0.5 * (totals > 0)
         for totals in sides
     )
-    ample = data.tiled or data.count > thresholds.AMPLE * rank * sum(data.extent)
-    spread_out = spread_out and data.entrywise and not ample
+    spread_out = spread_out and data.entrywise and not data.tiled
     if not problem.manifold.equal_factors:
         scales = (a * whitening[0]).astype(data.dtype), (b * whitening[1]).astype(data.dtype)
         u, values, v = leading_triplets(products, scales, rank, rng, _ROUGHLY, spread_out)

@@ -59,8 +59,8 @@ class Start:
             first = _robust_offsets if robust and data.entrywise else _first_offsets
             self.base = replace(self.base, offsets=first(data))
 
-    def spectrum(self, rank: int) -> Spectrum:
-        return residual_spectrum(self._linked, self.base, rank, self._rng, spread_out=True)
+    def spectrum(self, rank: int, *, spread_out: bool = True) -> Spectrum:
+        return residual_spectrum(self._linked, self.base, rank, self._rng, spread_out)
 
     def _stays_zero(self, spectrum: Spectrum, radius: float) -> bool:
         """Whether the gradient's spectral norm is within `radius`. One product often refutes it."""

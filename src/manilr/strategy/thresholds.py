@@ -1,7 +1,7 @@
 """Every number by which the automatic fits decide something, with its reason."""
 
 # Sampling, in entries for each unknown.
-AMPLE = 8.0  # above this, singular vectors do not collapse onto a few large entries
+AMPLE = 8.0  # above this, only singular vectors lost in noise collapse onto a few large entries
 THIN = 4.0  # below this, descent from a spectral start can end in a wrong minimum
 SAFE = 2.0  # a rank that leaves this many cannot fit the data by chance
 FEWEST = 1.2  # no method recovers a matrix from fewer
