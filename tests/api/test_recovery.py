@@ -119,6 +119,28 @@ def test_a_held_out_path_beats_no_penalty(options):
     assert planted.error(result) < 0.6
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot determine")
+def test_a_held_out_path_finds_the_best_weight_for_uneven_ratings(data_dir):
+    table = np.loadtxt(data_dir / "ml-100k" / "u1.base", int)[:, :3]
+    seen = manilr.observe_entries(*(table - [1, 1, 0]).T)
+    for seed in range(3):
+        result = manilr.complete(seen, 7, offsets=True, manifold="fixed-rank", random_state=seed)
+        assert 10 < result.penalty.weight < 17  # ten-fold cross-validation gives 14
+
+
+def test_a_held_out_path_in_single_precision():
+    planted = make_low_rank(SHAPE, 3, observed=0.3, noise=0.3, random_state=0)
+    result = manilr.complete(planted.data.astype(np.float32), 6, manifold="fixed-rank")
+    assert planted.error(result) < 0.15
+
+
+@pytest.mark.parametrize("seed", [2, 4])
+def test_weak_components_do_not_start_as_spikes_where_entries_are_ample(seed):
+    planted = make_low_rank((2000, 1500), 10, observed=0.2, condition=100, random_state=seed)
+    result = manilr.solve(manilr.Problem(planted.data), 10, solver="cg", max_iter=200)
+    assert planted.error(result) < 1e-6
+
+
 def test_a_named_solver_still_recovers_a_hard_exact_problem():
     planted = make_low_rank((200, 200), 3, oversampling=2, condition=100, random_state=0)
     assert planted.error(manilr.complete(planted.data, 3, solver="cg")) < 1e-6

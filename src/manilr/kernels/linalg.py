@@ -164,7 +164,7 @@ def gauge(left: Array, right: Array) -> tuple[Array, Array, Array]:
         return found
     first, second = triangle(left), triangle(right)
     u, values, vt = small_svd(first.dot(second.T))
-    values = floored(values)
+    values = np.maximum(floored(values), _limits(left.dtype)[1])  # so that A and B fit that type
     root = np.sqrt(values)
     return vt.dot(second).T / root, first.T.dot(u) / root, values
 

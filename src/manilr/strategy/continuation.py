@@ -20,6 +20,7 @@ from manilr.problems.estimate import Estimate
 from manilr.problems.terms import Terms
 from manilr.result import Step
 from manilr.solvers.base import Fit, Run, Solver
+from manilr.solvers.riemannian import active_set
 from manilr.strategy import diagnostics, semidefinite, thresholds
 from manilr.strategy.spectral import gradient_norm, residual_spectrum, widest_gap
 from manilr.strategy.start import Start
@@ -46,6 +47,10 @@ def _revived(problem: Terms, estimate: Estimate, most: int, run: Run) -> Estimat
     estimate = estimate.leading(alive)
     if alive >= most:
         return estimate
+    # The gradient's own directions lead to the convex optimum, so that weights can be compared.
+    convex = isinstance(problem.penalty, Nuclear) and not problem.manifold.equal_factors
+    if convex and (larger := active_set.revived(problem, estimate, most, run.rng)):
+        return larger
     spectrum = residual_spectrum(problem, estimate, min(most - alive, max(alive, 4)), run.rng)
     count = max(int(np.count_nonzero(spectrum.values > threshold)), not alive)
     values = np.maximum(spectrum.values - threshold, threshold / 20)
