@@ -119,6 +119,12 @@ def test_hmfalm_lrr_keeps_to_a_dictionary():
         papers.hmfalm_lrr(data, 2, dictionary=atoms.T)
 
 
+def test_hmfalm_recommend_chooses_weights_that_hold_noise_back():
+    planted = make_low_rank((80, 60), 3, observed=0.3, noise=1, random_state=0)
+    result = papers.hmfalm_recommend(planted.data, 6)
+    assert planted.error(result) < 0.95  # with no penalty, it is worse than zero's error of 1
+
+
 def test_hmfalm_recommend_makes_the_item_factor_sparse():
     result = papers.hmfalm_recommend(plant(**GAPS).data, 3, weights=(5, 5))
     assert (result.factors.right == 0).any() and (result.factors.left != 0).all()

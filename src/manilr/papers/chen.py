@@ -230,7 +230,9 @@ def hmfalm_recommend(
     if is_auto(rank):
         rank = max(complete(seen, offsets=offsets, **for_pilot(options)).rank, 1)
     if weights is None:
-        pilot = complete(seen, rank, offsets=offsets, **choices(for_pilot(options), "cg"))
+        # On this manifold the penalty is a nuclear norm. On free factors it is a learned prior.
+        held_out = choices(for_pilot(options), "cg", "fixed-rank")
+        pilot = complete(seen, rank, offsets=offsets, **held_out)
         left, right = linalg.balanced(pilot.factors.left, pilot.factors.right)
         ridge, size = pilot.penalty.weight if pilot.penalty else 0.0, float(np.abs(right).sum())
         weights = ridge, ridge * float(np.vdot(right, right)) / (size or 1)
