@@ -108,8 +108,8 @@ def myfm_predictions(train, test):
         [RelationBlock(x[part], table) for x, table in zip(codes, tables, strict=True)]
         for part in (slice(size), slice(size, None))
     )
-    model = MyFMRegressor(rank=16)
-    model.fit(None, train.rating, fitted, n_iter=200, group_shapes=[*shape, *shape[::-1]])
+    model, ratings = MyFMRegressor(rank=16), np.array(train.rating, float)
+    model.fit(None, ratings, fitted, n_iter=200, group_shapes=[*shape, *shape[::-1]])
     return model.predict(None, asked).clip(1, 5)
 
 
