@@ -31,10 +31,17 @@ def test_the_table_of_motion(shell, flags):
     np.testing.assert_allclose(table[["frame", "time"]], np.outer(range(50), [1, 0.1]))
     for k in range(35, 50):
         np.testing.assert_allclose(table.boxes[k], [[k * 82 // 50, 20, 14, 16]], atol=3)  # ringing
-        assert table.area[k] == pytest.approx(14 * 16, rel=0.1)
     masks = np.array(list(Footage("out/mask.mp4")))[..., 0] > 127
+    np.testing.assert_allclose(table.area, masks.sum(axis=(1, 2)), atol=2)
     assert scenes.f_measure(masks[35:], truth[35:]) > 0.95
     assert np.abs(read_picture("out/background.png").pixels - scene).mean() < 3
+
+
+def test_the_same_frames_make_the_same_file(tmp_path):
+    paths, frames = [tmp_path / f"{k}.mp4" for k in range(4)], scenes.traffic(50)[0]
+    for path in paths:
+        film(path, frames)
+    assert len({path.read_bytes() for path in paths}) == 1
 
 
 def test_times_are_the_recordings_own_unless_a_rate_is_given(shell):

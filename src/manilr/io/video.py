@@ -186,6 +186,7 @@ def writing_video(
     rate, numbers = rate.limit_denominator(10_000), itertools.count()
     with atomic_path(path) as scratch, av.open(str(scratch), "w") as container:
         options = {"crf": "18", "preset": "veryfast", "colorspace": matrix, "color_range": "tv"}
+        options["x264-params"] = "cpu-independent=1"  # With AVX-512, no two runs would be alike.
         stream = container.add_stream("h264", rate, options=options)
         codec = stream.codec_context
         codec.width, codec.height = width, height
